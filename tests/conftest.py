@@ -1,0 +1,43 @@
+import importlib.util
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the torch device for the tests that take one")
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of third-party scans, signals and published curves."""
+    folder = Path(os.environ.get("L1PARETO_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the third-party test data is absent; set L1PARETO_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reference(data):
+    """The paper's problems as NumPy operators that share no code with the package."""
+    path = data.parent / "reference" / "sparco.py"
+    if not path.is_file():
+        pytest.skip("reference/sparco.py is not beside the data folder")
+    spec = importlib.util.spec_from_file_location("reference_sparco", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
