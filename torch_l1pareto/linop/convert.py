@@ -1,0 +1,109 @@
+"""From what users pass to plain tensors and shapes."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+_COMPLEX = {torch.float32: torch.complex64, torch.float64: torch.complex128}
+_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+_WIDE_INTEGERS = (torch.int32, torch.int64, torch.uint32, torch.uint64)
+
+
+def as_shape(shape: int | Sequence[int], name: str) -> Shape:
+    """`shape` as a tuple of positive Python integers."""
+    try:
+        sizes = tuple(map(operator.index, shape if isinstance(shape, Sequence | np.ndarray) else (shape,)))
+    except TypeError:
+        raise TypeError(f"{name} must be an integer or a sequence of integers, but is {shape!r}") from None
+    if any(size < 1 for size in sizes):
+        raise ValueError(f"{name} must have positive sizes, but is {sizes}")
+    return sizes
+
+
+def as_data(value: Any, name: str) -> Tensor:
+    """`value` as a tensor of its own dtype. A tensor is returned as it is, and an array is shared where possible."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        items = [as_data(item, name) for item in value]
+        if len({item.shape for item in items}) > 1:
+            raise ValueError(f"{name} must be rectangular, but has items of shapes {[tuple(t.shape) for t in items]}")
+        return torch.stack(items)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    kind = array.dtype.kind
+    if kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor, an array or numbers, but is a {type(value).__name__}")
+    dtype = np.dtype(f"{kind}{min(array.itemsize, 16 if kind == 'c' else 8)}")  # native order, no long double
+    regular = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    if not (dtype == array.dtype and regular and array.flags.writeable and array.flags.aligned):
+        array = np.array(array, dtype=dtype, order="C")
+    return torch.from_numpy(array.view(dtype))
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """`value` as a dense real or complex tensor of single or double precision; `name` is its name in errors.
+
+    Memory is shared where possible and gradients flow. Python numbers and 32- and 64-bit integers become float64,
+    which holds them exactly; narrower integers, booleans and half precision become float32.
+    """
+    tensor = as_data(value, name)
+    if tensor.layout != torch.strided:
+        tensor = tensor.to_dense()
+    if tensor.dtype not in _COMPLEX and tensor.dtype not in _REAL:
+        wide = tensor.dtype in _WIDE_INTEGERS and tensor.device.type != "mps"
+        tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float64 if wide else torch.float32)
+    # Compiled graphs resolve these views themselves.
+    return tensor if torch.compiler.is_compiling() else tensor.resolve_conj().resolve_neg()
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The precision of a real or complex dtype."""
+    return _REAL.get(dtype, dtype)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The complex dtype of the same precision, single at least."""
+    return dtype if dtype in _REAL else _COMPLEX.get(dtype, torch.complex64)
+
+
+def with_precision(tensor: Tensor, precision: torch.dtype, device: torch.device | None = None) -> Tensor:
+    """`tensor` at the real dtype `precision`, still complex if it was."""
+    dtype = complex_dtype(precision) if tensor.is_complex() else precision
+    if tensor.dtype == dtype and (device is None or tensor.device == device):
+        return tensor
+    return tensor.to(device=device, dtype=dtype)
+
+
+def promote(x: Tensor, data: Tensor, name: str) -> tuple[Tensor, Tensor]:
+    """An input and the operator's tensor `name` at their common precision. A real tensor stays real."""
+    if data.device != x.device and data.ndim:
+        raise ValueError(
+            f"the input is on {x.device}, but the operator's {name} is on {data.device}; move one with .to(device)"
+        )
+    double = torch.float64 in (real_dtype(x.dtype), real_dtype(data.dtype))
+    precision = torch.float64 if double else torch.float32
+    return with_precision(x, precision), with_precision(data, precision, x.device)
+
+
+def broadcast_batches(*shapes: Sequence[int]) -> Shape:
+    """The batch shapes broadcast together. Most are empty or equal, and `torch.broadcast_shapes` is slow."""
+    result: Shape = ()
+    for shape in map(tuple, shapes):
+        if shape and shape != result:
+            rank = max(len(shape), len(result))
+            pairs = list(zip((1,) * (rank - len(shape)) + shape, (1,) * (rank - len(result)) + result, strict=True))
+            if any(a != b and a != 1 and b != 1 for a, b in pairs):
+                raise ValueError(f"the batch shapes {result} and {shape} do not broadcast")
+            result = tuple(b if a == 1 else a for a, b in pairs)
+    return result

@@ -1,0 +1,76 @@
+"""An explicit matrix as an operator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l1pareto.linop.base import LinearOp, Map
+from torch_l1pareto.linop.convert import as_data, promote, with_precision
+
+
+def _from_scipy(matrix: Any) -> Tensor:
+    coo = matrix.tocoo()
+    index = torch.from_numpy(np.stack(coo.coords).astype(np.int64))
+    return torch.sparse_coo_tensor(index, as_data(coo.data, "M"), coo.shape, check_invariants=True).coalesce()
+
+
+def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
+    """Mx over the last axis of x."""
+    if matrix.is_complex():
+        x = x.to(matrix.dtype)
+    elif x.is_complex():  # two real products, and no complex copy of the matrix
+        parts = torch.stack([x.real, x.imag]).reshape(2, *(1,) * (matrix.ndim - 1 - x.ndim), *x.shape)
+        return torch.complex(*_multiply(matrix, parts))
+    if matrix.is_sparse:
+        columns = torch.sparse.mm(matrix, x.reshape(-1, x.shape[-1]).T)
+        return columns.T.reshape(*x.shape[:-1], matrix.shape[0])
+    if matrix.ndim == 2:
+        return x @ matrix.T
+    return torch.einsum("...mn,...n->...m", matrix, x)  # unlike matmul, it does not copy the matrix to broadcast it
+
+
+def _multiply_adjoint(matrix: Tensor, y: Tensor) -> Tensor:
+    transposed = matrix.transpose(-1, -2)
+    if not matrix.is_complex():
+        return _multiply(transposed, y)
+    return _multiply(transposed, y.conj().resolve_conj()).conj().resolve_conj()
+
+
+class Matrix(LinearOp):
+    """x ↦ Mx for a dense or sparse `(m, n)` matrix, or a dense `(*batch, m, n)` with one matrix for each item."""
+
+    _declares_batch = True
+    _item_ndim = {"matrix": 2}
+    matrix: Tensor
+
+    def __init__(self, M: Any) -> None:
+        matrix = _from_scipy(M) if hasattr(M, "tocoo") else as_data(M, "M")
+        if matrix.ndim < 2 or 0 in matrix.shape[-2:]:
+            raise ValueError(f"M has shape {tuple(matrix.shape)}, but a matrix needs (..., m, n) with m, n > 0")
+        if matrix.layout != torch.strided and (matrix.ndim > 2 or matrix.dense_dim()):
+            raise ValueError(f"M has shape {tuple(matrix.shape)}, but a sparse matrix needs two sparse axes (m, n)")
+        super().__init__(matrix.shape[-1], matrix.shape[-2])
+        self._register("matrix", matrix)
+
+    def _dense_or_coo(self) -> Tensor:
+        matrix = self.matrix
+        return matrix if matrix.layout in (torch.strided, torch.sparse_coo) else matrix.to_sparse_coo()
+
+    def forward(self, x: Tensor) -> Tensor:
+        x, matrix = promote(x, self._dense_or_coo(), "matrix")
+        return _multiply(matrix, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y, matrix = promote(y, self._dense_or_coo(), "matrix")
+        return _multiply_adjoint(matrix, y)
+
+    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        matrix = with_precision(self._dense_or_coo(), dtype, device)
+        return (lambda x: _multiply(matrix, x)), (lambda y: _multiply_adjoint(matrix, y))
+
+    def extra_repr(self) -> str:
+        return " x ".join(map(str, self.matrix.shape))

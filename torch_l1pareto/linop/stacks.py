@@ -1,0 +1,89 @@
+"""Block operators: side by side, one above the other, and along the diagonal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_l1pareto.linop.adapters import as_operator
+from torch_l1pareto.linop.algebra import Combination
+from torch_l1pareto.linop.base import LinearOp, Map
+from torch_l1pareto.linop.convert import Shape, broadcast_batches
+
+
+def _blockwise(maps: Sequence[Map], split: Sequence[Shape] | None, join: Sequence[Shape] | None) -> Map:
+    """Apply `maps` to pieces of the shapes `split` (or all to the whole); concatenate (or sum) the results."""
+    sizes = [math.prod(shape) for shape in split or ()]
+
+    def apply(x: Tensor) -> Tensor:
+        if split is None:
+            results = [f(x) for f in maps]
+        else:
+            blocks = zip(maps, x.split_with_sizes(sizes, -1), split, strict=True)
+            results = [f(p if len(shape) == 1 else p.reshape(x.shape[:-1] + shape)) for f, p, shape in blocks]
+        if join is None:
+            return sum(results[1:], results[0])
+        flat = [r.flatten(-len(shape)) if shape else r[..., None] for r, shape in zip(results, join, strict=True)]
+        if any(r.shape[:-1] != flat[0].shape[:-1] for r in flat):  # some parts have a batch of their own
+            batch = broadcast_batches(*(r.shape[:-1] for r in flat))
+            flat = [r.expand(*batch, -1) for r in flat]
+        return torch.cat(flat, -1)
+
+    return apply
+
+
+class Stack(Combination):
+    """Blocks whose inputs, outputs or both are flattened and concatenated."""
+
+    _declares_batch = True
+
+    def __init__(self, name: str, blocks: Sequence[Any]) -> None:
+        if len(blocks) == 1 and isinstance(blocks[0], Iterable) and not hasattr(blocks[0], "shape"):
+            blocks = list(blocks[0])
+        parts = [as_operator(block) for block in blocks]
+        if not parts:
+            raise ValueError(f"{name} needs at least one operator")
+
+        def side(shapes: list[Shape], joined: bool, what: str) -> Shape:
+            if not joined and len(set(shapes)) > 1:
+                listed = ", ".join(f"{part!r} has {shape}" for part, shape in zip(parts, shapes, strict=True))
+                raise ValueError(f"{name} needs operators with one {what}, but {listed}")
+            return (sum(map(math.prod, shapes)),) if joined else shapes[0]
+
+        ins, outs = [part.in_shape for part in parts], [part.out_shape for part in parts]
+        super().__init__(side(ins, name != "vstack", "in_shape"), side(outs, name != "hstack", "out_shape"), parts)
+        self._name = name
+        self._ins = ins if name != "vstack" else None
+        self._outs = outs if name != "hstack" else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _blockwise([part.forward for part in self._parts], self._ins, self._outs)(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _blockwise([part.adjoint for part in self._parts], self._outs, self._ins)(y)
+
+    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        forwards, adjoints = zip(*(part._plan(dtype, device) for part in self._parts), strict=True)
+        return _blockwise(forwards, self._ins, self._outs), _blockwise(adjoints, self._outs, self._ins)
+
+    def __repr__(self) -> str:
+        return f"{self._name}([{', '.join(map(repr, self._parts))}])"
+
+
+def hstack(*operators: Any) -> LinearOp:
+    """[A B ...], from a list or from arguments: Ax₁ + Bx₂ + ... of the flattened, concatenated inputs."""
+    return Stack("hstack", operators)
+
+
+def vstack(*operators: Any) -> LinearOp:
+    """[A; B; ...], from a list or from arguments: the flattened, concatenated outputs Ax, Bx, ..."""
+    return Stack("vstack", operators)
+
+
+def block_diag(*operators: Any) -> LinearOp:
+    """diag(A, B, ...), from a list or from arguments: inputs and outputs are both flattened and concatenated."""
+    return Stack("block_diag", operators)
