@@ -11,12 +11,20 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.base import LinearOp, Map
-from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, promote, with_precision
+from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, promote, real_dtype, with_precision
+from torch_l1pareto.linop.host import array_maps, on_host
+
+
+def _followed_by(first: Map, then: Map) -> Map:
+    if arrays := array_maps((first, then)):
+        f, g = arrays
+        return on_host(lambda x: g(f(x)))
+    return lambda x: then(first(x))
 
 
 def chain(maps: Sequence[Map]) -> Map:
     """The function that applies `maps` from first to last."""
-    return reduce(lambda first, then: lambda x: then(first(x)), maps)
+    return reduce(_followed_by, maps)
 
 
 def add_up(maps: Sequence[Map]) -> Map:
@@ -205,7 +213,10 @@ class Scaled(LinearOp):
 
     def _with_scale(self, x: Tensor) -> tuple[Tensor, Any]:
         scale = self.scale
-        return promote(x, scale.reshape(()), "scale") if isinstance(scale, Tensor) else (x, scale)
+        if not isinstance(scale, Tensor):
+            return x, scale
+        x = promote(x, scale.reshape(()), "scale")
+        return x, with_precision(scale.reshape(()), real_dtype(x.dtype), x.device)
 
     def forward(self, x: Tensor) -> Tensor:
         x, scale = self._with_scale(x)

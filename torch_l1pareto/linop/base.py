@@ -64,10 +64,13 @@ class LinearOp(torch.nn.Module):
     def __call__(self, x: Any) -> Tensor:
         """Return Ax for a tensor, array or list of shape `(*batch, *in_shape)`."""
         x = as_tensor(x, "x")
+        if x.device.type != "meta" and torch.is_autocast_enabled(x.device.type):
+            with torch.autocast(x.device.type, enabled=False):  # in half precision no adjoint is exact enough
+                return self(x)
         batch = self._batch_of(x, self.in_shape, "x")
-        if 0 in batch and batch:
+        if 0 in batch:
             # FFTs refuse an empty batch. Its sum is one item of zeros, which gives the dtype and keeps the graph.
-            y = super().__call__(x.sum(tuple(range(x.ndim - len(self.in_shape)))))
+            y = super().__call__(x.reshape(-1, *self.in_shape).sum(0))
             return y.expand(*batch, *self.out_shape)
         y = super().__call__(x)
         if not isinstance(y, Tensor) or y.shape[max(y.ndim - len(self.out_shape), 0) :] != self.out_shape:

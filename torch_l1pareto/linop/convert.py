@@ -85,15 +85,13 @@ def with_precision(tensor: Tensor, precision: torch.dtype, device: torch.device 
     return tensor.to(device=device, dtype=dtype)
 
 
-def promote(x: Tensor, data: Tensor, name: str) -> tuple[Tensor, Tensor]:
-    """An input and the operator's tensor `name` at their common precision. A real tensor stays real."""
+def promote(x: Tensor, data: Tensor, name: str) -> Tensor:
+    """The input `x` at the precision that it shares with the operator's tensor `name`. It stays real if it was."""
     if data.device != x.device and data.ndim:
         raise ValueError(
             f"the input is on {x.device}, but the operator's {name} is on {data.device}; move one with .to(device)"
         )
-    double = torch.float64 in (real_dtype(x.dtype), real_dtype(data.dtype))
-    precision = torch.float64 if double else torch.float32
-    return with_precision(x, precision), with_precision(data, precision, x.device)
+    return with_precision(x, torch.float64) if real_dtype(data.dtype) == torch.float64 else x
 
 
 def broadcast_batches(*shapes: Sequence[int]) -> Shape:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto.linop.base import LinearOp, Map
-from torch_l1pareto.linop.convert import as_data, promote, with_precision
+from torch_l1pareto.linop.base import Map
+from torch_l1pareto.linop.convert import as_data, with_precision
+from torch_l1pareto.linop.planned import PlannedOp
 
 
 def _from_scipy(matrix: Any) -> Tensor:
@@ -40,10 +41,10 @@ def _multiply_adjoint(matrix: Tensor, y: Tensor) -> Tensor:
     return _multiply(transposed, y.conj().resolve_conj()).conj().resolve_conj()
 
 
-class Matrix(LinearOp):
+class Matrix(PlannedOp):
     """x ↦ Mx for a dense or sparse `(m, n)` matrix, or a dense `(*batch, m, n)` with one matrix for each item."""
 
-    _declares_batch = True
+    _data = ("matrix",)
     _item_ndim = {"matrix": 2}
     matrix: Tensor
 
@@ -56,20 +57,11 @@ class Matrix(LinearOp):
         super().__init__(matrix.shape[-1], matrix.shape[-2])
         self._register("matrix", matrix)
 
-    def _dense_or_coo(self) -> Tensor:
+    def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         matrix = self.matrix
-        return matrix if matrix.layout in (torch.strided, torch.sparse_coo) else matrix.to_sparse_coo()
-
-    def forward(self, x: Tensor) -> Tensor:
-        x, matrix = promote(x, self._dense_or_coo(), "matrix")
-        return _multiply(matrix, x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        y, matrix = promote(y, self._dense_or_coo(), "matrix")
-        return _multiply_adjoint(matrix, y)
-
-    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        matrix = with_precision(self._dense_or_coo(), dtype, device)
+        if matrix.layout not in (torch.strided, torch.sparse_coo):
+            matrix = matrix.to_sparse_coo()
+        matrix = with_precision(matrix, dtype, device)
         return (lambda x: _multiply(matrix, x)), (lambda y: _multiply_adjoint(matrix, y))
 
     def extra_repr(self) -> str:

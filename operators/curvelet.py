@@ -1,0 +1,99 @@
+"""The uniform discrete curvelet transform, on the windows of the `curvelets` package."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, fft
+
+from torch_l1pareto.linop.base import Map
+from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.planned import Constant, PlannedOp
+from torch_l1pareto.operators._common import as_count, as_grid, corner, last_axes, pad_to
+
+
+class _Windows(NamedTuple):
+    """A sparse matrix from the image's spectrum to the wedges' spectra, and the shapes of those."""
+
+    source: Constant
+    target: Constant
+    weight: Constant
+    groups: list[Shape]  # (wedges, *shape) for each run of wedges of one shape
+
+
+@lru_cache(maxsize=8)
+def _windows(grid: Shape, scales: int, wedges: int, real: bool) -> _Windows:
+    try:
+        from curvelets.numpy import UDCT
+    except ImportError as error:
+        raise ImportError("Curvelet needs the curvelets package: pip install 'torch_l1pareto[curvelets]'") from error
+
+    frame = UDCT(shape=grid, num_scales=scales, wedges_per_direction=wedges)
+    entries, groups, start = [], [], 0
+    for scale, (directions, ratios) in enumerate(zip(frame.windows, frame.decimation_ratios, strict=True)):
+        # A wedge covers one side of the spectrum. The other side is its conjugate, if the image is real.
+        for sign in (1,) if real or scale == 0 else (1, -1):
+            for windows, ratio in zip(directions, ratios, strict=True):
+                shape = tuple(int(n // r) for n, r in zip(grid, ratio, strict=True))
+                groups.append((len(windows), *shape))
+                for window in windows:
+                    frequency = sign * np.array(np.unravel_index(window.indices, grid))
+                    source, target = (np.ravel_multi_index(frequency, s, mode="wrap") for s in (grid, shape))
+                    entries.append((source, start + target, window.values * (math.sqrt(2) if real and scale else 1)))
+                    start += math.prod(shape)
+    source, target, weight = (Constant(np.concatenate(column)) for column in zip(*entries, strict=True))
+    return _Windows(source, target, weight, groups)
+
+
+class Curvelet(PlannedOp):
+    """Curvelet analysis of a 2-D or 3-D image of any size: a tight frame, `C.H(C(x)) == x`.
+
+    The output is a complex vector in the order of `curvelets.numpy.UDCT.vect`. `scales` counts the coarse band, and
+    `wedges` (3, 6, 12, ...) is the number for each direction at the coarsest oriented scale. With `real=True` the frame
+    is half as large and real-linear: it sees only the real part of an image, and `.H` gives real images.
+    """
+
+    def __init__(self, shape: Sequence[int], *, scales: int = 4, wedges: int = 3, real: bool = False) -> None:
+        shape, scales, wedges = as_grid(shape, 2, 3), as_count(scales, "scales", 2), as_count(wedges, "wedges", 3)
+        if wedges % 3 or (wedges // 3).bit_count() > 1:
+            raise ValueError(f"wedges must be 3 times a power of two, but is {wedges}")
+        step = max(4, 2 ** (scales - 1) * wedges // 3)  # the largest decimation
+        if step > max(2 * max(shape), 8):
+            raise ValueError(f"scales={scales} and wedges={wedges} need {step} samples an axis, but shape is {shape}")
+        grid = tuple(n + -n % step for n in shape)
+        windows = _windows(grid, scales, wedges, bool(real))
+        super().__init__(shape, sum(map(math.prod, windows.groups)))
+        self.scales, self.wedges, self.real = scales, wedges, bool(real)
+        self._grid, self._windows = grid, windows
+
+    def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        grid, groups, axes = self._grid, self._windows.groups, last_axes(len(self._grid))
+        source, target, weight = (table.to(dtype, device) for table in self._windows[:3])
+        sizes = [math.prod(group) for group in groups]
+
+        def windowed(z: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
+            return z.new_zeros(*z.shape[:-1], size).index_add(-1, target, z.index_select(-1, source) * weight)
+
+        def by_wedge(transform: Map, z: Tensor) -> Tensor:
+            blocks = [part.unflatten(-1, group) for part, group in zip(z.split(sizes, -1), groups, strict=True)]
+            spectra = [transform(block, dim=axes, norm="ortho") for block in blocks]  # type: ignore[call-arg]
+            return torch.cat([spectrum.flatten(axes[0] - 1) for spectrum in spectra], -1)
+
+        def forward(x: Tensor) -> Tensor:
+            spectrum = fft.fftn(pad_to(x.real if self.real else x, grid), dim=axes, norm="ortho")
+            return by_wedge(fft.ifftn, windowed(spectrum.flatten(axes[0]), source, target, sum(sizes)))
+
+        def adjoint(y: Tensor) -> Tensor:
+            spectrum = windowed(by_wedge(fft.fftn, y), target, source, math.prod(grid)).unflatten(-1, grid)
+            x = fft.ifftn(spectrum, dim=axes, norm="ortho")[corner(self.in_shape)]
+            return x.real.contiguous() if self.real else x
+
+        return forward, adjoint
+
+    def extra_repr(self) -> str:
+        return f"{self.in_shape}{', real=True' * self.real}"

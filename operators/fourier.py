@@ -1,0 +1,35 @@
+"""The discrete Fourier transform."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import fft
+
+from torch_l1pareto.linop.base import Map
+from torch_l1pareto.linop.planned import PlannedOp
+from torch_l1pareto.operators._common import as_grid, last_axes
+
+
+class Fourier(PlannedOp):
+    """The unitary DFT over all of `shape`. With `centered`, index `size // 2` is the origin on both sides."""
+
+    def __init__(self, shape: int | Sequence[int], centered: bool = False) -> None:
+        shape = as_grid(shape)
+        super().__init__(shape, shape)
+        self.centered = bool(centered)
+
+    def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        axes = last_axes(len(self.in_shape))
+
+        def unitary(transform: Map) -> Map:
+            def plain(x: torch.Tensor) -> torch.Tensor:
+                return transform(x, dim=axes, norm="ortho")  # type: ignore[call-arg]
+
+            return (lambda x: fft.fftshift(plain(fft.ifftshift(x, axes)), axes)) if self.centered else plain
+
+        return unitary(fft.fftn), unitary(fft.ifftn)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_shape}{', centered=True' * self.centered}"

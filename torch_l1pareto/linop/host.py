@@ -1,0 +1,62 @@
+"""When a product may leave torch for NumPy and Numba, and how it gets there and back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+ArrayMap = Callable[[np.ndarray], np.ndarray]
+
+NUMPY_DTYPE: dict[torch.dtype, Any] = {torch.float32: np.float32, torch.float64: np.float64}
+
+
+def is_eager() -> bool:
+    """Whether torch is simply running: no compiler, tracer, fake mode or function transform is watching."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch._C._is_tracing()
+    )
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether `tensor` is ordinary host memory of which no gradient is being recorded."""
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and tensor.is_cpu
+        and not (tensor.requires_grad and torch.is_grad_enabled())
+        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
+    )
+
+
+def to_array(tensor: Tensor) -> np.ndarray:
+    """A plain tensor's memory as an array."""
+    try:
+        return tensor.numpy()
+    except RuntimeError:
+        return tensor.resolve_conj().resolve_neg().numpy()
+
+
+def on_host(function: ArrayMap) -> Callable[[Tensor], Tensor]:
+    """`function` on tensors. It stays reachable as `.on_arrays`, so that a chain of them converts only once."""
+
+    def apply(x: Tensor) -> Tensor:
+        return torch.from_numpy(function(to_array(x)))
+
+    apply.on_arrays = function  # type: ignore[attr-defined]
+    return apply
+
+
+def array_maps(maps: Sequence[Any]) -> list[ArrayMap] | None:
+    """The array functions behind `maps`, if each has one."""
+    try:
+        return [f.on_arrays for f in maps]
+    except AttributeError:
+        return None

@@ -1,0 +1,78 @@
+"""The base of the built-in operators, which are each written once, as a plan."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l1pareto.linop.base import LinearOp, Map
+from torch_l1pareto.linop.convert import as_tensor, complex_dtype, promote, real_dtype
+from torch_l1pareto.linop.host import ArrayMap, is_eager, is_plain, on_host
+
+
+class PlannedOp(LinearOp):
+    """An operator given by `_torch_plan`, and perhaps by a faster `_host_plan` for plain CPU tensors."""
+
+    _declares_batch = True
+    # The tensors that take part in dtype promotion. Any others follow the input's precision and device.
+    _data: tuple[str, ...] = ()
+
+    def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        """As `_plan`, but differentiable and for any device."""
+        raise NotImplementedError
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        """As `_plan`, but on NumPy arrays; None where that would be no faster."""
+        return None
+
+    def _runs_on_host(self, device: torch.device) -> bool:
+        return device.type == "cpu" and is_eager() and all(is_plain(getattr(self, name)) for name in self._item_ndim)
+
+    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        if self._runs_on_host(device) and (plan := self._host_plan(dtype)):
+            return on_host(plan[0]), on_host(plan[1])
+        return self._torch_plan(dtype, device)
+
+    def _promoted(self, x: Tensor) -> Tensor:
+        x = as_tensor(x, "x")
+        for name in self._data:
+            x = promote(x, getattr(self, name), name)
+        return x
+
+    def _product(self, x: Tensor, side: int) -> Tensor:
+        x = self._promoted(x)
+        shape = self.out_shape if side else self.in_shape
+        self._batch_of(x, shape, "y" if side else "x")  # compiled kernels do not check their bounds
+        if self._runs_on_host(x.device) and is_plain(x) and x.numel():
+            if plan := self._host_plan(real_dtype(x.dtype)):
+                return on_host(plan[side])(x)
+        return self._torch_plan(real_dtype(x.dtype), x.device)[side](x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._product(x, 0)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._product(y, 1)
+
+
+class Constant:
+    """A table that never changes, kept exactly and copied once to each precision and device that asks for it."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = np.ascontiguousarray(array)
+        self._kind = self.array.dtype.kind
+        self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
+        return Constant, (self.array,)
+
+    def to(self, precision: torch.dtype, device: torch.device) -> Tensor:
+        """The table as a tensor, which must not be modified. Integers stay integers."""
+        dtype = torch.int64 if self._kind == "i" else complex_dtype(precision) if self._kind == "c" else precision
+        if not is_eager():  # what a tracer or a fake mode makes must not outlive it
+            return torch.from_numpy(self.array).to(device, dtype)
+        if (dtype, device) not in self._copies:
+            with torch.inference_mode(False):
+                self._copies[dtype, device] = torch.from_numpy(self.array).to(dtype).to(device)
+        return self._copies[dtype, device]
