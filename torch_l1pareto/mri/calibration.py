@@ -1,0 +1,177 @@
+"""Coil maps by ESPIRiT (Uecker et al., Magn. Reson. Med. 71, 2014)."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.mri._scan import Scan, as_scan, power
+from torch_l1pareto.mri.coils import principal_coils
+from torch_l1pareto.mri.noise import outer_noise
+from torch_l1pareto.operators._common import as_count
+
+Box = tuple[tuple[int, int], ...]  # start and stop on each axis
+
+_NARROWEST = 5  # a narrower centre holds too few shifts of any kernel to show how the coils are related
+_POWER_STEPS = 12
+_CHUNK = 2**19  # entries of the pixels' coil-by-coil matrices held at once on a CPU, to stay in its cache
+
+
+def _full_centre(mask: Tensor, limit: int) -> Box:
+    """Grow a box of measured points about the centre of k-space, side by side, to at most `limit` points an axis."""
+    measured = mask.cpu().numpy()
+    box = [(n // 2, n // 2 + 1) for n in measured.shape]
+    if not measured[tuple(start for start, _ in box)]:
+        return tuple((start, start) for start, _ in box)
+    for _, (before, after), axis in itertools.product(range(limit), ((1, 0), (0, 1)), range(len(box))):
+        start, stop = box[axis][0] - before, box[axis][1] + after
+        trial = [*box[:axis], (start, stop), *box[axis + 1 :]]
+        fits = start >= 0 and stop <= measured.shape[axis] and stop - start <= limit
+        if fits and measured[tuple(slice(*side) for side in trial)].all():
+            box = trial
+    return tuple(box)
+
+
+def _signal_projector(centre: Tensor, kernel: Shape, threshold: float, noise: Tensor) -> Tensor:
+    """The projector onto the span of the centre's patches, as `(items, coils, *kernel, coils, *kernel)`."""
+    patches, ndim = centre, len(kernel)
+    for axis, size in enumerate(kernel):
+        patches = patches.unfold(2 + axis, size, 1)
+    patches = patches.movedim(1, 1 + ndim).flatten(1, ndim).flatten(2).mT  # one patch a column
+    rows, columns = patches.shape[1:]
+    energy, basis = torch.linalg.eigh(patches @ patches.mH if rows <= columns else patches.mH @ patches)
+    singular = energy.clamp_min(0).sqrt()
+    largest = singular[:, -1:]
+    # Pure noise has singular values up to this edge. The estimate of the noise may be far too high, hence the cap.
+    edge = torch.minimum(noise[:, None] * (math.sqrt(rows) + math.sqrt(columns)), 0.2 * largest)
+    kept = singular > torch.maximum(threshold * largest, edge)
+    rank = max(int(kept.sum(1).max()), 1)
+    basis = (basis * kept[:, None])[..., -rank:]
+    if rows > columns:
+        basis = patches @ basis / torch.where(kept, singular, 1)[:, None, -rank:]
+    return (basis @ basis.mH).reshape(len(centre), *2 * (centre.shape[1], *kernel))
+
+
+def _correlations(projector: Tensor, kernel: Shape) -> Tensor:
+    """Average the projector over the patches that hold a point: a convolution `(items, coils, coils, *lags)`."""
+    ndim = len(kernel)
+    blocks = projector.movedim(2 + ndim, 1)  # the column's coil first, so that a column is contiguous
+    total = blocks.new_zeros(*blocks.shape[:3], *(2 * size - 1 for size in kernel))
+    for offset in itertools.product(*map(range, kernel)):
+        lags = [slice(size - 1 - at, 2 * size - 1 - at) for size, at in zip(kernel, offset, strict=True)]
+        total[(..., *lags)] += blocks[(..., *offset)]
+    return total / math.prod(kernel)
+
+
+def _waves(first: int, count: int, n: int, like: Tensor) -> Tensor:
+    """The rows of a centred inverse DFT of size n for `count` frequencies from `first`."""
+    turns = torch.outer(torch.arange(first, first + count), torch.arange(n) - n // 2) % n
+    return torch.exp(turns.double() * (2j * math.pi / n)).to(like)
+
+
+def _to_pixels(coefficients: Tensor, waves: list[Tensor]) -> Tensor:
+    """Evaluate a short Fourier series over the last axes, and flatten the pixels."""
+    for matrix in waves:
+        coefficients = coefficients.movedim(-len(waves), -1) @ matrix
+    return coefficients.flatten(-len(waves))
+
+
+def _top_eigenvectors(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Power iteration on `(items, column, row, pixels)`, from `(items, coils, pixels)`."""
+    tiny = torch.finfo(vectors.dtype).tiny
+    for step in range(_POWER_STEPS + 1):
+        if step:
+            product = matrices[:, 0] * vectors[:, :1]
+            for coil in range(1, vectors.shape[1]):
+                product.addcmul_(matrices[:, coil], vectors[:, coil : coil + 1])
+            vectors = product
+        if step in (0, _POWER_STEPS - 1, _POWER_STEPS):  # no eigenvalue exceeds 1, so the other steps need no scaling
+            values = power(vectors).sum(1, keepdim=True).sqrt()
+            vectors = vectors * values.clamp_min(tiny**0.5).reciprocal()
+    return vectors, values
+
+
+def _maps_from_centre(
+    centre: Tensor, box: Box, shape: Shape, kernel: Shape, threshold: float, crop: float, noise: Tensor
+) -> Tensor:
+    items, coils = centre.shape[:2]
+    correlations = _correlations(_signal_projector(centre, kernel, threshold, noise), kernel)
+    lag_waves = [_waves(1 - size, 2 * size - 1, n, centre) for size, n in zip(kernel, shape, strict=True)]
+    # Blurred coil images are nearly the eigenvectors already, so few power steps are needed.
+    blur_waves = [
+        _waves(start - n // 2, stop - start, n, centre)
+        * torch.bartlett_window(stop - start + 2, periodic=False, device=centre.device)[1:-1, None]
+        for (start, stop), n in zip(box, shape, strict=True)
+    ]
+    reference = principal_coils(centre, 1)
+    maps = centre.new_empty(items, coils, *shape)
+    budget = _CHUNK if centre.device.type == "cpu" else 64 * _CHUNK
+    rows = max(budget // (coils**2 * math.prod(shape[1:])), 1)
+    together = max(rows // shape[0], 1)
+    for first, top in itertools.product(range(0, items, together), range(0, shape[0], rows)):
+        some, part = slice(first, first + together), slice(top, top + rows)
+        vectors, values = _top_eigenvectors(
+            _to_pixels(correlations[some], [lag_waves[0][:, part], *lag_waves[1:]]),
+            _to_pixels(centre[some], [blur_waves[0][:, part], *blur_waves[1:]]),
+        )
+        turn = torch.exp(-1j * (reference[some] @ vectors).angle())
+        maps[some, :, part] = (vectors * (turn * (values > crop))).unflatten(-1, (-1, *shape[1:]))
+    return maps
+
+
+def estimate_maps(
+    scan: Scan, calibration: int = 24, kernel: int | None = None, threshold: float = 0.02, crop: float = 0.8
+) -> Tensor:
+    """`espirit` for a flat batch."""
+    if scan.kspace.shape[1] == 1:
+        return torch.ones_like(scan.kspace)
+    groups: dict[Box, list[int]] = defaultdict(list)
+    for item, mask in enumerate(scan.mask):
+        if mask.any():
+            groups[_full_centre(mask, calibration)].append(item)
+    for box, items in groups.items():
+        sizes = tuple(stop - start for start, stop in box)
+        if any(size < min(_NARROWEST, n) for size, n in zip(sizes, scan.shape, strict=True)):
+            raise ValueError(
+                f"{scan.describe(items[0])} has no calibration region: its fully sampled centre is {sizes}, but coil "
+                f"maps need {_NARROWEST} points or more along each axis; pass maps, as from a reference scan"
+            )
+    maps, noise = torch.zeros_like(scan.kspace), outer_noise(scan.kspace, scan.mask)
+    widest = kernel or (6 if len(scan.shape) == 2 else 4)
+    for box, items in groups.items():
+        centre = scan.kspace[(..., *(slice(*side) for side in box))][items]
+        sizes = tuple(min(widest, max(size // 2, 1)) for size in centre.shape[2:])
+        maps[items] = _maps_from_centre(centre, box, scan.shape, sizes, threshold, crop, noise[items])
+    return maps
+
+
+def espirit(
+    kspace: Any,
+    mask: Any = None,
+    *,
+    ndim: int = 2,
+    calibration: int = 24,
+    kernel: int | None = None,
+    threshold: float = 0.02,
+    crop: float = 0.8,
+) -> Tensor:
+    """Coil maps with the shape of `kspace`, `(*batch, coils, *image)`, from each item's fully sampled centre.
+
+    The maps have unit root sum of squares where their eigenvalue exceeds `crop`, and are zero elsewhere. Their phase is
+    relative to the strongest combination of coils. At most `calibration` points an axis are used. `kernel` defaults to
+    6 for slices and 4 for volumes, and shrinks to half of a narrow centre. Singular values below `threshold` times the
+    largest, or within the noise, are dropped. One coil gets a map of ones.
+    """
+    for name, value in (("threshold", threshold), ("crop", crop)):
+        if not 0 <= value < 1:
+            raise ValueError(f"{name} must be at least 0 and below 1, but is {value!r}")
+    calibration = as_count(calibration, "calibration", _NARROWEST)
+    kernel = None if kernel is None else as_count(kernel, "kernel", 2)
+    scan = as_scan(kspace, mask, ndim)
+    return scan.unflatten(estimate_maps(scan, calibration, kernel, threshold, crop))
