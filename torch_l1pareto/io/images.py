@@ -1,0 +1,191 @@
+"""PNG, TIFF and JPEG. Pillow would cut 16-bit colour to 8 bits, so libpng and tifffile handle that."""
+
+import io
+import logging
+import math
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l1pareto.io.detect import PICTURES, detect
+from torch_l1pareto.io.guard import PathLike, Refusal, atomic, check_expansion, check_size, reading
+from torch_l1pareto.io.stored import Stack, to_numpy
+
+SUFFIXES = (".png", ".tif", ".tiff")
+_MAX_PIXELS = 2**27
+_ORIENTATION_TAG = 274
+
+
+def read_image(path: PathLike) -> Tensor:
+    """Read a PNG, TIFF or JPEG as float32: `(H, W)` if grey, `(3, H, W)` if colour.
+
+    Integer samples are scaled to [0, 1] and floating-point ones kept. Transparency is dropped, a camera's orientation
+    tag is obeyed, and the pages of a TIFF stack become a leading axis.
+    """
+    with reading(path):
+        return torch.from_numpy(load_picture(path)[0])
+
+
+def load_picture(path: PathLike) -> tuple[np.ndarray, int, bool]:
+    """The image as `read_image` gives it, the bits of a sample (8, 16 or 32), and whether it has colour."""
+    kind, path = detect(path)
+    if kind not in PICTURES:
+        raise Refusal(f"is no PNG, TIFF or JPEG image: its content is {kind}")
+    samples, white, orientation = _decode_tiff(path) if kind == "tiff" else _decode_with_pillow(path)
+    colour = samples.shape[-1] >= 3
+    image = np.moveaxis(samples[..., :3], -1, -3) if colour else samples[..., 0]
+    if orientation in (5, 6, 7, 8):
+        image = image.swapaxes(-1, -2)
+    image = np.flip(image, [axis for axis, tags in ((-1, (2, 3, 6, 7)), (-2, (3, 4, 7, 8))) if orientation in tags])
+    bits = 32 if samples.dtype.kind == "f" else 8 if white < 256 else 16
+    return np.ascontiguousarray(image, np.float32) / np.float32(white), bits, colour
+
+
+def _check_pixels(shape: tuple[int, ...], channels: int, path: Path) -> None:
+    if not 0 < math.prod(shape) <= _MAX_PIXELS:
+        raise Refusal(f"has {' x '.join(map(str, shape))} pixels, and the limit is 1 to {_MAX_PIXELS:,}")
+    check_expansion(check_size((*shape, channels), 4, "an image"), 4 * path.stat().st_size)
+
+
+def _decode_with_pillow(path: Path) -> tuple[np.ndarray, int, int]:
+    """Samples `(H, W, channels)`, the value of white, and the orientation tag."""
+    from PIL import Image
+
+    try:
+        # From memory, a chunk that claims gigabytes costs nothing.
+        check_size((path.stat().st_size,), 1, "a file")
+        data = path.read_bytes()
+        with warnings.catch_warnings(action="ignore"):
+            picture = Image.open(io.BytesIO(data), formats=("PNG", "JPEG"))
+            _check_pixels((picture.height, picture.width), len(picture.getbands()), path)
+            picture.verify()  # the checksums, which decoding skips
+            picture = Image.open(io.BytesIO(data), formats=("PNG", "JPEG"))
+            orientation = picture.getexif().get(_ORIENTATION_TAG, 1)
+            picture.load()  # which finds damage without writing to the terminal, as libpng may
+            if picture.format == "PNG" and data[24] == 16:
+                import imagecodecs
+
+                return np.atleast_3d(imagecodecs.png_decode(data)), 65535, orientation
+            grey = picture.mode in ("1", "L", "LA")
+            return np.atleast_3d(np.asarray(picture.convert("L" if grey else "RGB"))), 255, orientation
+    except Image.DecompressionBombError:
+        raise Refusal(f"is too large: the limit is {_MAX_PIXELS:,} pixels") from None
+
+
+@contextmanager
+def _logged_damage() -> Iterator[None]:
+    """tifffile logs what is broken and returns what it can; here that is a refusal. One bad tag does no harm."""
+    thread, damage = threading.get_ident(), []
+
+    def divert(record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        if (
+            record.thread == thread
+            and "TiffTag" not in message
+            and (record.levelno >= logging.ERROR or "failed" in message)
+        ):
+            damage.append(message)
+        return record.thread != thread
+
+    logging.getLogger("tifffile").addFilter(divert)
+    try:
+        yield
+    finally:
+        logging.getLogger("tifffile").removeFilter(divert)
+    if damage:
+        raise Refusal(f"is damaged or truncated ({damage[0].partition('> ')[2][:200]})")
+
+
+def _decode_tiff(path: Path) -> tuple[np.ndarray, int, int]:
+    """Samples `(*pages, H, W, channels)`, the value of white, and the orientation tag."""
+    import tifffile
+
+    # Without these flags, metadata could name other files to read.
+    with _logged_damage(), tifffile.TiffFile(path, is_ome=False, is_mmstack=False, is_ndtiff=False) as file:
+        if not file.series:
+            raise Refusal("is damaged or truncated: it holds no image")
+        series = file.series[0]
+        page: Any = series.keyframe
+        _check_pixels(tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"), 1, path)
+        for shape in (series.shape, page.chunks):
+            check_expansion(check_size(shape, 4, "an image"), 4 * path.stat().st_size)
+        for frame in series:
+            ends = (
+                [] if frame is None else [a + b for a, b in zip(frame.dataoffsets, frame.databytecounts, strict=True)]
+            )
+            if not ends or max(ends) > path.stat().st_size:
+                raise Refusal("is truncated: its image data runs past the end of the file")
+        samples = series.asarray(maxworkers=1)
+        if samples.dtype.kind == "c" or int(page.photometric) not in (0, 1, 2, 3, 6):
+            raise Refusal("holds neither grey nor RGB samples")
+        samples = np.moveaxis(samples, series.axes.index("S"), -1) if "S" in series.axes else samples[..., None]
+        white = 1 if samples.dtype.kind == "f" else 2 ** (page.bitspersample - (samples.dtype.kind == "i")) - 1
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+            samples, white = page.colormap.T[samples[..., 0].astype(np.intp)], 65535
+        elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
+            samples = white - samples
+        return samples, white, int(page.tags.valueof(_ORIENTATION_TAG, 1))
+
+
+def write_image(path: PathLike, image: Any, *, bits: int = 8) -> None:
+    """Write `(H, W)` or `(3, H, W)` as PNG or TIFF, atomically, with 8 or 16 `bits` a sample.
+
+    Floating-point values are clipped to [0, 1]; uint8 and uint16 span their type's range. A TIFF also takes `bits=32`,
+    which keeps floating-point values as they are.
+    """
+    array = to_numpy(image, "image")
+    if array.ndim == 3 and len(array) == 1:
+        array = array[0]
+    if not (array.ndim == 2 or (array.ndim == 3 and len(array) == 3)) or array.size == 0:
+        raise ValueError(f"image has shape {array.shape}, but must be (H, W) or (3, H, W)")
+    if array.dtype in (np.uint8, np.uint16):
+        array = array / np.iinfo(array.dtype).max
+    if array.dtype.kind not in "fb":
+        raise TypeError(f"image has dtype {array.dtype}, but must be real floating point, uint8 or uint16")
+    write_pictures(Path(path), Stack.of(array), bits, colour=array.ndim == 3)
+
+
+def write_pictures(path: Path, stack: Stack, bits: int, *, colour: bool, white: float = 1.0) -> None:
+    """Write the planes of a real stack: as the pages of a TIFF, or side by side in one PNG."""
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise ValueError(f"path is {str(path)!r}, but an image's name must end in {', '.join(SUFFIXES)}")
+    if bits not in (8, 16) and (bits != 32 or suffix == ".png"):
+        raise ValueError(f"bits is {bits!r}, but must be 8 or 16, or 32 for a TIFF")
+    plane = stack.item[-3:] if colour else stack.item[-2:]
+    planes = (np.moveaxis(one, 0, -1) if colour else one for item in stack for one in item.reshape(-1, *plane))
+    pages = (_quantise(one, bits, white) for one in planes)
+    with atomic(path) as temporary:
+        if suffix == ".png":
+            import imagecodecs
+
+            temporary.write_bytes(imagecodecs.png_encode(tile(list(pages))))
+        else:
+            import tifffile
+
+            with tifffile.TiffWriter(temporary, bigtiff=math.prod(stack.shape) * bits // 8 > 2**32 - 2**25) as file:
+                for page in pages:
+                    file.write(page, photometric="rgb" if colour else "minisblack", contiguous=True)
+
+
+def _quantise(plane: np.ndarray, bits: int, white: float) -> np.ndarray:
+    if bits == 32:
+        return plane.astype(np.float32)
+    if np.isnan(plane).any():
+        raise ValueError("image has NaN values, which integer samples cannot hold")
+    return np.rint(np.clip(plane.astype(np.float64) / white, 0, 1) * (2**bits - 1)).astype(f"u{bits // 8}")
+
+
+def tile(planes: list[np.ndarray]) -> np.ndarray:
+    """Planes of one shape in a near-square grid, row by row."""
+    columns = math.ceil(math.sqrt(len(planes)))
+    planes = planes + [np.zeros_like(planes[0])] * (-len(planes) % columns)
+    rows = [np.concatenate(planes[start : start + columns], axis=1) for start in range(0, len(planes), columns)]
+    return np.ascontiguousarray(np.concatenate(rows))
