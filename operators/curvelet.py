@@ -27,13 +27,13 @@ class _Windows(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def _windows(grid: Shape, scales: int, wedges: int, real: bool) -> _Windows:
+def _windows(grid: Shape, scales: int, real: bool) -> _Windows:
     try:
         from curvelets.numpy import UDCT
     except ImportError as error:
         raise ImportError("Curvelet needs the curvelets package: pip install 'torch_l1pareto[curvelets]'") from error
 
-    frame = UDCT(shape=grid, num_scales=scales, wedges_per_direction=wedges)
+    frame = UDCT(shape=grid, num_scales=scales, wedges_per_direction=3)  # with more, the wedges alias
     entries, groups, start = [], [], 0
     for scale, (directions, ratios) in enumerate(zip(frame.windows, frame.decimation_ratios, strict=True)):
         # A wedge covers one side of the spectrum. The other side is its conjugate, if the image is real.
@@ -53,22 +53,21 @@ def _windows(grid: Shape, scales: int, wedges: int, real: bool) -> _Windows:
 class Curvelet(PlannedOp):
     """Curvelet analysis of a 2-D or 3-D image of any size: a tight frame, `C.H(C(x)) == x`.
 
-    The output is a complex vector in the order of `curvelets.numpy.UDCT.vect`. `scales` counts the coarse band, and
-    `wedges` (3, 6, 12, ...) is the number for each direction at the coarsest oriented scale. With `real=True` the frame
-    is half as large and real-linear: it sees only the real part of an image, and `.H` gives real images.
+    The output is a complex vector in the order of `curvelets.numpy.UDCT.vect`. `scales` counts the coarse band.
+    With `real=True` the frame is half as large and real-linear: it sees only the real part of an image, and `.H`
+    gives real images.
     """
 
-    def __init__(self, shape: Sequence[int], *, scales: int = 4, wedges: int = 3, real: bool = False) -> None:
-        shape, scales, wedges = as_grid(shape, 2, 3), as_count(scales, "scales", 2), as_count(wedges, "wedges", 3)
-        if wedges % 3 or (wedges // 3).bit_count() > 1:
-            raise ValueError(f"wedges must be 3 times a power of two, but is {wedges}")
-        step = max(4, 2 ** (scales - 1) * wedges // 3)  # the largest decimation
-        if step > max(2 * max(shape), 8):
-            raise ValueError(f"scales={scales} and wedges={wedges} need {step} samples an axis, but shape is {shape}")
+    def __init__(self, shape: Sequence[int], *, scales: int = 4, real: bool = False) -> None:
+        shape, scales = as_grid(shape, 2, 3), as_count(scales, "scales", 2)
+        most = max(4, max(shape).bit_length())
+        if scales > most:
+            raise ValueError(f"scales is {scales}, but shape {shape} has room for {most} at most")
+        step = 2 ** max(2, scales - 1)  # the largest decimation
         grid = tuple(n + -n % step for n in shape)
-        windows = _windows(grid, scales, wedges, bool(real))
+        windows = _windows(grid, scales, bool(real))
         super().__init__(shape, sum(map(math.prod, windows.groups)))
-        self.scales, self.wedges, self.real = scales, wedges, bool(real)
+        self.scales, self.real = scales, bool(real)
         self._grid, self._windows = grid, windows
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:

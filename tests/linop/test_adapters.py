@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+
+from tests.operators.catalogue import assert_close
+from torch_l1pareto.linop import FunctionOp, as_operator, as_tensor, check_adjoint
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse (CS. tensor support|invariant checks)")
+
+FORMS = {
+    "array": lambda M: M,
+    "list": lambda M: M.tolist(),
+    "strided": lambda M: torch.tensor(M.repeat(2, 1))[:, ::2],
+    "conjugated": lambda M: torch.tensor(M.conj()).conj(),
+    "coo": lambda M: torch.tensor(M).to_sparse(),
+    "csr": lambda M: torch.tensor(M).to_sparse_csr(),
+    "scipy-array": scipy.sparse.csc_array,
+    "scipy-matrix": scipy.sparse.lil_matrix,
+    "scipy-operator": scipy.sparse.linalg.aslinearoperator,
+    "pylops": lambda M: pytest.importorskip("pylops").MatrixMult(M, dtype=M.dtype),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+def test_every_form_of_a_matrix(form, unit):
+    M = unit * np.triu(np.random.default_rng(0).standard_normal((3, 4)))
+    A = as_operator(FORMS[form](M))
+    forward, adjoint = A._plan(torch.float64, torch.device("cpu"))
+    for dtype in torch.float64, torch.complex128:
+        for batch in (), (2, 3):
+            x, y = torch.randn(*batch, 4, dtype=dtype), torch.randn(*batch, 3, dtype=dtype)
+            for result in A(x), forward(x):
+                assert_close(result, x.numpy() @ M.T)
+            for result in A.H(y), adjoint(y):
+                assert_close(result, y.numpy() @ M.conj())
+        assert torch.autograd.gradcheck(A, x.requires_grad_(), fast_mode=True)
+    assert check_adjoint(A) < 1e-14
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("density", [0, 0.03, 1])
+@pytest.mark.parametrize("batch", [(), (3,), (40,)])
+def test_dense_products_with_sparse_vectors(batch, density, dtype):
+    M = torch.randn(203, 301, dtype=dtype)
+    for matrix in M, M.T:
+        forward, adjoint = as_operator(matrix)._plan(dtype, M.device)
+        for product, dense in (forward, matrix.T), (adjoint, matrix):
+            for _ in range(30):  # a plan may change its method as it is used
+                x = torch.randn(*batch, len(dense), dtype=dtype) * (torch.rand(*batch, len(dense)) < density)
+                assert_close(product(x), x @ dense, 100 * torch.finfo(dtype).eps)
+
+
+def test_gradient_of_sparse_values():
+    values = torch.tensor([1.0, 2.0], requires_grad=True)
+    A = as_operator(torch.sparse_coo_tensor([[0, 1], [1, 0]], values, (2, 2)))
+    (A(torch.tensor([3.0, 4.0])).sum() + A.H(torch.tensor([10.0, 20.0])).sum()).backward()
+    assert values.grad.tolist() == [14, 23]
+
+
+def test_a_foreign_operator_cannot_change_the_input():
+    def double_in_place(x):
+        x *= 2
+        return x
+
+    A = as_operator(scipy.sparse.linalg.LinearOperator((2, 2), double_in_place, double_in_place, dtype=float))
+    x = torch.ones(3, 2)
+    assert_close(torch.func.vmap(A)(x), np.full((3, 2), 2))
+    assert x.eq(1).all()
+
+
+def test_modules_inside_a_function_operator_are_registered():
+    layer = torch.nn.Linear(3, 3, bias=False)
+    assert list(FunctionOp(layer, lambda y: y @ layer.weight, 3, 3).parameters()) == [layer.weight]
+
+
+def test_what_is_no_operator():
+    with pytest.raises(TypeError, match="FunctionOp"):
+        as_operator(np.fft.fft)
+    with pytest.raises(TypeError, match="not str"):
+        as_operator("A.npy")
+    with pytest.raises(TypeError, match="adjoint must be callable"):
+        FunctionOp(abs, None, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("value", "expected", "dtype"),
+    [
+        ([0.1, 2], [0.1, 2], torch.float64),
+        (0.1 + 1j, 0.1 + 1j, torch.complex128),
+        ([torch.tensor(0.5), 0.1], [0.5, 0.1], torch.float64),
+        (torch.tensor([2**40 + 1]), [2**40 + 1], torch.float64),
+        (np.array([255], np.uint8), [255], torch.float32),
+        (torch.tensor([1.5], dtype=torch.bfloat16), [1.5], torch.float32),
+        (np.array([1, 2], ">f4"), [1, 2], torch.float32),
+        (np.array([1, 2], np.longdouble), [1, 2], torch.float64),
+        (np.array([1.0, 2.0])[::-1], [2, 1], torch.float64),
+        (np.broadcast_to(1.0, 2), [1, 1], torch.float64),
+        (torch.tensor([1j]).conj(), [-1j], torch.complex64),
+    ],
+)
+def test_as_tensor(value, expected, dtype):
+    tensor = as_tensor(value, "b")
+    assert (tensor.numpy().tolist(), tensor.dtype) == (expected, dtype)
+
+
+def test_as_tensor_shares_memory_and_names_its_argument():
+    array, tensor = np.ones((2, 3)), torch.ones(2, requires_grad=True)
+    assert np.shares_memory(as_tensor(array.T, "b").numpy(), array)
+    assert as_tensor(tensor, "b") is tensor
+    with pytest.raises(TypeError, match="sigma must be a tensor.*NoneType"):
+        as_tensor(None, "sigma")
+    with pytest.raises(ValueError, match="b must be a rectangular"):
+        as_tensor([[1], [1, 2]], "b")
