@@ -1,12 +1,47 @@
-"""Sparse recovery for PyTorch: basis pursuit, basis pursuit denoise and the Lasso."""
+"""Sparse recovery for PyTorch: basis pursuit, basis pursuit denoise and the Lasso, batched, differentiable, proved."""
 
-from importlib import import_module as _import_module
-from typing import Any as _Any
+import importlib as _importlib
+import typing as _typing
 
-from torch_l1pareto import linop as _linop
+from torch_l1pareto.api import bp, bpdn, lasso, penalized
+from torch_l1pareto.kernels import use_kernels
+from torch_l1pareto.linop import FunctionOp, LinearOp, as_operator, block_diag, check_adjoint, hstack, vstack
+from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm
+from torch_l1pareto.solver import ConvergenceError, ConvergenceWarning, History, Progress, Solution, Status
+
+if _typing.TYPE_CHECKING:
+    from torch_l1pareto import compat, distributed, io, mri, nn, operators, problems  # noqa: F401
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "FunctionOp",
+    "GroupL1",
+    "History",
+    "LinearOp",
+    "NonNegativeL1",
+    "Norm",
+    "Progress",
+    "Solution",
+    "Status",
+    "as_operator",
+    "block_diag",
+    "bp",
+    "bpdn",
+    "check_adjoint",
+    "hstack",
+    "lasso",
+    "penalized",
+    "use_kernels",
+    "vstack",
+]
 
 
-def __getattr__(name: str) -> _Any:
+def __getattr__(name: str) -> _typing.Any:
+    """Subpackages load on first use, so that importing this one loads only torch and NumPy."""
     if name in ("compat", "distributed", "io", "mri", "nn", "operators", "problems"):
-        return _import_module(f"{__name__}.{name}")
-    return getattr(_linop, name)
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

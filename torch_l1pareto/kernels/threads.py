@@ -62,6 +62,8 @@ class Threaded:
         finally:
             if numba_threads != threads:
                 numba.set_num_threads(numba_threads)
-            if torch.get_num_threads() != torch_threads:  # starting Numba's pool resets the OpenMP count that they share
+            if (
+                torch.get_num_threads() != torch_threads
+            ):  # starting Numba's pool resets the OpenMP count that they share
                 torch.set_num_threads(torch_threads)
             _pool.release()

@@ -1,0 +1,153 @@
+"""What a method may ask of a device."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers
+
+Vector = Any  # contiguous (items, n), real or complex, in the array type of the kernels in use
+Weights = Any  # None, or a real Vector of the same precision, with one row or a row for each item
+Term = tuple[Numbers, Vector]  # the coefficient may be a constant
+
+
+class Shrunk(NamedTuple):
+    """A soft-thresholded vector."""
+
+    x: Vector
+    threshold: Numbers
+    norm: Numbers  # Σ w|x|
+
+
+class Step(NamedTuple):
+    """A proximal gradient step from the extrapolated point z to x⁺."""
+
+    x: Vector
+    threshold: Numbers
+    norm: Numbers
+    length2: Numbers  # ‖x⁺ − z‖²
+    alignment: Numbers  # Re⟨x⁺ − z, x⁺ − x⟩, negative when the momentum points uphill
+    size2: Numbers  # ‖x⁺‖²
+
+
+class Residual(NamedTuple):
+    """r⁺ = b − Ax⁺ after a `Step`."""
+
+    r: Vector
+    norm2: Numbers
+    along_b: Numbers  # Re⟨b, r⁺⟩
+    change2: Numbers  # ‖A(x⁺ − z)‖²
+
+
+class Kernels(ABC):
+    """Operations on a batch of vectors, item by item. None modifies its arguments, and sums run in double precision.
+
+    An implementation writes the abstract methods. The others are made of those, and it may fuse them.
+    """
+
+    xp: ArrayNumbers
+
+    @abstractmethod
+    def from_tensor(self, tensor: Tensor) -> Vector:
+        """A contiguous tensor of shape `(items, n)` as a vector, sharing its memory."""
+
+    @abstractmethod
+    def to_tensor(self, vector: Vector) -> Tensor:
+        """The inverse of `from_tensor`."""
+
+    @abstractmethod
+    def take(self, values: Vector | Numbers, index: np.ndarray) -> Vector | Numbers:
+        """The items `index`."""
+
+    @abstractmethod
+    def concatenate(self, parts: Sequence[Vector | Numbers]) -> Vector | Numbers:
+        """The items of all `parts`."""
+
+    @abstractmethod
+    def select(self, mask: Mask, a: Vector, b: Vector) -> Vector:
+        """The items of `a` where `mask` is set, and of `b` elsewhere."""
+
+    @abstractmethod
+    def combine(self, *terms: Term) -> Vector:
+        """Σ coefficient · vector, over one to four terms."""
+
+    @abstractmethod
+    def measure(self, u: Vector, v: Vector) -> tuple[Numbers, Numbers]:
+        """‖u‖² and Re⟨u, v⟩."""
+
+    @abstractmethod
+    def dual_norm(self, g: Vector, weights: Weights) -> Numbers:
+        """max |g|/w, and NaN if g holds one."""
+
+    @abstractmethod
+    def threshold(self, c: Vector, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Numbers:
+        """The least θ ≥ 0 with Σ w·max(|c| − θw, 0) ≤ radius: the paper's Algorithm 2, without its heap.
+
+        That sum is convex and piecewise linear in θ. Newton's method lands left of the root from anywhere, then climbs,
+        and is exact once the count of entries above θw repeats. From a `guess`, kernels that cannot look at their
+        numbers may stop short of the root.
+        """
+
+    @abstractmethod
+    def shrink(self, c: Vector, weights: Weights, threshold: Numbers) -> Shrunk:
+        """Soft thresholding (4.6) by θw. It keeps phases, which makes Algorithm 3 of Algorithm 2."""
+
+    def norm2(self, *terms: Term) -> Numbers:
+        """The squared two-norm of a combination."""
+        u = self.combine(*terms)
+        return self.measure(u, u)[0]
+
+    def project(self, c: Vector, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
+        """The nearest point to c with Σ w|x| ≤ radius."""
+        return self.confine(self.shrink(c, weights, self.threshold(c, weights, radius, guess)), radius)
+
+    def confine(self, point: Any, radius: Numbers) -> Any:
+        """Scale a `Shrunk` or `Step` onto the ball, if round-off in a large c left it outside."""
+        single = point.x.itemsize == (8 if "complex" in str(point.x.dtype) else 4)
+        outside = point.norm > radius * (1 + (2e-7 if single else 1e-14))
+        if not self.xp.maybe(outside):
+            return point
+        scale = self.xp.where(outside, radius / point.norm, 1.0)
+        return point._replace(x=self.combine((scale, point.x)), norm=scale * point.norm)
+
+    def step(
+        self,
+        x: tuple[Vector, Vector],
+        g: tuple[Vector, Vector],
+        momentum: Numbers,
+        alpha: Numbers,
+        weights: Weights,
+        threshold: Numbers,
+        radius: Numbers | None,
+    ) -> Step:
+        """Shrink z + αg(z), where z = x + momentum·(x − previous x) and g = Aᴴr. Pairs are (current, previous).
+
+        With a `radius`, the point is projected, and `threshold` is only a guess.
+        """
+        c = self.gradient_point(x, g, momentum, alpha)
+        new = self.shrink(c, weights, threshold) if radius is None else self.project(c, weights, radius, threshold)
+        return self.describe_step(new, x, momentum)
+
+    def gradient_point(
+        self, x: tuple[Vector, Vector], g: tuple[Vector, Vector], momentum: Numbers, alpha: Numbers
+    ) -> Vector:
+        """The first half of `step`."""
+        ahead = 1 + momentum
+        return self.combine((ahead, x[0]), (-momentum, x[1]), (alpha * ahead, g[0]), (-alpha * momentum, g[1]))
+
+    def describe_step(self, new: Shrunk, x: tuple[Vector, Vector], momentum: Numbers) -> Step:
+        """The sums that end `step`."""
+        move = self.combine((1.0, new.x), (-1.0, x[0]))
+        length2, alignment = self.measure(self.combine((1.0, move), (-momentum, x[0]), (momentum, x[1])), move)
+        return Step(*new, length2, alignment, self.measure(new.x, new.x)[0])
+
+    def residual(self, b: Vector, Ax: Vector, r: tuple[Vector, Vector], momentum: Numbers) -> Residual:
+        """The new residual, given the (current, previous) ones that `step` extrapolated."""
+        new = self.combine((1.0, b), (-1.0, Ax))
+        change2 = self.norm2((1.0, new), (-1 - momentum, r[0]), (momentum, r[1]))
+        return Residual(new, *self.measure(new, b), change2)

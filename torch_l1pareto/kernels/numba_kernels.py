@@ -1,0 +1,144 @@
+"""The kernels as fused, vectorised and threaded Numba loops over NumPy arrays: the default on the CPU."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torch_l1pareto.kernels import numba_loops as loops
+from torch_l1pareto.kernels.interface import Kernels, Residual, Shrunk, Step, Term, Weights
+from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
+from torch_l1pareto.kernels.pool import Pool
+from torch_l1pareto.kernels.threads import Threaded, threads_for
+
+_PARTS = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
+_SAMPLE = 1024  # entries of a long row from which a cold start guesses the threshold
+
+
+def _real_view(vector: ndarray) -> ndarray:
+    return vector.view(_PARTS[vector.dtype]) if vector.dtype.kind == "c" else vector
+
+
+def _table(items: int, *columns: Numbers) -> ndarray:
+    if items == 1 and not any(type(column) is ndarray for column in columns):
+        return np.array((columns,), np.float64)
+    table = np.empty((items, len(columns)))
+    for j, column in enumerate(columns):
+        table[:, j] = column
+    return table
+
+
+def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = np.add) -> ndarray:
+    """Run a loop over arrays shaped `like`, and return each item's sums."""
+    items, threads = len(like), threads_for(like.size)
+    pieces = threads if items % threads and items < 8 * threads else 1
+    sums = np.zeros((items * pieces, 4))
+    loop(threads, pieces, sums, *arguments)
+    return sums if pieces == 1 else reduce.reduce(sums.reshape(items, pieces, 4), 1)
+
+
+class NumbaKernels(Kernels):
+    def __init__(self, items: int) -> None:
+        self.xp = ScalarNumbers() if items == 1 else ArrayNumbers()
+        self._empty = Pool().empty
+
+    def from_tensor(self, tensor: Tensor) -> ndarray:
+        return tensor.numpy()
+
+    def to_tensor(self, vector: ndarray) -> Tensor:
+        return torch.from_numpy(vector)
+
+    def take(self, values: ndarray, index: ndarray) -> ndarray:
+        return values[index]
+
+    def concatenate(self, parts: Sequence[ndarray]) -> ndarray:
+        return np.concatenate(parts)
+
+    def select(self, mask: Mask, a: ndarray, b: ndarray) -> ndarray:
+        count = np.count_nonzero(mask) if mask.ndim else bool(mask)
+        if count in (0, len(a)):
+            return a if count else b
+        out = self._empty(a.shape, a.dtype)
+        loops.select(mask, _real_view(out), _real_view(a), _real_view(b))
+        return out
+
+    def _combine(self, terms: Sequence[Term]) -> tuple[ndarray, ndarray]:
+        coefficients, vectors = zip(*terms, *((0.0, terms[0][1]),) * (4 - len(terms)), strict=True)
+        out = self._empty(vectors[0].shape, vectors[0].dtype)
+        arrays = (out, *vectors) if out.dtype.kind == "f" else map(_real_view, (out, *vectors))
+        return out, _launch(loops.combine, out, _table(len(out), *coefficients), *arrays)
+
+    def combine(self, *terms: Term) -> ndarray:
+        return self._combine(terms)[0]
+
+    def norm2(self, *terms: Term) -> Numbers:
+        return self.xp.unpack(self._combine(terms)[1])[0]
+
+    def measure(self, u: ndarray, v: ndarray) -> tuple[Numbers, Numbers]:
+        sums = self.xp.unpack(_launch(loops.measure, u, _real_view(u), _real_view(v)))
+        return sums[0], sums[1]
+
+    def residual(self, b: ndarray, Ax: ndarray, r: tuple[ndarray, ndarray], momentum: Numbers) -> Residual:
+        out = self._empty(b.shape, b.dtype)
+        arrays = (out, b, Ax, *r) if b.dtype.kind == "f" else map(_real_view, (out, b, Ax, *r))
+        sums = self.xp.unpack(_launch(loops.residual, b, _table(len(b), momentum), *arrays))
+        return Residual(out, sums[0], sums[1], sums[2])
+
+    def dual_norm(self, g: ndarray, weights: Weights) -> Numbers:
+        return self.xp.unpack(_launch(loops.dual_norm, g, g, weights, reduce=np.maximum))[0]
+
+    def _moduli(self, c: ndarray) -> ndarray:
+        """A real array with the moduli of c, so that the passes that follow take no square roots."""
+        if c.dtype.kind == "f":
+            return c
+        out = self._empty(c.shape, _PARTS[c.dtype])
+        _launch(loops.moduli, c, out, c)
+        return out
+
+    def threshold(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Numbers:
+        moduli, stride = self._moduli(c), c.shape[1] // _SAMPLE | 1
+        if guess is None and stride > 8:
+            sample = moduli[:, ::stride].copy()
+            sampled_weights = None if weights is None else weights[:, ::stride].copy()
+            guess = self.threshold(sample, sampled_weights, radius * (sample.size / c.size))
+        numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0)
+        _launch(loops.threshold, c, numbers, moduli, weights)
+        return self.xp.unpack(numbers)[1]
+
+    def _shrink(
+        self, c: ndarray, moduli: ndarray, weights: Weights, threshold: Numbers, momentum: Numbers, x: tuple[Any, Any]
+    ) -> Step:
+        out = self._empty(c.shape, c.dtype)
+        numbers = _table(len(c), threshold, momentum)
+        sums = self.xp.unpack(_launch(loops.shrink, c, numbers, out, c, moduli, weights, *x))
+        return Step(out, threshold, sums[0], sums[1], sums[2], sums[3])
+
+    def shrink(self, c: ndarray, weights: Weights, threshold: Numbers) -> Shrunk:
+        return Shrunk(*self._shrink(c, c, weights, threshold, 0.0, (None, None))[:3])
+
+    def project(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
+        moduli = self._moduli(c)
+        threshold = self.threshold(moduli, weights, radius, guess)
+        return self.confine(Shrunk(*self._shrink(c, moduli, weights, threshold, 0.0, (None, None))[:3]), radius)
+
+    def step(
+        self,
+        x: tuple[ndarray, ndarray],
+        g: tuple[ndarray, ndarray],
+        momentum: Numbers,
+        alpha: Numbers,
+        weights: Weights,
+        threshold: Numbers,
+        radius: Numbers | None,
+    ) -> Step:
+        c = self.gradient_point(x, g, momentum, alpha)
+        if radius is None:
+            return self._shrink(c, c, weights, threshold, momentum, x)
+        moduli = self._moduli(c)
+        threshold = self.threshold(moduli, weights, radius, threshold)
+        return self.confine(self._shrink(c, moduli, weights, threshold, momentum, x), radius)

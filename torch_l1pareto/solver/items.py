@@ -1,0 +1,42 @@
+"""Objects that hold something for each item of a batch, and can be cut down to some of the items."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from torch_l1pareto.kernels.interface import Kernels
+
+
+class PerItem:
+    """Every array among the attributes, in tuples and nested objects too, has the items along its first axis."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A shallow copy with some attributes changed."""
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self), **changes)
+        return clone
+
+    def take(self, kernels: Kernels, index: np.ndarray) -> Self:
+        """A copy with the items `index` only."""
+
+        def cut(value: Any) -> Any:
+            if isinstance(value, np.ndarray | Tensor):
+                return kernels.take(value, index)
+            if isinstance(value, tuple):
+                return tuple(map(cut, value))
+            return value.take(kernels, index) if isinstance(value, PerItem) else value
+
+        return self.replace(**{name: cut(value) for name, value in vars(self).items()})
+
+    @classmethod
+    def merge(cls, kernels: Kernels, parts: Sequence[tuple[np.ndarray, Self]]) -> Self:
+        """Undo `take`, given each part with its index. The attributes must all be arrays."""
+        if len(parts) == 1:
+            return parts[0][1]
+        order = np.argsort(np.concatenate([index for index, _ in parts]))
+        columns = {name: [vars(part)[name] for _, part in parts] for name in vars(parts[0][1])}
+        return parts[0][1].replace(**{n: kernels.take(kernels.concatenate(c), order) for n, c in columns.items()})

@@ -1,0 +1,116 @@
+"""A primal-dual finish for BPDN at a small σ, where the residual is too faint to serve as the dual point."""
+
+from __future__ import annotations
+
+import math
+
+from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver.driver import Method
+from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.record import Point, Record
+
+_REVIEW_EVERY = 4  # steps between two tests for a restart
+TUNE = dict(kap=100, push=100, pg=0.7, Ldn=0.8, art=0.36, lo=0.05, hi=3)
+
+
+class PrimalDual(Method):
+    """Restarted Halpern PDHG with reflection, on min_x max_y ‖x‖ + Re⟨y, b − Ax⟩ − σ‖y‖.
+
+    With step lengths s and t, a PDHG step sees (x, y) only through c = x + sAᴴy and u = y − t(b − Ax). Those two are
+    the state: half the vectors to average, and no recurrence for a product that could drift.
+    """
+
+    def __init__(self, problem: Problem, record: Record) -> None:
+        kernels, xp = problem.kernels, problem.kernels.xp
+        self.problem, self.steps = problem, 0
+        x, r, y = record.x, record.r, kernels.combine((record.y_scale, record.y))
+        self.curvature = kernels.norm2((1.0, problem.products.adjoint(problem.b))) / problem.form.b_norm**2
+        size2 = xp.maximum(kernels.norm2((1.0, x)), 1e-6 * problem.form.b_norm**2 / self.curvature)
+        self.omega = (kernels.norm2((1.0, y)) / size2) ** 0.5  # the primal weight, √(t/s)
+        s, t = self._lengths()
+        self.c = kernels.combine((1.0, x), (s, problem.products.adjoint(y)))
+        self.u = kernels.combine((1.0, y), (-t, r))
+        self.anchor = (self.c, self.u)
+        self.origin = (x, y)  # of the last restart
+        self.reviewed = (x, r)
+        self.age = xp.full(self.omega, 0)  # steps since the last restart
+        self.first_error = self.last_error = self.age + math.inf
+        self.frozen = self.age != 0
+
+    def _lengths(self) -> tuple[Numbers, Numbers]:
+        root = self.curvature**0.5
+        return 1 / (self.omega * root), self.omega / root
+
+    def step(self, record: Record) -> tuple[Point, Mask]:
+        problem, kernels, xp = self.problem, self.problem.kernels, self.problem.kernels.xp
+        b, (s, t) = problem.b, self._lengths()
+        x, _, norm = problem.gauge.shrink(self.c, s)
+        r, r_norm2, _, _ = kernels.residual(b, problem.products.forward(x), (b, b), 0 * s)
+        v = kernels.combine((1.0, self.u), (2 * t, r))
+        v_norm2, along_b = kernels.measure(v, b)
+        kept = xp.where(v_norm2 > 0, xp.maximum(1 - t * problem.form.parameter / v_norm2**0.5, 0.0), 0.0)  # y = kept·v
+        g = problem.products.adjoint(v)
+        record.offer_dual(problem, v, along_b, v_norm2**0.5, problem.gauge.dual(g))
+        point = Point(x, r, norm, r_norm2**0.5)
+
+        self.steps, self.age = self.steps + 1, self.age + 1
+        restart = self._review(record, point, v, g, kept) if self.steps % _REVIEW_EVERY == 0 else None
+        share = self.age / (self.age + 1)
+        new, old, anchor = 2 * share, -share, 1 - share
+        if restart is not None:
+            new, anchor, (s, t) = xp.where(restart, 1.0, new), xp.where(restart, 0.0, anchor), self._lengths()
+        self.c = kernels.combine((new, x), (new * s * kept, g), (old, self.c), (anchor, self.anchor[0]))
+        self.u = kernels.combine((new * kept, v), (-new * t, r), (old, self.u), (anchor, self.anchor[1]))
+        if restart is not None:
+            self.anchor = (
+                kernels.select(restart, self.c, self.anchor[0]),
+                kernels.select(restart, self.u, self.anchor[1]),
+            )
+        return point, self.frozen
+
+    def _review(self, record: Record, point: Point, v: Vector, g: Vector, kept: Numbers) -> Mask | None:
+        """Decide which items restart from the new point, and give those new step lengths."""
+        kernels, xp, (s, t) = self.problem.kernels, self.problem.kernels.xp, self._lengths()
+        x, r = point.x, point.r
+        c_change2 = kernels.norm2((1.0, x), (s * kept, g), (-1.0, self.c))
+        u_change2 = kernels.norm2((kept, v), (-t, r), (-1.0, self.u))
+        error = (c_change2 / s + u_change2 / t) ** 0.5
+        x_size2, noise = kernels.measure(x, x)[0], 16 * self.problem.eps
+        self.frozen = error**2 <= noise**2 * (x_size2 / s + kernels.measure(v, v)[0] / t)
+
+        # Steps that are too long for A make the iterates oscillate along the direction that shows it.
+        moved = kernels.norm2((1.0, x), (-1.0, self.reviewed[0])) ** 0.5 + noise * x_size2**0.5
+        seen = kernels.norm2((1.0, r), (-1.0, self.reviewed[1])) / moved**2
+        unstable = (seen > self.curvature) & (moved > 0)
+        self.reviewed = (x, r)
+
+        self.first_error = xp.where(self.first_error == math.inf, error, self.first_error)
+        rising = (error < 0.8 * self.first_error) & (error > self.last_error)
+        ripe = (error < 0.2 * self.first_error) | rising | (self.age >= max(TUNE["art"] * self.steps, 10))
+        restart, self.last_error = ripe | unstable, error
+        if not xp.maybe(restart):
+            return None
+        y = kernels.combine((kept, v))
+        self.omega = xp.where(ripe & ~unstable, self._weight(record, point, y), self.omega)
+        self.curvature = xp.where(unstable, 1.2 * seen, xp.where(ripe, TUNE["Ldn"], 1.0) * self.curvature)
+        self.origin = (kernels.select(restart, x, self.origin[0]), kernels.select(restart, y, self.origin[1]))
+        self.age, self.first_error = xp.where(restart, 0.0, self.age), xp.where(restart, math.inf, self.first_error)
+        return restart
+
+    def _weight(self, record: Record, point: Point, y: Vector) -> Numbers:
+        """The next primal weight: the ratio of the distances travelled, tilted to the half of the proof that lags.
+
+        A larger weight favours feasibility, a smaller one the dual bound.
+        """
+        kernels, xp, form = self.problem.kernels, self.problem.kernels.xp, self.problem.form
+        ratio = (
+            kernels.norm2((1.0, y), (-1.0, self.origin[1])) / kernels.norm2((1.0, point.x), (-1.0, self.origin[0]))
+        ) ** 0.5
+        miss = abs(point.rnorm - form.parameter)
+        price = xp.maximum(miss, form.slack / 10) / (record.slope * point.norm)  # of becoming feasible, relative to ‖x‖
+        gap = xp.maximum(1 - record.bound / point.norm + price, 1e-3 * min(form.gap_tol, 1))
+        tilt = xp.minimum(xp.maximum((TUNE["kap"] * price / gap) ** 0.5, TUNE["lo"]), TUNE["hi"])
+        tilt = xp.where((gap < TUNE["pg"] * form.gap_tol) & (miss > form.slack), TUNE["push"], tilt)
+        omega = (self.omega * ratio * tilt) ** 0.5
+        return xp.where((omega > 0) & (omega < math.inf), omega, self.omega)

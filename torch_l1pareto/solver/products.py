@@ -1,0 +1,83 @@
+"""An operator as the methods see it: two counted maps between flat batches of vectors."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l1pareto.kernels.interface import Kernels, Vector
+from torch_l1pareto.linop.base import LinearOp, Map
+from torch_l1pareto.linop.convert import Shape, real_dtype
+from torch_l1pareto.solver.items import PerItem
+
+_NUMPY = {
+    torch.float32: np.float32,
+    torch.float64: np.float64,
+    torch.complex64: np.complex64,
+    torch.complex128: np.complex128,
+}
+
+
+class Products(PerItem):
+    """Ax and Aᴴy. A real unknown under a complex operator takes the real part of Aᴴy."""
+
+    def __init__(
+        self, kernels: Kernels, A: LinearOp, batch: Shape, shared: bool, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self.kernels, self.A, self.batch, self.shared, self.device = kernels, A, batch, shared, device
+        self.y_dtype = dtype
+        self.x_dtype: torch.dtype | None = None  # whatever the adjoint returns, until the set-up has settled it
+        self.count = 0
+        self._maps = A._plan(real_dtype(dtype), device)
+        self._rows: Any = None  # where the items sit in `batch`, if the operator cannot be cut down to them
+
+    def forward(self, x: Vector) -> Vector:
+        return self.apply(0, x, self.y_dtype)
+
+    def adjoint(self, y: Vector) -> Vector:
+        return self.apply(1, y, self.x_dtype)
+
+    def apply(self, side: int, vector: Vector, dtype: torch.dtype | None) -> Vector:
+        """A (side 0) or Aᴴ (side 1) applied to a vector, as `dtype` if that is given."""
+        self.count += 1
+        function, shape = self._maps[side], self.A.out_shape if side else self.A.in_shape
+        if type(vector) is np.ndarray and self._rows is None and hasattr(function, "on_arrays"):
+            array = function.on_arrays(vector.reshape(self.batch + shape)).reshape(len(vector), -1)
+            if dtype is not None and not dtype.is_complex:
+                array = array.real
+            return np.ascontiguousarray(array, _NUMPY.get(dtype))  # type: ignore[arg-type]
+        result = self._apply_to_rows(function, self.kernels.to_tensor(vector), shape)
+        if dtype is not None and result.dtype != dtype:
+            result = (result if dtype.is_complex else result.real).to(dtype)
+        return self.kernels.from_tensor(result.resolve_conj().resolve_neg().contiguous())
+
+    def _apply_to_rows(self, function: Map, rows: Tensor, shape: Shape) -> Tensor:
+        items = math.prod(self.batch)
+        if self._rows is not None:
+            rows = rows.new_zeros((items, rows.shape[1])).index_copy_(0, self._rows, rows)
+        result = function(rows.reshape(self.batch + shape)).detach().reshape(items, -1)
+        return result if self._rows is None else result[self._rows]
+
+    def original(self, x: Vector) -> Vector:
+        """x in the caller's variables."""
+        return x
+
+    def spent(self) -> int:
+        """The number of products since the last call."""
+        count, self.count = self.count, 0
+        return count
+
+    def take(self, kernels: Kernels, index: np.ndarray) -> Self:
+        if self.shared:
+            return self.replace(batch=(len(index),))
+        rows = torch.from_numpy(index).to(self.device)
+        if self._rows is not None:
+            return self.replace(_rows=self._rows[rows])
+        A = self.A._select(self.batch, rows)
+        if A is None:
+            return self.replace(_rows=rows)
+        return self.replace(A=A, batch=(len(index),), _maps=A._plan(real_dtype(self.y_dtype), self.device))

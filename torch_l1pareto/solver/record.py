@@ -1,0 +1,110 @@
+"""The best primal and dual points of each item, whichever method found them, and whether the item is finished."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver.forms import Bpdn
+from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.solution import Status
+
+RUNNING = -1.0
+CONVERGED, MAX_ITER, INFEASIBLE, STALLED, NONFINITE, STOPPED = map(float, Status)
+
+
+class Point(NamedTuple):
+    """An iterate, with a freshly computed residual."""
+
+    x: Vector
+    r: Vector
+    norm: Numbers
+    rnorm: Numbers
+
+
+class Record(PerItem):
+    """Nothing here changes for an item that is not `running`, so a method may go on stepping it."""
+
+    def __init__(self, problem: Problem, zero: Vector) -> None:
+        """The record of x = 0 and y = 0."""
+        xp, form = problem.kernels.xp, problem.form
+        nothing = xp.full(form.b_norm, 0)
+        self.x, self.r, self.norm, self.rnorm = zero, problem.b, nothing, form.b_norm
+        self.excess, self.objective = form.rank(nothing, form.b_norm)
+        self.y, self.y_scale, self.bound = problem.b, nothing, nothing
+        self.slope = nothing  # ‖Aᴴy‖∞/‖y‖, which is −φ′(τ)
+        self.status = nothing + RUNNING
+        self.running = self.status == RUNNING
+        self.iterations = self.products = nothing
+        self.mark = nothing + math.inf  # the distance from a proof, when it last fell noticeably
+        self.idle = nothing  # iterations since then
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.r, self.norm, self.rnorm)
+
+    def finish(self, problem: Problem, mask: Mask, status: float) -> None:
+        """Give the running items among `mask` their status."""
+        xp, mask = problem.kernels.xp, mask & self.running
+        if xp.maybe(mask):
+            self.status = xp.where(mask, status, self.status)
+            self.running = self.status == RUNNING
+
+    def resume(self, problem: Problem) -> None:
+        """Let another method try items that have all stalled."""
+        xp = problem.kernels.xp
+        self.status, self.idle = xp.full(self.status, RUNNING), xp.full(self.status, 0)
+        self.running = self.status == RUNNING
+
+    def charge(self, problem: Problem) -> None:
+        """Count the products that were made since the last call."""
+        self.products = self.products + problem.products.spent() * self.running
+
+    def offer_dual(self, problem: Problem, y: Vector, along_b: Numbers, y_norm: Numbers, dual_norm: Numbers) -> None:
+        """Keep y where it proves more."""
+        xp = problem.kernels.xp
+        bound, scale = problem.form.bound(along_b, y_norm, dual_norm)
+        better = (bound > self.bound) & self.running
+        if xp.maybe(better):
+            self.y = problem.kernels.select(better, y, self.y)
+            self.bound, self.y_scale = xp.where(better, bound, self.bound), xp.where(better, scale, self.y_scale)
+            self.slope = xp.where(better, dual_norm / y_norm, self.slope)
+        self.finish(problem, dual_norm - dual_norm != 0, NONFINITE)
+
+    def offer(self, problem: Problem, point: Point) -> Numbers:
+        """Keep the point where it is better, finish the items that it settles, and return its gap."""
+        kernels, xp, form = problem.kernels, problem.kernels.xp, problem.form
+        self.charge(problem)
+        self.finish(problem, (point.norm + point.rnorm) * 0 != 0, NONFINITE)
+        excess, objective = form.rank(point.norm, point.rnorm)
+        gap = form.gap(objective, self.bound)
+        # Only the latest point may settle an item: an older one with a lucky objective can be much less accurate.
+        settled = (excess == 0) & form.settled(point.rnorm, gap)
+        better = (excess < self.excess) | ((excess == self.excess) & (objective < self.objective))
+        better = (better | settled) & self.running
+        if xp.maybe(better):
+            self.x, self.r = kernels.select(better, point.x, self.x), kernels.select(better, point.r, self.r)
+            self.norm, self.rnorm = xp.where(better, point.norm, self.norm), xp.where(better, point.rnorm, self.rnorm)
+            self.excess = xp.where(better, excess, self.excess)
+            self.objective = xp.where(better, objective, self.objective)
+            self.finish(problem, settled, CONVERGED)
+        return gap
+
+    def watch(self, problem: Problem, frozen: Mask) -> None:
+        """Finish the items that get nowhere. `frozen` says that the method's steps are lost in round-off."""
+        xp, form = problem.kernels.xp, problem.form
+        distance = xp.maximum(self.excess / form.slack, form.gap(self.objective, self.bound) / form.gap_tol)
+        advanced = distance < 0.95 * self.mark
+        self.mark, self.idle = xp.where(advanced, distance, self.mark), xp.where(advanced, 0.0, self.idle + 1)
+        stuck = self.idle > 20 + self.iterations / 4
+        if isinstance(form, Bpdn):
+            # Every feasible point has a norm above the bound. Ill-conditioning also puts the bound far above ‖x‖, but
+            # only until momentum has had its time, so the longer nothing moves, the less is taken as evidence.
+            patience = xp.maximum(100 / form.tol / self.idle**2, 3.0)
+            flat = (stuck & (self.bound > patience * self.norm)) | (self.bound == math.inf)
+            self.finish(problem, flat & (self.excess > 0), INFEASIBLE)
+            stuck = stuck & ((self.excess == 0) | (self.bound <= 3 * self.norm))
+        self.finish(problem, stuck & frozen, STALLED)

@@ -1,0 +1,62 @@
+"""Iterative refinement, for proofs that single precision alone cannot give.
+
+A Lasso's duality gap magnifies the round-off in b − Ax by (‖b‖/‖r‖)². Near a known point x₀, Ax = Ax₀ + A(x − x₀) has
+an error that is fixed, and so harmless, plus one as small as x − x₀. Vectors are then kept in double precision, while
+the operator still sees single.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from torch_l1pareto.kernels.interface import Kernels, Vector
+from torch_l1pareto.linop.convert import with_precision
+from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.record import Record
+
+
+def _cast(kernels: Kernels, vector: Vector, precision: torch.dtype) -> Vector:
+    return kernels.from_tensor(with_precision(kernels.to_tensor(vector), precision))
+
+
+class Refined(PerItem):
+    """Double-precision products around `x0`, made of single-precision ones."""
+
+    def __init__(self, inner: Any, x0: Vector, Ax0: Vector) -> None:
+        self.inner, self.kernels, self.x0, self.Ax0 = inner, inner.kernels, x0, Ax0
+
+    def forward(self, x: Vector) -> Vector:
+        kernels = self.kernels
+        change = self.inner.forward(_cast(kernels, kernels.combine((1.0, x), (-1.0, self.x0)), torch.float32))
+        return kernels.combine((1.0, self.Ax0), (1.0, _cast(kernels, change, torch.float64)))
+
+    def adjoint(self, y: Vector) -> Vector:
+        return _cast(self.kernels, self.inner.adjoint(_cast(self.kernels, y, torch.float32)), torch.float64)
+
+    def original(self, x: Vector) -> Vector:
+        return self.inner.original(x)
+
+    def spent(self) -> int:
+        return self.inner.spent()
+
+
+def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
+    """The problem and its record in double precision."""
+    kernels, gauge = problem.kernels, problem.gauge
+    b, x, r, y = (_cast(kernels, v, torch.float64) for v in (problem.b, record.x, record.r, record.y))
+    if gauge.weights is not None:
+        gauge = gauge.replace(weights=_cast(kernels, gauge.weights, torch.float64))
+    products = Refined(problem.products, x, kernels.combine((1.0, b), (-1.0, r)))
+    return problem.replace(products=products, gauge=gauge, b=b, eps=problem.eps / 1000), record.replace(x=x, r=r, y=y)
+
+
+def coarsen(problem: Problem, record: Record) -> Record:
+    """A refined record back in single precision, with the residual of the rounded x."""
+    kernels = problem.kernels
+    x, y = _cast(kernels, record.x, torch.float32), _cast(kernels, record.y, torch.float32)
+    r = kernels.combine((1.0, problem.b), (-1.0, problem.products.forward(x)))
+    products = record.products + problem.products.spent()
+    return record.replace(x=x, y=y, r=r, rnorm=kernels.measure(r, r)[0] ** 0.5, products=products)

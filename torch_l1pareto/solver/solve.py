@@ -1,0 +1,118 @@
+"""One solve from start to end, without gradients."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l1pareto.kernels.choice import kernels_for
+from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.numbers import Numbers
+from torch_l1pareto.linop.convert import Shape, real_dtype
+from torch_l1pareto.solver.driver import Driver
+from torch_l1pareto.solver.forms import Lasso, Penalized
+from torch_l1pareto.solver.monitor import Monitor
+from torch_l1pareto.solver.options import Options
+from torch_l1pareto.solver.problem import Problem, flatten, prepare
+from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Point, Record
+from torch_l1pareto.solver.request import Request, check_finite, check_sign
+from torch_l1pareto.solver.solution import History, Solution
+from torch_l1pareto.solver.stages import run_auto, run_spg
+from torch_l1pareto.solver.survey import Survey, survey
+
+
+def solve(request: Request, options: Options) -> Solution:
+    """Check the values and solve. Failures are left for the caller to report."""
+    device = request.b.device
+    if torch.is_autocast_enabled(device.type):
+        with torch.autocast(device.type, enabled=False):
+            return solve(request, options)
+    with torch.no_grad(), np.errstate(all="ignore"):  # masked-out items divide by zero
+        _check_values(request)
+        found = survey(request.A, request.b, request.batch)
+        if 0 in found.batch:
+            return _empty(request, found, options)
+        problem, g = prepare(kernels_for(device, math.prod(found.batch)), request, found, options)
+        record = _start(request, found.batch, problem, g)
+        watched = options.callback or options.history or options.progress
+        monitor = Monitor(options, problem, record, found.batch, request.A.in_shape) if watched else None
+        try:
+            run = run_spg if options.method == "spg" else run_auto
+            record = run(Driver(options.max_iter, monitor), problem, record, g if request.x0 is None else None)
+        finally:
+            if monitor:
+                monitor.close()
+        return _conclude(request, found.batch, problem, record, monitor.history() if monitor else None)
+
+
+def _check_values(request: Request) -> None:
+    check_sign(request.parameter, request.form.parameter_name, 0, zero=request.form.allows_zero)
+    if request.weights is not None:
+        check_sign(request.weights, "weights", len(request.norm._weight_shape(request.A.in_shape)), zero=False)  # type: ignore[union-attr,operator]
+    if request.x0 is not None:
+        check_finite(request.x0, "x0", len(request.A.in_shape))
+
+
+def _start(request: Request, batch: Shape, problem: Problem, g: Vector) -> Record:
+    """The record of x = 0, and of the warm start where that is better. g is Aᴴb."""
+    kernels, products, gauge, form, A = problem.kernels, problem.products, problem.gauge, problem.form, request.A
+    record = Record(problem, kernels.from_tensor(torch.zeros_like(kernels.to_tensor(g))))
+    record.charge(problem)
+    dual_norm = gauge.dual(g)
+    record.slope = kernels.xp.where(form.b_norm > 0, dual_norm / form.b_norm, 0.0)
+    record.offer_dual(problem, problem.b, form.b_norm**2, form.b_norm, dual_norm)
+    record.offer(problem, record.point)
+    if request.y0 is not None:
+        y = flatten(kernels, request.y0.to(request.b.device), batch, A.out_shape, products.y_dtype)
+        y_norm = kernels.measure(y, y)[0] ** 0.5
+        y = kernels.combine((kernels.xp.where(y_norm > 0, 1 / y_norm, 0.0), y))
+        y_norm2, along_b = kernels.measure(y, problem.b)
+        record.offer_dual(problem, y, along_b, y_norm2**0.5, gauge.dual(products.adjoint(y)))
+    if request.x0 is not None:
+        x = flatten(kernels, request.x0, batch, A.in_shape, products.x_dtype or products.y_dtype)
+        x = kernels.combine((1 / problem.unit, x))
+        if isinstance(form, Lasso):
+            x = gauge.project(x, form.parameter).x
+        x = kernels.select(gauge.value(x) < math.inf, x, record.x)  # a gauge is infinite outside its cone
+        r = kernels.combine((1.0, problem.b), (-1.0, products.forward(x)))
+        record.offer(problem, Point(x, r, gauge.value(x), kernels.measure(r, r)[0] ** 0.5))
+    return record
+
+
+def _conclude(request: Request, batch: Shape, problem: Problem, record: Record, history: History | None) -> Solution:
+    kernels, xp, form, unit = problem.kernels, problem.kernels.xp, problem.form, problem.unit
+    precision = real_dtype(problem.products.y_dtype)
+
+    def vectors(scale: Numbers, vector: Vector, shape: Shape) -> Tensor:
+        return kernels.to_tensor(kernels.combine((scale, vector))).reshape(batch + shape)
+
+    def numbers(values: Numbers, dtype: torch.dtype = precision) -> Tensor:
+        return xp.to_tensor(values).to(dtype).reshape(batch)
+
+    gap = xp.where((record.excess > 0) & (record.norm == 0), 1.0, form.gap(record.objective, record.bound))
+    proved = (record.excess == 0) & (gap <= 0.99 * form.gap_tol) & (record.status != NONFINITE)
+    return Solution(
+        x=vectors(unit, record.x, request.A.in_shape),
+        residual=vectors(unit, record.r, request.A.out_shape),
+        dual=vectors(record.y_scale * (unit if form.dual_has_units_of_b else 1), record.y, request.A.out_shape),
+        tau=numbers(record.norm * unit),
+        residual_norm=numbers(record.rnorm * unit),
+        lam=numbers(unit * (form.parameter if isinstance(form, Penalized) else record.slope * record.rnorm)),
+        gap=numbers(gap),
+        status=numbers(xp.where(proved, CONVERGED, record.status), torch.int64),
+        iterations=numbers(record.iterations, torch.int64),
+        n_products=numbers(record.products, torch.int64),
+        history=history,
+    )
+
+
+def _empty(request: Request, found: Survey, options: Options) -> Solution:
+    A, batch = request.A, found.batch
+    y = request.b.new_zeros(batch + A.out_shape, dtype=found.dtype)
+    x = y.new_zeros(batch + A.in_shape) if 0 in A.batch_shape else A.H(y)
+    number, count = y.real.new_zeros(batch), y.new_zeros(batch, dtype=torch.int64)
+    history = History(*[number.unsqueeze(0)] * 3) if options.history else None
+    return Solution(x.real if request.real else x, y, y, number, number, number, number, count, count, count, history)

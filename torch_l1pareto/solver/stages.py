@@ -1,0 +1,71 @@
+"""Which method runs when. Each stage takes over the items on which the one before gave up."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import torch
+
+from torch_l1pareto.kernels.choice import has_double
+from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.solver.accelerated import Accelerated
+from torch_l1pareto.solver.driver import Driver
+from torch_l1pareto.solver.forms import Bpdn
+from torch_l1pareto.solver.pareto_method import ParetoMethod
+from torch_l1pareto.solver.primal_dual import PrimalDual
+from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.record import Record
+from torch_l1pareto.solver.refinement import coarsen, refine
+from torch_l1pareto.solver.rescaling import rescale
+from torch_l1pareto.solver.spg import Spg
+
+TUNE = dict(n1=60, ho=0.03, n2=150)
+
+
+def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
+    """`method="spg"`."""
+    return _refine_stalled(Spg, driver, problem, driver.run(Spg(problem, record, g), record))
+
+
+def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
+    """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
+    record = driver.run(Accelerated(problem, record, g), record, _slow)
+    return driver.retry(_persevere, problem, record)
+
+
+def _slow(record: Record, problem: Problem) -> Mask:
+    return (record.iterations >= TUNE["n2"]) | _needs_dual(record, problem)
+
+
+def _needs_dual(record: Record, problem: Problem) -> Mask:
+    """Slow at a small residual, or very slow at any, and not because σ is out of reach."""
+    if not isinstance(problem.form, Bpdn):
+        return record.iterations < 0
+    small = (record.iterations >= TUNE["n1"]) & (record.rnorm < TUNE["ho"] * problem.form.b_norm)
+    return (small | (record.iterations >= 1500)) & (record.bound < 3 * record.norm)
+
+
+def _persevere(driver: Driver, problem: Problem, record: Record) -> Record:
+    problem, record = rescale(problem, record)
+    record = driver.run(Accelerated(problem, record), record, _needs_dual)
+    if isinstance(problem.form, Bpdn):
+        record = driver.retry(_primal_dual, problem, record)
+    record = _refine_stalled(Accelerated, driver, problem, record)
+    return record.replace(x=problem.products.original(record.x))
+
+
+def _primal_dual(driver: Driver, problem: Problem, record: Record) -> Record:
+    return driver.run(PrimalDual(problem, record), record)
+
+
+def _refine_stalled(method: type[ParetoMethod], driver: Driver, problem: Problem, record: Record) -> Record:
+    single = problem.eps == torch.finfo(torch.float32).eps
+    if single and not isinstance(problem.form, Bpdn) and has_double(problem.kernels.to_tensor(problem.b).device):
+        return driver.retry(partial(_refined, method), problem, record)
+    return record
+
+
+def _refined(method: type[ParetoMethod], driver: Driver, problem: Problem, record: Record) -> Record:
+    precise, record = refine(problem, record)
+    return coarsen(problem, driver.run(method(precise, record), record))
