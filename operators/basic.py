@@ -122,3 +122,25 @@ class Restriction(PlannedOp):
             return x.reshape(*batch, *shape)
 
         return forward, adjoint
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        if self.index.ndim > 1:
+            return None
+        index, shape, n = to_array(self.index), self.in_shape, math.prod(self.in_shape)
+        flatten = _reshaping(shape, (n,))
+        distinct = None
+
+        def adjoint(y: np.ndarray) -> np.ndarray:
+            nonlocal distinct
+            if distinct is None:
+                distinct = np.count_nonzero(np.bincount(index)) == len(index)
+            x = np.zeros((y.size // len(index), n), y.dtype)
+            if not distinct:
+                np.add.at(x, (slice(None), index), y.reshape(len(x), -1))
+            elif len(x) == 1:
+                x[0][index] = y.ravel()
+            else:
+                x[:, index] = y.reshape(len(x), -1)
+            return x.reshape(y.shape[:-1] + shape)
+
+        return (lambda x: flatten(x).take(index, -1)), adjoint

@@ -15,6 +15,7 @@ from torch import Tensor, fft
 
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, with_precision
+from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 from torch_l1pareto.operators._common import as_grid, corner, last_axes, one_of
 
@@ -119,6 +120,13 @@ class Convolution(PlannedOp):
             return x
 
         return forward, adjoint
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        if self.kernel.ndim > len(self.in_shape) or self.kernel.is_complex():
+            return None
+        from torch_l1pareto.operators._direct_convolution import direct_plan
+
+        return direct_plan(self.in_shape, to_array(with_precision(self.kernel, dtype)), self.origin, self.boundary)
 
 
 class Blur(Convolution):

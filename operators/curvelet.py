@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor, fft
 
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.host import NUMPY_DTYPE, ArrayMap, as_complex
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import as_count, as_grid, corner, last_axes, pad_to
 
@@ -91,6 +93,42 @@ class Curvelet(PlannedOp):
             spectrum = windowed(by_wedge(fft.fftn, y), target, source, math.prod(grid)).unflatten(-1, grid)
             x = fft.ifftn(spectrum, dim=axes, norm="ortho")[corner(self.in_shape)]
             return x.real.contiguous() if self.real else x
+
+        return forward, adjoint
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        from torch_l1pareto.operators._direct_kernels import scatter_pairs
+        from torch_l1pareto.operators._fft_kernels import suits, transforms
+
+        shape, grid, groups, real = self.in_shape, self._grid, self._windows.groups, NUMPY_DTYPE[dtype]
+        if not suits(grid):  # the wedges' sizes divide the grid's
+            return None
+        source, target, weight = (table.on_host(dtype) for table in self._windows[:3])
+        whole, wedges = transforms(grid, real, False), [transforms(group[1:], real, False) for group in groups]
+        ends = list(accumulate(map(math.prod, groups), initial=0))
+
+        def windowed(z: np.ndarray, source: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
+            result = np.zeros((len(z), size), z.dtype)
+            scatter_pairs(z.reshape(len(z), -1).view(real), source, target, weight, result.view(real))
+            return result
+
+        def by_wedge(direction: int, z: np.ndarray, result: np.ndarray) -> np.ndarray:
+            for row, out in zip(z, result, strict=True):
+                for pair, start, stop in zip(wedges, ends, ends[1:], strict=False):
+                    pair[direction].each(row[start:stop], out[start:stop])
+            return result
+
+        def forward(x: np.ndarray) -> np.ndarray:
+            image = np.zeros((x.size // math.prod(shape), *grid), np.result_type(real, 1j))
+            image[corner(shape)] = (x.real if self.real else x).reshape(-1, *shape)
+            spectra = windowed(whole[0].each(image, image), source, target, ends[-1])
+            return by_wedge(1, spectra, spectra).reshape(*x.shape[: -len(shape)], -1)
+
+        def adjoint(y: np.ndarray) -> np.ndarray:
+            rows = as_complex(y, dtype).reshape(-1, ends[-1])
+            spectrum = windowed(by_wedge(0, rows, np.empty_like(rows)), target, source, math.prod(grid))
+            x = whole[1].each(spectrum, spectrum).reshape(y.shape[:-1] + grid)[corner(shape)]
+            return np.ascontiguousarray(x.real if self.real else x)
 
         return forward, adjoint
 

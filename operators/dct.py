@@ -6,13 +6,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.fft
+import scipy.fftpack
 import torch
 from torch import Tensor, fft
 
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import as_data, with_precision
+from torch_l1pareto.linop.host import ArrayMap
 from torch_l1pareto.linop.planned import Constant, PlannedOp
-from torch_l1pareto.operators._common import as_count, as_grid, by_parts, pad_to
+from torch_l1pareto.operators._common import as_count, as_grid, by_parts, last_axes, pad_to
+
+_THREADED = 2**19  # entries; below this SciPy's threads lose more to torch's idle ones than they gain
 
 
 class _Cosines:
@@ -41,6 +46,20 @@ class _Cosines:
         return by_parts(forward), by_parts(adjoint)
 
 
+def _scipy_cosines(ndim: int) -> tuple[ArrayMap, ArrayMap]:
+    axes, threads = last_axes(ndim), torch.get_num_threads()
+
+    def of_type(kind: int) -> ArrayMap:
+        def transform(x: np.ndarray) -> np.ndarray:
+            if ndim == 1 and x.size < _THREADED:  # the same transform as scipy.fft's, without its dispatch
+                return scipy.fftpack.dct(x, kind, norm="ortho")
+            return scipy.fft.dctn(x, kind, axes=axes, norm="ortho", workers=1 if x.size < _THREADED else threads)
+
+        return transform
+
+    return of_type(2), of_type(3)
+
+
 class DCT(PlannedOp):
     """The orthonormal DCT-II over all of `shape`, as `scipy.fft.dctn(x, norm="ortho")`."""
 
@@ -58,6 +77,9 @@ class DCT(PlannedOp):
             return x
 
         return (lambda x: apply(x, 0)), (lambda y: apply(y, 1))
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap]:
+        return _scipy_cosines(len(self.in_shape))
 
 
 class WindowedDCT(PlannedOp):
@@ -97,6 +119,28 @@ class WindowedDCT(PlannedOp):
         def adjoint(y: Tensor) -> Tensor:
             pieces = idct(y) if taper is None else idct(y) * taper
             return y.new_zeros(*y.shape[:-2], padded).index_add(-1, index, pieces.flatten(-2)).narrow(-1, 0, length)
+
+        return forward, adjoint
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        if self._data:
+            return None
+        (length,), (frames, size), hop = self.in_shape, self.out_shape, self.hop
+        hops = -(-size // hop)  # that a frame touches
+        dct, idct = _scipy_cosines(1)
+
+        def forward(x: np.ndarray) -> np.ndarray:
+            padded = np.zeros((*x.shape[:-1], (frames + hops) * hop), x.dtype)
+            padded[..., :length] = x
+            strides = (*padded.strides[:-1], hop * x.itemsize, x.itemsize)
+            return dct(np.ndarray((*x.shape[:-1], frames, size), x.dtype, padded, strides=strides))
+
+        def adjoint(y: np.ndarray) -> np.ndarray:
+            pieces, x = idct(y), np.zeros((*y.shape[:-2], frames + hops, hop), y.dtype)
+            with np.errstate(all="ignore"):
+                for i in range(hops):
+                    x[..., i : i + frames, : size - i * hop] += pieces[..., i * hop : (i + 1) * hop]
+            return x.reshape(*y.shape[:-2], -1)[..., :length].copy()
 
         return forward, adjoint
 

@@ -8,6 +8,7 @@ import torch
 from torch import fft
 
 from torch_l1pareto.linop.base import Map
+from torch_l1pareto.linop.host import NUMPY_DTYPE, ArrayMap, as_complex
 from torch_l1pareto.linop.planned import PlannedOp
 from torch_l1pareto.operators._common import as_grid, last_axes
 
@@ -30,6 +31,14 @@ class Fourier(PlannedOp):
             return (lambda x: fft.fftshift(plain(fft.ifftshift(x, axes)), axes)) if self.centered else plain
 
         return unitary(fft.fftn), unitary(fft.ifftn)
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        from torch_l1pareto.operators._fft_kernels import suits, transforms
+
+        if not suits(self.in_shape):
+            return None
+        there, back = transforms(self.in_shape, NUMPY_DTYPE[dtype], self.centered)
+        return (lambda x: there.each(as_complex(x, dtype))), (lambda y: back.each(as_complex(y, dtype)))
 
     def extra_repr(self) -> str:
         return f"{self.in_shape}{', centered=True' * self.centered}"

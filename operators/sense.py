@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, fft
 
-from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, with_precision
+from torch_l1pareto.linop.algebra import Gram, chain
+from torch_l1pareto.linop.base import LinearOp, Map
+from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, real_dtype, with_precision
+from torch_l1pareto.linop.host import ArrayMap, as_complex, is_plain, on_host, to_array
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import last_axes
 
@@ -119,8 +121,42 @@ class Sense(PlannedOp):
 
         return gram
 
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        from torch_l1pareto.operators._fft_kernels import Encoding, suits
+
+        if not suits(self.in_shape):
+            return None
+        ndim = len(self.in_shape)
+        maps, mask = (to_array(with_precision(tensor, dtype)) for tensor in (self.maps, self.mask))
+        mask = np.broadcast_to(mask, mask.shape[:-ndim] + self.in_shape).astype(np.result_type(mask, 1j), order="C")
+        encoding = Encoding(as_complex(maps, dtype), mask, ndim)
+        return encoding.forward, encoding.adjoint
+
+    @property
+    def gram(self) -> LinearOp:
+        return _SenseGram(self)
+
     def _plan_gram(self, dtype: torch.dtype, device: torch.device) -> Map:
+        if self._runs_on_host(device) and (plan := self._host_plan(dtype)):
+            return chain([on_host(side) for side in plan])
         return self._torch_gram(dtype, device)
 
     def extra_repr(self) -> str:
         return f"{self.out_shape[0]} coils, {self.in_shape}"
+
+
+class _SenseGram(Gram):
+    """AᴴA with one product by the mask, and no FFT along an axis on which that is constant."""
+
+    _declares_batch = True
+    operand: Sense
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.operand._promoted(x)
+        if self.operand._runs_on_host(x.device) and is_plain(x):
+            return super().forward(x)
+        return self.operand._torch_gram(real_dtype(x.dtype), x.device)(x)
+
+    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        gram = self.operand._plan_gram(dtype, device)
+        return gram, gram

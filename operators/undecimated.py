@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.base import Map
+from torch_l1pareto.linop.host import NUMPY_DTYPE, ArrayMap
 from torch_l1pareto.linop.planned import PlannedOp
 from torch_l1pareto.operators._common import as_count, as_grid
 from torch_l1pareto.operators.wavelet import filter_bank
@@ -66,6 +70,19 @@ class UndecimatedWavelet(PlannedOp):
             return coarse.squeeze(band_axis)
 
         return forward, adjoint
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap]:
+        from torch_l1pareto.operators._wavelet_kernels import undecimated
+
+        shape, taps = self.in_shape, np.array(self._taps, NUMPY_DTYPE[dtype])
+        periods = np.array([math.prod(shape[axis:]) for axis in range(len(shape))])
+        strides = np.array([[pow(2, level, n) for n in shape] for level in range(self.level)]) * (periods // shape)
+        ahead = strides[..., None] * (len(taps) // 2 - np.arange(len(taps)))  # (level, axis, tap), in flat entries
+        # Analysis feeds two taps of one signal to both bands; synthesis feeds one tap of both bands to one signal.
+        analysis = (ahead % periods[:, None]).reshape(*strides.shape, -1, 2), taps.reshape(-1, 2, 2).mT.copy()
+        synthesis = (-ahead % periods[:, None])[..., None].repeat(2, -1), taps[:, None].repeat(2, 1)
+        transform = partial(undecimated, self.out_shape, periods)
+        return partial(transform, *analysis, False), partial(transform, *synthesis, True)
 
     def extra_repr(self) -> str:
         return self.wavelet

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.host import ArrayMap
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import as_count, as_grid, corner
 
@@ -56,6 +58,7 @@ class Wavelet(PlannedOp):
         self._blocks: list[Shape] = [tuple(-(-n >> i) for n in shape) for i in range(depth)]
         # The polyphase form: coefficient k of each band takes `_phases[t]` of the samples 2(k + t + ½) - T + (0, 1).
         self._phases = Constant(filters[:, ::-1].reshape(2, -1, 2).transpose(1, 0, 2))  # (T, band, parity)
+        self._transposed_phases = Constant(self._phases.array.transpose(0, 2, 1))
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         phases, ndim = self._phases.to(dtype, device), len(self.in_shape)
@@ -102,6 +105,17 @@ class Wavelet(PlannedOp):
             return along_axes(merge, y)
 
         return (forward, adjoint) if self._blocks else (torch.clone, torch.clone)
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        if not self._blocks:
+            return None
+        from torch_l1pareto.operators._wavelet_kernels import planar, volume
+
+        banks = self._phases.on_host(dtype), self._transposed_phases.on_host(dtype)
+        if len(self.in_shape) == 3:
+            return partial(volume, self._blocks, banks[0], False), partial(volume, self._blocks, banks[1], True)
+        sizes = (1, *self.in_shape)[-2:] + (len(self._blocks),)
+        return partial(planar, *sizes, banks[0], False), partial(planar, *sizes, banks[1], True)
 
     def extra_repr(self) -> str:
         return self.wavelet

@@ -60,3 +60,21 @@ def array_maps(maps: Sequence[Any]) -> list[ArrayMap] | None:
         return [f.on_arrays for f in maps]
     except AttributeError:
         return None
+
+
+def as_reals(x: np.ndarray) -> np.ndarray:
+    """A real or complex array as a flat, contiguous real one."""
+    flat = x.ravel()
+    return flat.view(flat.real.dtype) if x.dtype.kind == "c" else flat
+
+
+def as_complex(x: np.ndarray, precision: torch.dtype) -> np.ndarray:
+    """A contiguous complex array of that precision."""
+    return np.ascontiguousarray(x, np.complex64 if precision == torch.float32 else np.complex128)
+
+
+def leading_axes(x: np.ndarray, item: tuple[int, ...]) -> tuple[int, ...]:
+    """The batch of x. A plan checks nothing else, but a kernel would read out of bounds if the items differed."""
+    if x.shape[-len(item) :] != item:
+        raise ValueError(f"an operator was given shape {x.shape}, but its tensors need items of shape {item}")
+    return x.shape[: -len(item)]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import as_data, with_precision
+from torch_l1pareto.linop.host import ArrayMap, leading_axes, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 
 
@@ -41,10 +42,35 @@ def _multiply_adjoint(matrix: Tensor, y: Tensor) -> Tensor:
     return _multiply(transposed, y.conj().resolve_conj()).conj().resolve_conj()
 
 
+def _on_rows(product: ArrayMap, n: int, real: np.dtype) -> ArrayMap:
+    """Extend a product on real rows of length n to any batch, and to complex vectors."""
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        batch = leading_axes(x, (n,))
+        if x.dtype.kind == "c":
+            parts = apply(np.stack([x.real, x.imag]))
+            return np.stack([parts[0], parts[1]], -1).view(np.result_type(real, 1j))[..., 0]
+        rows = np.ascontiguousarray(x, real)
+        return product(rows) if len(batch) == 1 else product(rows.reshape(-1, n)).reshape(*batch, -1)
+
+    return apply
+
+
+def _sparse_plan(matrix: Tensor) -> tuple[ArrayMap, ArrayMap]:
+    from scipy.sparse import csr_array
+
+    def multiplying(sparse: Any) -> ArrayMap:
+        return lambda x: np.ascontiguousarray((sparse @ x.reshape(-1, x.shape[-1]).T).T).reshape(*x.shape[:-1], -1)
+
+    rows = csr_array((to_array(matrix.values()), tuple(matrix.indices().numpy())), shape=matrix.shape)
+    return multiplying(rows), multiplying(rows.conj(copy=False).T)
+
+
 class Matrix(PlannedOp):
     """x ↦ Mx for a dense or sparse `(m, n)` matrix, or a dense `(*batch, m, n)` with one matrix for each item."""
 
     _data = ("matrix",)
+    _plans_single_products = False
     _item_ndim = {"matrix": 2}
     matrix: Tensor
 
@@ -63,6 +89,21 @@ class Matrix(PlannedOp):
             matrix = matrix.to_sparse_coo()
         matrix = with_precision(matrix, dtype, device)
         return (lambda x: _multiply(matrix, x)), (lambda y: _multiply_adjoint(matrix, y))
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        matrix = self.matrix
+        if matrix.layout != torch.strided:
+            return _sparse_plan(with_precision(matrix.detach().to_sparse_coo(), dtype).coalesce())
+        if matrix.ndim > 2 or matrix.is_complex():
+            return None
+        from torch_l1pareto.linop.matvec import DenseProducts
+
+        array = to_array(with_precision(matrix, dtype))
+        column_major = array.flags.f_contiguous
+        rows = array.T if column_major else np.ascontiguousarray(array)
+        products, (m, n) = DenseProducts(rows), rows.shape
+        plan = _on_rows(products.combine_columns, n, rows.dtype), _on_rows(products.combine_rows, m, rows.dtype)
+        return plan[::-1] if column_major else plan
 
     def extra_repr(self) -> str:
         return " x ".join(map(str, self.matrix.shape))

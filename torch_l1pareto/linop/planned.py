@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import as_tensor, complex_dtype, promote, real_dtype
-from torch_l1pareto.linop.host import ArrayMap, is_eager, is_plain, on_host
+from torch_l1pareto.linop.host import ArrayMap, is_eager, is_plain, on_host, to_array
+
+_CPU = torch.device("cpu")
 
 
 class PlannedOp(LinearOp):
@@ -17,6 +19,8 @@ class PlannedOp(LinearOp):
     _declares_batch = True
     # The tensors that take part in dtype promotion. Any others follow the input's precision and device.
     _data: tuple[str, ...] = ()
+    # Whether `_host_plan` pays for itself in one product.
+    _plans_single_products = True
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         """As `_plan`, but differentiable and for any device."""
@@ -44,9 +48,9 @@ class PlannedOp(LinearOp):
         x = self._promoted(x)
         shape = self.out_shape if side else self.in_shape
         self._batch_of(x, shape, "y" if side else "x")  # compiled kernels do not check their bounds
-        if self._runs_on_host(x.device) and is_plain(x) and x.numel():
-            if plan := self._host_plan(real_dtype(x.dtype)):
-                return on_host(plan[side])(x)
+        on_cpu = self._plans_single_products and self._runs_on_host(x.device) and is_plain(x) and x.numel()
+        if on_cpu and (plan := self._host_plan(real_dtype(x.dtype))):
+            return torch.from_numpy(plan[side](to_array(x)))
         return self._torch_plan(real_dtype(x.dtype), x.device)[side](x)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -66,6 +70,10 @@ class Constant:
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
         return Constant, (self.array,)
+
+    def on_host(self, precision: torch.dtype) -> np.ndarray:
+        """The table as an array, which must not be modified."""
+        return self.to(precision, _CPU).numpy()
 
     def to(self, precision: torch.dtype, device: torch.device) -> Tensor:
         """The table as a tensor, which must not be modified. Integers stay integers."""

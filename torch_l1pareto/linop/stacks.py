@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,25 +15,33 @@ from torch_l1pareto.linop.adapters import as_operator
 from torch_l1pareto.linop.algebra import Combination
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
+from torch_l1pareto.linop.host import array_maps, on_host
 
 
-def _blockwise(maps: Sequence[Map], split: Sequence[Shape] | None, join: Sequence[Shape] | None) -> Map:
+def _blockwise(
+    maps: Sequence[Any], split: Sequence[Shape] | None, join: Sequence[Shape] | None, xp: Any = torch
+) -> Any:
     """Apply `maps` to pieces of the shapes `split` (or all to the whole); concatenate (or sum) the results."""
-    sizes = [math.prod(shape) for shape in split or ()]
+    if xp is torch and (arrays := array_maps(maps)):
+        return on_host(_blockwise(arrays, split, join, np))
+    ends = list(accumulate(map(math.prod, split or ()), initial=0))
+    pieces = [(f, (..., slice(*ends[i : i + 2])), split[i]) for i, f in enumerate(maps)] if split else []
 
-    def apply(x: Tensor) -> Tensor:
+    def apply(x: Any) -> Any:
         if split is None:
             results = [f(x) for f in maps]
         else:
-            blocks = zip(maps, x.split_with_sizes(sizes, -1), split, strict=True)
-            results = [f(p if len(shape) == 1 else p.reshape(x.shape[:-1] + shape)) for f, p, shape in blocks]
+            results = [f(x[at] if len(shape) == 1 else x[at].reshape(x.shape[:-1] + shape)) for f, at, shape in pieces]
         if join is None:
             return sum(results[1:], results[0])
-        flat = [r.flatten(-len(shape)) if shape else r[..., None] for r, shape in zip(results, join, strict=True)]
-        if any(r.shape[:-1] != flat[0].shape[:-1] for r in flat):  # some parts have a batch of their own
+        flat = [
+            r if len(shape) == 1 else r.reshape(*r.shape[: r.ndim - len(shape)], math.prod(shape))
+            for r, shape in zip(results, join, strict=True)
+        ]
+        if len({r.shape[:-1] for r in flat}) > 1:  # some parts have a batch of their own
             batch = broadcast_batches(*(r.shape[:-1] for r in flat))
-            flat = [r.expand(*batch, -1) for r in flat]
-        return torch.cat(flat, -1)
+            flat = [xp.broadcast_to(r, (*batch, r.shape[-1])) for r in flat]
+        return torch.cat(flat, -1) if xp is torch else np.concatenate(flat, -1)
 
     return apply
 

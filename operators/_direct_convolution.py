@@ -1,0 +1,122 @@
+"""Convolution without FFTs, which is faster on the CPU for a small or a separable real kernel."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_l1pareto.kernels.threads import threads_for
+from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.host import ArrayMap, as_reals
+from torch_l1pareto.operators._direct_kernels import SLACK, correlate, extend, fold
+
+Array = np.ndarray
+
+_MOST_TAPS = 256  # products for each sample that cost as much as two FFTs
+_SMALL_WORK = 2**20  # products in all that cost as much as calling two FFTs
+_PAD_MODES: dict[str, Any] = {"circular": "wrap", "zero": "constant", "reflect": "symmetric"}
+
+
+class _Frame(NamedTuple):
+    """Where each entry of an extended signal comes from, and where the sums over it start; all counted in reals."""
+
+    rows: Array
+    columns: Array
+    inside: int
+    starts: Array
+    strides: Array
+    out_shape: Shape
+
+
+@lru_cache(maxsize=128)
+def _frame(shape: Shape, size: Shape, before: Shape, after: Shape, boundary: str, width: int) -> _Frame:
+    def extended(sizes: Shape, margins: list[tuple[int, int]]) -> Array:
+        index = np.arange(1, math.prod(sizes) + 1).reshape(sizes)
+        return (np.pad(index, margins, _PAD_MODES[boundary]) if sizes else index).ravel() - 1
+
+    margins = list(zip(before, after, strict=True))
+    grid = tuple(n + sum(margin) for n, margin in zip(shape, margins, strict=True))
+    out_shape = tuple(n + 1 - k for n, k in zip(grid, size, strict=True))
+    columns = (width * extended(shape[-1:], margins[-1:])[:, None] + np.arange(width)).ravel()
+    strides = width * np.array([math.prod(grid[axis + 1 :]) for axis in range(len(grid))])
+    starts = strides[:-1] @ np.indices(out_shape[:-1]).reshape(len(shape) - 1, math.prod(out_shape[:-1]))
+    return _Frame(extended(shape[:-1], margins[:-1]), columns, width * before[-1], starts, strides, out_shape)
+
+
+def _factors(kernel: Array) -> list[Array]:
+    """One kernel for each axis if the kernel is their outer product to round-off, else the kernel alone."""
+    if kernel.size <= 25 or kernel.size == max(kernel.shape):
+        return [kernel]
+    peak = np.unravel_index(abs(kernel).argmax(), kernel.shape)
+    lines = [
+        kernel[tuple(slice(None) if axis == along else slice(i, i + 1) for axis, i in enumerate(peak))]
+        for along in range(kernel.ndim)
+    ]
+    lines[1:] = [line / kernel[peak] for line in lines[1:]]
+    separable = abs(reduce(np.multiply, lines) - kernel) <= 8 * np.finfo(kernel.dtype).eps * abs(kernel)
+    return lines if separable.all() else [kernel]
+
+
+class _Stencil:
+    """Convolution by one kernel, as a sum over those of its taps that are not lost in round-off."""
+
+    def __init__(self, shape: Shape, kernel: Array, origin: Shape, boundary: str) -> None:
+        magnitude = abs(kernel)
+        kept = magnitude > magnitude.max() * (np.finfo(kernel.dtype).eps / kernel.size)
+        self.weights, self._taps = kernel[kept], np.array(kept.nonzero())
+        self._shape, self._size, self._boundary = shape, kernel.shape, boundary
+        self._reach = tuple(k - 1 for k in kernel.shape)
+        self._after = tuple(min(i, reach) for i, reach in zip(origin, self._reach, strict=True))
+        self._before = tuple(reach - i for i, reach in zip(self._after, self._reach, strict=True))
+        self._layouts: dict[tuple[bool, int], tuple[_Frame, Array]] = {}
+
+    def _layout(self, adjoint: bool, width: int) -> tuple[_Frame, Array]:
+        if not adjoint:
+            frame = _frame(self._shape, self._size, self._before, self._after, self._boundary, width)
+            return frame, frame.strides @ self._reach - frame.strides @ self._taps
+        if self._boundary == "reflect":  # the full correlation, to be folded back
+            frame = _frame(self._shape, self._size, self._reach, self._reach, "zero", width)
+        else:
+            frame = _frame(self._shape, self._size, self._after, self._before, self._boundary, width)
+        return frame, frame.strides @ self._taps
+
+    def apply(self, x: Array, adjoint: bool) -> Array:
+        real, width = self.weights.dtype, 2 if x.dtype.kind == "c" else 1
+        if (adjoint, width) not in self._layouts:
+            self._layouts[adjoint, width] = self._layout(adjoint, width)
+        frame, offsets = self._layouts[adjoint, width]
+        lines = as_reals(x).astype(real, copy=False).reshape(-1, math.prod(self._shape[:-1]), self._shape[-1] * width)
+        items, size = len(lines), len(frame.rows) * len(frame.columns)
+        extended = np.empty(items * size + SLACK, real)
+        extended[-SLACK:] = 0  # leftovers might be denormal, and slow
+        extend(lines, extended[:-SLACK].reshape(items, len(frame.rows), -1), frame.rows, frame.columns, frame.inside)
+        y = np.empty((items, len(frame.starts), frame.out_shape[-1] * width), real)
+        correlate(threads_for(y.size * len(offsets) // 16), extended, size, frame.starts, offsets, self.weights, y)
+        if adjoint and self._boundary == "reflect":
+            frame = _frame(self._shape, self._size, self._before, self._after, "reflect", width)
+            full, y = y, np.zeros_like(lines)
+            fold(full, y, frame.rows, frame.columns, frame.inside)
+        return (y if width == 1 else y.view(f"c{2 * y.itemsize}")).reshape(x.shape)
+
+
+@np.errstate(all="ignore")
+def direct_plan(shape: Shape, kernel: Array, origin: Shape, boundary: str) -> tuple[ArrayMap, ArrayMap] | None:
+    """The forward and adjoint convolution, or None if FFTs would be faster."""
+    if not np.isfinite(kernel).all():
+        return None
+    stencils = [_Stencil(shape, factor, origin, boundary) for factor in _factors(kernel)]
+    taps = sum(len(stencil.weights) for stencil in stencils)
+    vector = 256 // kernel.itemsize  # a row is computed this many entries at a time
+    work = taps * math.prod(shape[:-1]) * -(-shape[-1] // vector) * vector
+    if work > max(_MOST_TAPS * math.prod(shape), _SMALL_WORK):
+        return None
+
+    def apply(x: Array, adjoint: bool) -> Array:
+        for stencil in stencils:
+            x = stencil.apply(x, adjoint)
+        return x
+
+    return (lambda x: apply(x, False)), (lambda y: apply(y, True))

@@ -1,0 +1,257 @@
+"""A mixed-radix complex FFT over two or more axes, between two entrywise products.
+
+One vector holds the same row of several columns, so every butterfly is full width at any length. Library FFTs are
+several times slower at the sizes of MRI, which often have a large prime factor.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+
+from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
+from torch_l1pareto.linop.convert import Shape, broadcast_batches
+from torch_l1pareto.linop.host import leading_axes
+from torch_l1pareto.linop.simd import lanes, load, parts, repeat, store, times_i, transpose, zero
+
+Array = np.ndarray
+
+_LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
+NONE = -1  # in a job, no factor
+
+
+@serial
+def _put(strip: Array, at: int, v: Any, roots: Array, power: int) -> None:
+    if power:
+        v = v * repeat(roots, 2 * power) + times_i(v) * repeat(roots, 2 * power + 1)
+    store(strip, at, lanes(strip), v)
+
+
+@serial
+def _stage(strip: Array, first: int, n: int, span: int, p: int, roots: Array) -> None:
+    """Decimation in frequency by radix p, in place, on each run of `span` of the n vectors from `first`."""
+    V = lanes(strip)
+    m, unit, spare = span // p, 2 * (n // p), first + n * V
+    gap, turn = m * V, n // span
+    for j in range(m):
+        w = j * turn
+        for run in range(turn):
+            at = first + (run * span + j) * V
+            a, b = load(strip, at, V), load(strip, at + gap, V)
+            if p == 4:
+                c, d = load(strip, at + 2 * gap, V), load(strip, at + 3 * gap, V)
+                odd = times_i(d - b)
+                store(strip, at, V, (a + c) + (b + d))
+                _put(strip, at + gap, (a - c) + odd, roots, w)
+                _put(strip, at + 2 * gap, (a + c) - (b + d), roots, 2 * w)
+                _put(strip, at + 3 * gap, (a - c) - odd, roots, 3 * w)
+            elif p == 2:
+                store(strip, at, V, a + b)
+                _put(strip, at + gap, a - b, roots, w)
+            elif p == 3:
+                c = load(strip, at + 2 * gap, V)
+                even, odd = a + (b + c) * repeat(roots, unit), times_i(b - c) * repeat(roots, unit + 1)
+                store(strip, at, V, a + (b + c))
+                _put(strip, at + gap, even + odd, roots, w)
+                _put(strip, at + 2 * gap, even - odd, roots, 2 * w)
+            elif p == 5:
+                c, d, e = load(strip, at + 2 * gap, V), load(strip, at + 3 * gap, V), load(strip, at + 4 * gap, V)
+                store(strip, at, V, a + (b + e) + (c + d))
+                for k in range(1, 3):
+                    even = a + (b + e) * repeat(roots, k * unit) + (c + d) * repeat(roots, 2 * k * unit)
+                    odd = times_i((b - e) * repeat(roots, k * unit + 1) + (c - d) * repeat(roots, 2 * k * unit + 1))
+                    _put(strip, at + k * gap, even + odd, roots, k * w)
+                    _put(strip, at + (5 - k) * gap, even - odd, roots, (5 - k) * w)
+            else:  # any odd radix: inputs r and p - r share a cosine and a sine, and so do outputs k and p - k
+                even = a
+                for r in range(1, (p + 1) >> 1):
+                    b, c = load(strip, at + r * gap, V), load(strip, at + (p - r) * gap, V)
+                    store(strip, spare + (2 * r - 2) * V, V, b + c)
+                    store(strip, spare + (2 * r - 1) * V, V, times_i(b - c))
+                    even += b + c
+                store(strip, at, V, even)
+                for k in range(1, (p + 1) >> 1):
+                    even, odd, angle = a, zero(strip), 0
+                    for r in range(p >> 1):
+                        angle += k * unit
+                        angle -= 2 * n if angle >= 2 * n else 0
+                        even += load(strip, spare + 2 * r * V, V) * repeat(roots, angle)
+                        odd += load(strip, spare + (2 * r + 1) * V, V) * repeat(roots, angle + 1)
+                    _put(strip, at + k * gap, even + odd, roots, k * w)
+                    _put(strip, at + (p - k) * gap, even - odd, roots, (p - k) * w)
+
+
+@serial
+def _first_axis_last(x: Array, x0: int, y: Array, y0: int, size: int, steps: Array, roots: Array, strip: Array) -> None:
+    """Transform the first axis of the `(n, m)` at x0 into the last axis of the `(m, n)` at y0."""
+    V, n = lanes(x), steps[0]
+    m, side = size // (2 * n), lanes(x) >> 1
+    first = (-np.int64(strip.ctypes.data) & 63) // strip.itemsize
+    tile, scale = first + n * V, repeat(roots, 2 * n)
+    for column in range(0, m, side):
+        for i in range(n):
+            store(strip, first + i * V, V, scale * load(x, x0 + 2 * (steps[1 + i] * m + column), 2 * (m - column)))
+        span, stage = n, 2 * n + 1
+        while span > 1:
+            _stage(strip, first, n, span, steps[stage], roots)
+            span //= steps[stage]
+            stage += 1
+        for k in range(0, n, side):
+            for i in range(side):
+                store(strip, tile + i * V, V, load(strip, first + steps[1 + n + min(k + i, n - 1)] * V, V))
+            transpose(strip, tile)
+            for i in range(min(side, m - column)):
+                store(y, y0 + 2 * ((column + i) * n + k), 2 * (n - k), load(strip, tile + i * V, V))
+
+
+@serial
+def _multiply(x: Array, x0: int, w: Array, w0: int, y: Array, y0: int, size: int, conjugate: bool, add: bool) -> None:
+    for i in range(0, size, lanes(x)):
+        v = load(x, x0 + i, size - i)
+        real, imaginary = parts(load(w, w0 + i, size - i))
+        v = v * real - times_i(v) * imaginary if conjugate else v * real + times_i(v) * imaginary
+        store(y, y0 + i, size - i, v + load(y, y0 + i, size - i) if add else v)
+
+
+@serial
+def _run(
+    x: Array, before: Array, after: Array, y: Array, jobs: Array, start: int, stop: int,
+    size: int, steps: Array, roots: Array, inverse: bool, work: Array,
+) -> None:  # fmt: skip
+    strip = work[2 * size :]
+    for job in range(start, stop):
+        source, offset, spare = x, jobs[job, 0] * size, 0 * size
+        if jobs[job, 1] != NONE:
+            _multiply(x, offset, before, jobs[job, 1] * size, work, size - spare, size, inverse, spare != 0)
+            source, offset = work, size
+        for axis in range(len(steps)):
+            target, at = work, spare
+            if axis == len(steps) - 1 and jobs[job, 2] == NONE:
+                target, at = y, jobs[job, 3] * size
+            _first_axis_last(source, offset, target, at, size, steps[axis], roots[axis], strip)
+            source, offset, spare = work, spare, size - spare
+        if jobs[job, 2] != NONE:
+            add = job > start and jobs[job, 3] == jobs[job - 1, 3]
+            _multiply(work, offset, after, jobs[job, 2] * size, y, jobs[job, 3] * size, size, inverse, add)
+
+
+@Threaded
+def _run_all(
+    x: Array, before: Array, after: Array, y: Array, jobs: Array, cuts: Array,
+    size: int, steps: Array, roots: Array, inverse: bool, work: Array,
+) -> None:  # fmt: skip
+    for i in prange(len(work)):
+        _run(x, before, after, y, jobs, cuts[i], cuts[i + 1], size, steps, roots, inverse, work[i])
+
+
+def _radices(n: int) -> list[int]:
+    """The factors of n, largest prime last, where its stage needs no twiddles. One too large is left out."""
+    factors = []
+    for p in (4, 2, *range(3, _LARGEST_RADIX + 1, 2)):
+        while n % p == 0:
+            factors.append(p)
+            n //= p
+    return factors
+
+
+@lru_cache(maxsize=256)
+def suits(shape: Shape) -> bool:
+    """Whether every axis has small enough factors, and leaves enough columns to fill a vector."""
+    return all(math.prod(_radices(n)) == n and math.prod(shape) >= 4 * n for n in shape)
+
+
+class Transform(NamedTuple):
+    """A unitary FFT of planes of one shape, in one direction and precision."""
+
+    size: int  # reals in a plane
+    steps: Array  # for each axis: n, the order in which rows enter, where each result ends up, the radices
+    roots: Array  # for each axis: the n roots of unity, then 1/√n
+    inverse: bool
+
+    def __call__(self, x: Array, y: Array, jobs: Array, before: Any = None, after: Any = None, run: int = 1) -> None:
+        """For each row `(i, j, k, l)` of `jobs`, y[l] = after[k]·FFT(before[j]·x[i]), counting in planes.
+
+        The inverse conjugates both factors. Each `run` consecutive jobs may share an l, and are then summed.
+        """
+        real = self.roots.dtype
+        x, y = x.reshape(-1).view(real), y.reshape(-1).view(real)
+        before, after = (x if factor is None else factor.reshape(-1).view(real) for factor in (before, after))
+        runs = len(jobs) // run
+        threads = min(threads_for(len(jobs) * self.size), runs)
+        cuts = np.array([run * (runs * i // threads) for i in range(threads + 1)])
+        work = np.empty((threads, 2 * self.size + 16 * (self.roots.shape[1] + 16)), real)
+        _run_all(threads, x, before, after, y, jobs, cuts, *self, work)
+
+    def each(self, x: Array, y: Array | None = None) -> Array:
+        """The transform of every plane of a contiguous complex array, into y, which may be x."""
+        y = np.empty_like(x) if y is None else y
+        self(x, y, _plain_jobs(2 * x.size // self.size))
+        return y
+
+
+@lru_cache(maxsize=64)
+def _plain_jobs(count: int) -> Array:
+    return np.array([(i, NONE, NONE, i) for i in range(count)], np.int64)
+
+
+@lru_cache(maxsize=64)
+def transforms(shape: Shape, real: type, centred: bool) -> tuple[Transform, Transform]:
+    """The FFT and its inverse for a `shape` that `suits`. Direction and centring only reorder rows, at no cost."""
+    longest = max(shape)
+    steps = np.zeros((2, len(shape), 2 * longest + 1 + longest.bit_length()), np.int64)
+    roots = np.zeros((len(shape), longest + 1), np.complex128)
+    for axis, n in enumerate(shape):
+        index, radices, centre = np.arange(n), _radices(n), n // 2 * centred
+        positions = index.reshape(radices).T.ravel()  # digit reversal
+        for direction, frequencies in enumerate((index - centre, centre - index)):
+            row = np.r_[n, (index + centre) % n, positions[frequencies % n], radices]
+            steps[direction, axis, : len(row)] = row
+        roots[axis, : n + 1] = np.r_[np.exp(-2j * np.pi * np.fft.fftfreq(n)), n**-0.5]
+    size, table = 2 * math.prod(shape), roots.view(np.float64).astype(real)
+    return Transform(size, steps[0], table, False), Transform(size, steps[1], table, True)
+
+
+class Encoding:
+    """x ↦ mask·FFT(maps·x) and its adjoint, for complex `(*batch, coils, *shape)` maps and `(*batch, *shape)` mask."""
+
+    def __init__(self, maps: Array, mask: Array, ndim: int) -> None:
+        self._maps, self._mask, self._ndim = maps, mask, ndim
+        self._coils, self._shape = maps.shape[-ndim - 1], maps.shape[-ndim:]
+        self._there, self._back = transforms(self._shape, maps.real.dtype.type, True)
+
+    def _jobs(self, batch: Shape) -> tuple[Shape, Array, Array]:
+        return _encoding_jobs(batch, self._maps.shape[: -self._ndim - 1], self._mask.shape[: -self._ndim], self._coils)
+
+    def forward(self, x: Array) -> Array:
+        batch, jobs, _ = self._jobs(leading_axes(x, self._shape))
+        y = np.empty((*batch, self._coils, *self._shape), self._maps.dtype)
+        self._there(np.ascontiguousarray(x, y.dtype), y, jobs, self._maps, self._mask)
+        return y
+
+    def adjoint(self, y: Array) -> Array:
+        batch, _, jobs = self._jobs(leading_axes(y, (self._coils, *self._shape)))
+        items, threads = math.prod(batch), threads_for(2 * y.size)
+        # With too few items to go round, threads share an item's coils, and their sums are added afterwards.
+        groups = next(g for g in range(-(-threads // items), 0, -1) if self._coils % g == 0)
+        if groups > 1:
+            jobs = jobs.copy()
+            jobs[:, 3] = np.arange(len(jobs)) // (self._coils // groups)
+        x = np.empty((items, groups, *self._shape), self._maps.dtype)
+        self._back(np.ascontiguousarray(y, x.dtype), x, jobs, self._mask, self._maps, self._coils // groups)
+        with np.errstate(all="ignore"):
+            return sum((x[:, g] for g in range(1, groups)), x[:, 0]).reshape(batch + self._shape)
+
+
+@lru_cache(maxsize=64)
+def _encoding_jobs(given: Shape, maps: Shape, mask: Shape, coils: int) -> tuple[Shape, Array, Array]:
+    """The broadcast of three batch shapes, and the jobs of `Encoding` in each direction."""
+    batch, coil = broadcast_batches(given, maps, mask), np.arange(coils)
+    source, sensitivity, sampling, item = (np.arange(math.prod(s)).reshape(*s, 1) for s in (given, maps, mask, batch))
+    forward = source, sensitivity * coils + coil, sampling, item * coils + coil
+    adjoint = source * coils + coil, sampling, sensitivity * coils + coil, item
+    there, back = (np.stack(np.broadcast_arrays(*columns), -1).reshape(-1, 4) for columns in (forward, adjoint))
+    return batch, there, back

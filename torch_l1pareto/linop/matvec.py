@@ -1,0 +1,172 @@
+"""Products of a real dense matrix on the CPU. With few vectors they are bound by memory, so they avoid reading it."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numba import prange
+
+from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
+from torch_l1pareto.linop.simd import lanes, load, load_like, repeat, store, total, zero
+
+Array = np.ndarray
+
+_FEW = 6  # with more vectors than this, dense products are bound by arithmetic, and BLAS is better
+_NARROW_AFTER = 10  # products that pay for a bfloat16 copy of a matrix that it holds exactly, such as one of 0 and ±1
+_NARROW_ABOVE = 2**20  # bytes; a smaller matrix stays in the cache anyway
+_COLUMN_BYTES = 2**28  # the most that is spent on contiguous copies of columns
+
+
+@serial
+def _dots(M: Array, x: Array, y: Array, start: int, stop: int) -> None:
+    """y[:, i] = x @ M[i] for i from `start` to `stop`."""
+    n = x.shape[1]
+    for i in range(start, stop, 4):
+        i1, i2, i3 = min(i + 1, stop - 1), min(i + 2, stop - 1), min(i + 3, stop - 1)
+        for item in range(len(x)):
+            a = b = c = d = zero(x)
+            for j in range(0, n, lanes(x)):
+                v = load(x, item * n + j, n - j)
+                a += v * load_like(x, M, i * n + j, n - j)
+                b += v * load_like(x, M, i1 * n + j, n - j)
+                c += v * load_like(x, M, i2 * n + j, n - j)
+                d += v * load_like(x, M, i3 * n + j, n - j)
+            y[item, i], y[item, i1], y[item, i2], y[item, i3] = total(a), total(b), total(c), total(d)
+
+
+@serial
+def _combine(M: Array, rows: Array, x: Array, y: Array, part: int, start: int, stop: int) -> None:
+    """y[part] = Σᵢ x[:, i]·M[rows[i]] for i from `start` to `stop`, without reading a row whose weight is zero."""
+    items, m, n = len(x), x.shape[1], M.shape[1]
+    kept = np.empty(stop - start, np.int64)
+    for item in range(items):
+        y0, count = (part * items + item) * n, 0
+        for i in range(start, stop):
+            kept[count] = i
+            count += x[item, i] != 0
+        for j in range(0, n, lanes(x)):
+            store(y, y0 + j, n - j, zero(x))
+        for k in range(0, count, 4):
+            i0, i1, i2, i3 = (
+                kept[k],
+                kept[min(k + 1, count - 1)],
+                kept[min(k + 2, count - 1)],
+                kept[min(k + 3, count - 1)],
+            )
+            a = repeat(x, item * m + i0)
+            b = repeat(x, item * m + i1) if k + 1 < count else zero(x)
+            c = repeat(x, item * m + i2) if k + 2 < count else zero(x)
+            d = repeat(x, item * m + i3) if k + 3 < count else zero(x)
+            i0, i1, i2, i3 = rows[i0] * n, rows[i1] * n, rows[i2] * n, rows[i3] * n
+            for j in range(0, n, lanes(x)):
+                v = load(y, y0 + j, n - j) + a * load_like(x, M, i0 + j, n - j) + b * load_like(x, M, i1 + j, n - j)
+                store(y, y0 + j, n - j, v + c * load_like(x, M, i2 + j, n - j) + d * load_like(x, M, i3 + j, n - j))
+
+
+@Threaded
+def _product(M: Array, rows: Array, x: Array, y: Array, parts: int, combine: bool) -> None:
+    """Each thread takes the same rows of M in both directions, and may find them in its cache."""
+    m = x.shape[1] if combine else len(M)
+    for part in prange(parts):
+        i = np.int64(part)
+        if combine:
+            _combine(M, rows, x, y, i, m * i // parts, m * (i + 1) // parts)
+        else:
+            _dots(M, x, y[0], m * i // parts, m * (i + 1) // parts)
+
+
+@serial
+def _find_missing(x: Array, slots: Array, missing: Array) -> tuple[int, int]:
+    """Count the nonzeros of x, and list and count those of their columns that have no slot."""
+    nonzeros = count = 0
+    for j in range(len(slots)):
+        missing[j] = 0
+    for item in range(len(x)):
+        for j in range(len(slots)):
+            missing[j] += x[item, j] != 0
+    for j in range(len(slots)):
+        uses = missing[j]
+        nonzeros += uses
+        missing[count] = j
+        count += (uses > 0) & (slots[j] < 0)
+    return nonzeros, count
+
+
+@serial
+def _copy_columns(M: Array, wanted: Array, columns: Array, slots: Array, used: int) -> None:
+    for first in range(0, len(M), 16):  # a block of rows at a time, so that whole cache lines are used on both sides
+        for k in range(len(wanted)):
+            j = wanted[k]
+            slots[j] = used + k
+            for i in range(first, min(first + 16, len(M))):
+                columns[used + k, i] = M[i, j]
+
+
+def _as_bfloat16(M: Array) -> Array | None:
+    """The bits of M in bfloat16, if that loses nothing."""
+    narrow = torch.empty(M.shape, dtype=torch.bfloat16, device="cpu")
+    step = max(1, 2**16 // M.shape[1])
+    for start in range(0, len(M), step):
+        rows = torch.from_numpy(M[start : start + step])
+        if not torch.equal(narrow[start : start + step].copy_(rows).to(rows.dtype), rows):
+            return None
+    return narrow.view(torch.int16).numpy()
+
+
+class DenseProducts:
+    """x @ M.T and x @ M for the rows x of a matrix, M being row-major. It belongs to one solve, and learns as it goes."""
+
+    def __init__(self, M: Array) -> None:
+        self._matrix = self._stored = M
+        self._rows = np.arange(len(M))
+        self._products = 0
+        # The columns that sparse vectors have needed so far, each as a row of `_columns`.
+        n = M.shape[1]
+        self._columns = M[:0]
+        self._slots, self._missing = np.full(n, -1), np.empty(n, np.int64)
+        self._capacity, self._used, self._credit = min(n, _COLUMN_BYTES // (len(M) * M.itemsize)), 0, 0
+
+    def _launch(self, M: Array, rows: Array, x: Array, work: int, combine: bool) -> Array:
+        threads = threads_for(work // 4)
+        y = np.empty((threads if combine else 1, len(x), M.shape[combine]), x.dtype)
+        _product(threads, M, rows, x, y, threads, combine)
+        if len(y) == 1:
+            return y[0]
+        with np.errstate(all="ignore"):
+            return y.sum(0)
+
+    def _dense(self, x: Array, combine: bool) -> Array:
+        if len(x) > _FEW:
+            M = torch.from_numpy(self._matrix)
+            return (torch.from_numpy(x) @ (M if combine else M.T)).numpy()
+        self._products += 1
+        if self._products == _NARROW_AFTER and self._matrix.nbytes > _NARROW_ABOVE:
+            narrow = _as_bfloat16(self._matrix)
+            self._stored = self._matrix if narrow is None else narrow
+        return self._launch(self._stored, self._rows, x, len(x) * self._matrix.size, combine)
+
+    def combine_rows(self, x: Array) -> Array:
+        """x @ M."""
+        if len(x) > _FEW and (nonzeros := np.count_nonzero(x)) * _FEW < x.size:
+            return self._launch(self._stored, self._rows, x, nonzeros * self._matrix.shape[1], True)
+        return self._dense(x, True)
+
+    def combine_columns(self, x: Array) -> Array:
+        """x @ M.T."""
+        m, n = self._matrix.shape
+        nonzeros, count = _find_missing(x, self._slots, self._missing)
+        if nonzeros * (2 if len(x) == 1 else _FEW) > x.size or self._used + count > self._capacity:
+            return self._dense(x, False)
+        # Copying a column costs some 16 times its share of a dense product: spend only what dense products have cost.
+        self._credit += n * max(1, len(x) // _FEW)
+        if 16 * count > self._credit:
+            return self._dense(x, False)
+        if count:
+            if not self._used:
+                self._columns = np.empty((self._capacity, m), x.dtype)  # its pages are mapped as they are written
+            _copy_columns(self._matrix, self._missing[:count], self._columns, self._slots, self._used)
+            self._used += count
+            self._credit -= 16 * count
+        return self._launch(
+            self._columns if self._used else np.empty((0, m), x.dtype), self._slots, x, nonzeros * m, True
+        )
