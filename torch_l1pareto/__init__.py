@@ -3,6 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from torch_l1pareto.analysis import bpdn_analysis
 from torch_l1pareto.api import bp, bpdn, lasso, penalized
 from torch_l1pareto.kernels import use_kernels
 from torch_l1pareto.linop import FunctionOp, LinearOp, as_operator, block_diag, check_adjoint, hstack, vstack
@@ -31,6 +32,7 @@ __all__ = [
     "block_diag",
     "bp",
     "bpdn",
+    "bpdn_analysis",
     "check_adjoint",
     "hstack",
     "lasso",

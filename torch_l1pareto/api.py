@@ -29,12 +29,17 @@ class Keywords(TypedDict, total=False):
     history: bool
 
 
-def _solve(form: type[Form], A: Any, b: Any, parameter: Any, keywords: Keywords) -> Solution:
+def split_keywords(keywords: Keywords) -> tuple[Norm | None, bool, Any, Options]:
+    """`norm`, `real`, `x0`, and the rest."""
     if unknown := keywords.keys() - Keywords.__optional_keys__:
         raise TypeError(f"unexpected keyword {min(unknown)!r}; the keywords are {', '.join(Keywords.__annotations__)}")
     rest: dict[str, Any] = dict(keywords)
-    request = pose(form, A, b, parameter, rest.pop("norm", None), rest.pop("real", False), rest.pop("x0", None))
-    options = Options(**rest)
+    return rest.pop("norm", None), rest.pop("real", False), rest.pop("x0", None), Options(**rest)
+
+
+def _solve(form: type[Form], A: Any, b: Any, parameter: Any, keywords: Keywords) -> Solution:
+    norm, real, x0, options = split_keywords(keywords)
+    request = pose(form, A, b, parameter, norm, real, x0)
     solution = solve(request, options)
     report_failures(solution, options.on_failure)
     return solution

@@ -97,10 +97,19 @@ class Kernels(ABC):
     def shrink(self, c: Vector, weights: Weights, threshold: Numbers) -> Shrunk:
         """Soft thresholding (4.6) by θw. It keeps phases, which makes Algorithm 3 of Algorithm 2."""
 
+    def combine_measured(self, *terms: Term) -> tuple[Vector, Numbers]:
+        """A combination and its squared two-norm."""
+        u = self.combine(*terms)
+        return u, self.measure(u, u)[0]
+
     def norm2(self, *terms: Term) -> Numbers:
         """The squared two-norm of a combination."""
-        u = self.combine(*terms)
-        return self.measure(u, u)[0]
+        return self.combine_measured(*terms)[1]
+
+    def clip(self, p: Vector, z: Vector, step: Numbers, weights: Weights) -> Vector:
+        """p + step·z with each modulus cut down to its weight: the nearest point in the dual norm's unit ball."""
+        c = self.combine((1.0, p), (step, z))
+        return self.combine((1.0, c), (-1.0, self.shrink(c, weights, self.xp.full(step, 1)).x))
 
     def project(self, c: Vector, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
         """The nearest point to c with Σ w|x| ≤ radius."""

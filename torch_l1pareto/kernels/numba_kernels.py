@@ -76,8 +76,14 @@ class NumbaKernels(Kernels):
     def combine(self, *terms: Term) -> ndarray:
         return self._combine(terms)[0]
 
-    def norm2(self, *terms: Term) -> Numbers:
-        return self.xp.unpack(self._combine(terms)[1])[0]
+    def combine_measured(self, *terms: Term) -> tuple[ndarray, Numbers]:
+        out, sums = self._combine(terms)
+        return out, self.xp.unpack(sums)[0]
+
+    def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
+        out = self._empty(p.shape, p.dtype)
+        _launch(loops.clip, p, _table(len(p), step), out, p, z, weights)
+        return out
 
     def measure(self, u: ndarray, v: ndarray) -> tuple[Numbers, Numbers]:
         sums = self.xp.unpack(_launch(loops.measure, u, _real_view(u), _real_view(v)))

@@ -269,6 +269,26 @@ def shrink(
 
 
 @serial
+def _clip(task: int, pieces: int, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+    item, lo, hi = _span(task, pieces, p.shape[1])
+    step, o, q, r = numbers[item, 0], out[item, lo:hi], p[item, lo:hi], z[item, lo:hi]
+    if weights is not None:
+        w = weights[item % len(weights), lo:hi]
+    for j in range(o.size):
+        value, weight = _wide(q[j]) + _times(step, _wide(r[j])), 1.0
+        if weights is not None:
+            weight = np.float64(w[j])
+        modulus = _modulus(value)
+        o[j] = _soft(value, modulus, weight if modulus > weight else modulus)
+
+
+@Threaded
+def clip(pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+    for task in prange(len(sums)):
+        _clip(task, pieces, numbers, out, p, z, weights)
+
+
+@serial
 def select(mask: Array, out: Array, a: Array, b: Array) -> None:
     for item in range(len(out)):
         o, p = out[item], a[item] if mask[item] else b[item]

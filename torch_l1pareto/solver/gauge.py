@@ -38,6 +38,10 @@ class Gauge(PerItem):
     def project(self, c: Vector, radius: Numbers) -> Shrunk:
         return self.kernels.project(c, self.weights, radius)
 
+    def clip(self, p: Vector, z: Vector, step: Numbers) -> Vector:
+        """As `Kernels.clip`."""
+        return self.kernels.clip(p, z, step, self.weights)
+
     def step(self, x: Pair, g: Pair, momentum: Numbers, alpha: Numbers, threshold: Numbers, radius: Numbers) -> Step:
         """As `Kernels.step`."""
         return self.kernels.step(x, g, momentum, alpha, self.weights, threshold, radius)
@@ -88,6 +92,10 @@ class NormGauge(Gauge):
         x = self._mapped("project", c, radius)
         threshold = self.dual(self.kernels.combine((1.0, c), (-1.0, x)))
         return self.kernels.confine(Shrunk(x, threshold, self.value(x)), radius)
+
+    def clip(self, p: Vector, z: Vector, step: Numbers) -> Vector:
+        c = self.kernels.combine((1.0, p), (step, z))
+        return self.kernels.combine((1.0, c), (-1.0, self._mapped("shrink", c, self.kernels.xp.full(step, 1))))
 
     def step(self, x: Pair, g: Pair, momentum: Numbers, alpha: Numbers, threshold: Numbers, radius: Numbers) -> Step:
         c = self.kernels.gradient_point(x, g, momentum, alpha)

@@ -1,0 +1,152 @@
+"""The primal-dual iteration for the analysis form."""
+
+from __future__ import annotations
+
+import math
+
+from torch_l1pareto.kernels.interface import Term, Vector
+from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver.analysis_record import AnalysisProblem, AnalysisRecord, Review
+from torch_l1pareto.solver.driver import Method
+from torch_l1pareto.solver.record import Point
+
+_REVIEW_EVERY = 4  # steps between two looks at the optimality conditions, which cost a product with L
+_RELAXATION = 1.7
+_SHORTEST_EPOCH, _EPOCH_SHARE = 10, 0.3  # an epoch ends once it holds this share of all steps
+
+
+class Nested(Method):
+    """PDHG on min_x max_y ‖Lx‖ + Re⟨y, b − Ax⟩ − σ‖y‖, with one dual step in place of the proximal map of ‖L·‖.
+
+    From (x, y, p), with r = b − Ax and p in the unit ball of the dual norm:
+
+        p⁺ = clip(p + L(x + sAᴴy − sLᴴp)/(s‖L‖²))
+        x⁺ = x + sAᴴy − sLᴴp⁺
+        y⁺ = shrink(y + t(2r⁺ − r)),   t = 1/(s‖A‖²)
+
+    This is a proximal point method in a metric that is semidefinite for every s, so A and L each get their full step,
+    and it may be over-relaxed. Where the constraint is nearly an equation the iterates circle the solution, and
+    restarted Halpern averaging takes the place of relaxation. The state is c = x + sAᴴy, u = y − tr, p and v = Lᴴp.
+    """
+
+    problem: AnalysisProblem
+
+    def __init__(
+        self, problem: AnalysisProblem, record: AnalysisRecord, curvatures: tuple[Numbers, Numbers], watched: bool
+    ) -> None:
+        """`curvatures` estimate ‖A‖² and ‖L‖². Unless the solve is `watched`, ‖Lx‖ is computed only for reviews."""
+        kernels, xp = problem.kernels, problem.kernels.xp
+        self.problem, self.curvatures, self.watched, self.steps = problem, curvatures, watched, 0
+        x, p, y = record.x, record.p, kernels.combine((record.y_scale, record.y))
+        # About the two-norm of a saturated p. The first step length moves x by a tenth of its size along Lᴴp.
+        ones = kernels.from_tensor(kernels.to_tensor(p).real.new_ones(p.shape))
+        self.reach = problem.gauge.value(ones) / math.sqrt(p.shape[1]) * curvatures[1] ** 0.5
+        size = xp.maximum(self._norm(x), 1e-3 * problem.form.b_norm / curvatures[0] ** 0.5)
+        self.s = xp.where(self.reach > 0, 0.1 * size / self.reach, size)
+        self.state = (
+            kernels.combine((1.0, x), (self.s, problem.products.adjoint(y))),
+            kernels.combine((1.0, y), (-self._dual_lengths()[0], record.r)),
+            p,
+            problem.transform.adjoint(p),
+        )
+        self.halpern = problem.form.needs_exact_fit()
+        self.anchor = self.state if xp.read(self.halpern).any() else ()
+        self.origin, self.previous, self.norm = (x, y, p), (x, record.r), record.norm
+        self.age = xp.full(self.s, 0)  # steps since the last restart
+        self.first_error = self.last_error = self.age + math.inf
+        self.frozen = self.age != 0
+
+    def _norm(self, vector: Vector) -> Numbers:
+        return self.problem.kernels.measure(vector, vector)[0] ** 0.5
+
+    def _dual_lengths(self) -> tuple[Numbers, Numbers]:
+        return 1 / (self.s * self.curvatures[0]), 1 / (self.s * self.curvatures[1])
+
+    def _target(self, point: Point, y: Term, g: Vector, p: Vector, v: Vector) -> tuple[tuple[Term, ...], ...]:
+        """The state that belongs to the new iterate, each part as the terms of a sum. y is a factor times a vector."""
+        t = self._dual_lengths()[0]
+        return ((1.0, point.x), (self.s * y[0], g)), (y, (-t, point.r)), ((1.0, p),), ((1.0, v),)
+
+    def step(self, record: AnalysisRecord) -> tuple[Point, Mask]:  # type: ignore[override]
+        problem, kernels, xp, L = self.problem, self.problem.kernels, self.problem.kernels.xp, self.problem.transform
+        (c, u, p, v), s, (t, t_p) = self.state, self.s, self._dual_lengths()
+        p = problem.gauge.clip(p, L.forward(kernels.combine((1.0, c), (-s, v))), t_p)
+        v = L.adjoint(p)
+        x = kernels.combine((1.0, c), (-s, v))
+        r, r_norm2 = kernels.combine_measured((1.0, problem.b), (-1.0, problem.products.forward(x)))
+        w, w_norm2 = kernels.combine_measured((1.0, u), (2 * t, r))
+        kept = problem.form.kept(t, w_norm2**0.5)  # y⁺ = kept·w
+        g = problem.products.adjoint(w)
+
+        self.steps, self.age = self.steps + 1, self.age + 1
+        reviewing = self.steps % _REVIEW_EVERY == 0
+        if reviewing or self.watched:
+            self.norm = problem.gauge.value(L.forward(x))
+        point, review, restart = Point(x, r, self.norm, r_norm2**0.5), None, None
+        if reviewing:
+            review = self._review(point, w, w_norm2**0.5, kept, g, v)
+            restart = self._adapt(point, (kept, w), g, p, v, review.size, kept * w_norm2**0.5)
+        record.offer_pair(problem, w, kept, p, review)
+        self.previous = (x, r) if (self.steps + 1) % _REVIEW_EVERY == 0 else ()
+
+        share = self.age / (self.age + 1)
+        new, pull = xp.where(self.halpern, 2 * share, _RELAXATION), xp.where(self.halpern, 1 - share, 0.0)
+        if restart is not None:
+            new, pull = xp.where(restart, 1.0, new), xp.where(restart, 0.0, pull)
+        self.state = tuple(
+            kernels.combine(
+                *((new * factor, vector) for factor, vector in terms),
+                (1 - new - pull, self.state[i]),
+                *([(pull, self.anchor[i])] if self.anchor else []),
+            )
+            for i, terms in enumerate(self._target(point, (kept, w), g, p, v))
+        )
+        if restart is not None:
+            self.age = xp.where(restart, 0.0, self.age)
+            self.anchor = tuple(kernels.select(restart, *pair) for pair in zip(self.state, self.anchor, strict=False))
+        return point, self.frozen
+
+    def _review(self, point: Point, w: Vector, w_norm: Numbers, kept: Numbers, g: Vector, v: Vector) -> Review:
+        """The optimality conditions: Aᴴy = Lᴴp, Re⟨p, Lx⟩ = ‖Lx‖, and y is the multiplier of r."""
+        kernels, xp, form = self.problem.kernels, self.problem.kernels.xp, self.problem.form
+        (v_norm2, along_p), (g_norm2, along_x) = kernels.measure(v, point.x), kernels.measure(g, point.x)
+        along_r, size = kernels.measure(w, point.r)[1], self._norm(point.x)
+        stationarity = (kernels.norm2((kept, g), (-1.0, v)) / xp.maximum(kept**2 * g_norm2, v_norm2)) ** 0.5
+        slackness = abs(point.norm - along_p) + form.slackness(kept * w_norm, kept * along_r, point.rnorm)
+        objective = form.rank(point.norm, point.rnorm)[1]
+        error = xp.maximum(stationarity, slackness / objective)
+        # An objective that vanishes, on the scale at which a residual does, cannot be improved and has no multipliers.
+        vanishes = objective <= (form.tol / 100 + 16 * form.eps) * self.reach * size
+        error = xp.where(vanishes, 0.0, error)
+        return Review(error, size, (along_r + along_x - form.parameter * w_norm) / g_norm2**0.5)
+
+    def _adapt(
+        self, point: Point, y: Term, g: Vector, p: Vector, v: Vector, size: Numbers, y_norm: Numbers
+    ) -> Mask | None:
+        """Decide which items restart from the new iterate, and give those new step lengths."""
+        kernels, xp, s, (t, t_p) = self.problem.kernels, self.problem.kernels.xp, self.s, self._dual_lengths()
+        targets = zip(self._target(point, y, g, p, v), self.state, strict=True)
+        dc2, du2, dp2, dv2 = (kernels.norm2(*terms, (-1.0, old)) for terms, old in targets)
+        error, noise, p_norm = (dc2 / s + du2 / t + dp2 / t_p) ** 0.5, 16 * self.problem.eps, self._norm(p)
+        self.frozen = error**2 <= noise**2 * (size**2 / s + y_norm**2 / t + p_norm**2 / t_p)
+
+        # Steps that are too long for an operator make the iterates oscillate along the direction that shows it.
+        moved = kernels.norm2((1.0, point.x), (-1.0, self.previous[0])) ** 0.5 + noise * size
+        seen = kernels.norm2((1.0, point.r), (-1.0, self.previous[1])) / moved**2, dv2 / (dp2**0.5 + noise * p_norm) ** 2
+        unstable = [(found > 1.01 * known) & (found < math.inf) for found, known in zip(seen, self.curvatures, strict=True)]
+
+        self.first_error = xp.where(self.first_error == math.inf, error, self.first_error)
+        fallen = (error < 0.2 * self.first_error) | ((error < 0.8 * self.first_error) & (error > self.last_error))
+        ripe = (self.halpern & fallen) | (self.age >= max(_EPOCH_SHARE * self.steps, _SHORTEST_EPOCH))
+        restart, self.last_error = ripe | unstable[0] | unstable[1], error
+        if not xp.maybe(restart):
+            return None
+        # The best step length makes x and the dual pair equally far from home; the last epoch's travel stands for that.
+        here = (point.x, kernels.combine(y), p)
+        dx2, dy2, dp2 = (kernels.norm2((1.0, new), (-1.0, old)) for new, old in zip(here, self.origin, strict=True))
+        change = (dx2 / (self.curvatures[0] * dy2 + self.curvatures[1] * dp2) / s**2) ** 0.25
+        self.s = s * xp.where(ripe & (change > 0), xp.minimum(xp.maximum(change, 0.1), 10.0), 1.0)
+        self.curvatures = tuple(xp.where(*choice) for choice in zip(unstable, (1.2 * n for n in seen), self.curvatures, strict=True))
+        self.origin = tuple(kernels.select(restart, *pair) for pair in zip(here, self.origin, strict=True))
+        self.first_error = xp.where(restart, math.inf, self.first_error)
+        return restart
