@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange
 
 from torch_l1pareto.kernels.threads import Threaded, serial
-from torch_l1pareto.linop.simd import lanes, load, repeat, store, zero
+from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, repeat, store, zero
 
 Array = np.ndarray
 
@@ -17,13 +17,14 @@ def extend(x: Array, extended: Array, rows: Array, columns: Array, inside: int) 
     height, width, length = x.shape[1], x.shape[2], len(columns)
     for item in range(len(x)):
         for i in range(len(rows)):
-            row = rows[i]
-            source, target = (item * height + row) * width, (item * len(rows) + i) * length + inside
-            for j in range(0, width, lanes(x)):
-                store(extended, target + j, width - j, load(x, source + j, width - j if row >= 0 else 0))
+            present = rows[i] >= 0
+            source = pointer(x) + (item * height + rows[i] * present) * width
+            target = pointer(extended) + (item * len(rows) + i) * length
+            for j in range(0, width, lanes(source)):
+                store(target + inside + j, width - j, load(source + j, width - j) if present else zero(source))
             for k in range(length - width):
                 j = k if k < inside else k + width
-                extended[item, i, j] = x[item, row, columns[j]] if row >= 0 and columns[j] >= 0 else 0
+                target[j] = source[columns[j]] if present & (columns[j] >= 0) else 0
 
 
 @serial
@@ -32,29 +33,30 @@ def fold(extended: Array, x: Array, rows: Array, columns: Array, inside: int) ->
     height, width, length = x.shape[1], x.shape[2], len(columns)
     for item in range(len(x)):
         for i in range(len(rows)):
-            target, source = (item * height + rows[i]) * width, (item * len(rows) + i) * length + inside
-            for j in range(0, width, lanes(x)):
-                store(x, target + j, width - j, load(x, target + j, width - j) + load(extended, source + j, width - j))
+            source = pointer(extended) + (item * len(rows) + i) * length
+            target = pointer(x) + (item * height + rows[i]) * width
+            for j in range(0, width, lanes(source)):
+                store(target + j, width - j, load(target + j, width - j) + load(source + inside + j, width - j))
             for k in range(length - width):
                 j = k if k < inside else k + width
-                x[item, rows[i], columns[j]] += extended[item, i, j]
+                target[columns[j]] += source[j]
 
 
 @serial
-def _correlate_row(x: Array, x0: int, offsets: Array, weights: Array, y: Array, y0: int, n: int) -> None:
+def _correlate_row(x: Pointer, offsets: Pointer, weights: Pointer, taps: int, y: Pointer, n: int) -> None:
     V = lanes(x)
     for i in range(0, n, 4 * V):
         a = b = c = d = zero(x)
-        for t in range(len(offsets)):
-            at, w = x0 + i + offsets[t], repeat(weights, t)
-            a += w * load(x, at, V)
-            b += w * load(x, at + V, V)
-            c += w * load(x, at + 2 * V, V)
-            d += w * load(x, at + 3 * V, V)
-        store(y, y0 + i, n - i, a)
-        store(y, y0 + i + V, n - i - V, b)
-        store(y, y0 + i + 2 * V, n - i - 2 * V, c)
-        store(y, y0 + i + 3 * V, n - i - 3 * V, d)
+        for t in range(taps):
+            at, w = x + i + offsets[t], repeat(weights + t)
+            a += w * load(at, V)
+            b += w * load(at + V, V)
+            c += w * load(at + 2 * V, V)
+            d += w * load(at + 3 * V, V)
+        store(y + i, n - i, a)
+        store(y + i + V, n - i - V, b)
+        store(y + i + 2 * V, n - i - 2 * V, c)
+        store(y + i + 3 * V, n - i - 3 * V, d)
 
 
 SLACK = 64  # `correlate` reads, and ignores, up to this many entries beyond the last that it needs
@@ -66,7 +68,8 @@ def correlate(x: Array, size: int, starts: Array, offsets: Array, weights: Array
     items, rows, n = y.shape
     for job in prange(items * rows):
         item, row = divmod(np.int64(job), rows)
-        _correlate_row(x, item * size + starts[row], offsets, weights, y, (item * rows + row) * n, n)
+        source, target = pointer(x) + (item * size + starts[row]), pointer(y) + (item * rows + row) * n
+        _correlate_row(source, pointer(offsets), pointer(weights), len(weights), target, n)
 
 
 @serial

@@ -16,7 +16,7 @@ from numba import prange
 from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
-from torch_l1pareto.linop.simd import lanes, load, parts, repeat, store, times_i, transpose, zero
+from torch_l1pareto.linop.simd import Pointer, lanes, load, parts, pointer, repeat, store, times_i, transpose, zero
 
 Array = np.ndarray
 
@@ -25,118 +25,119 @@ NONE = -1  # in a job, no factor
 
 
 @serial
-def _put(strip: Array, at: int, v: Any, roots: Array, power: int) -> None:
+def _put(at: Pointer, v: Any, roots: Pointer, power: int) -> None:
     if power:
-        v = v * repeat(roots, 2 * power) + times_i(v) * repeat(roots, 2 * power + 1)
-    store(strip, at, lanes(strip), v)
+        v = v * repeat(roots + 2 * power) + times_i(v) * repeat(roots + 2 * power + 1)
+    store(at, lanes(at), v)
 
 
 @serial
-def _stage(strip: Array, first: int, n: int, span: int, p: int, roots: Array) -> None:
-    """Decimation in frequency by radix p, in place, on each run of `span` of the n vectors from `first`."""
+def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
+    """Decimation in frequency by radix p, in place, on each run of `span` of the n vectors of `strip`."""
     V = lanes(strip)
-    m, unit, spare = span // p, 2 * (n // p), first + n * V
+    m, unit, spare = span // p, 2 * (n // p), strip + n * V
     gap, turn = m * V, n // span
     for j in range(m):
         w = j * turn
         for run in range(turn):
-            at = first + (run * span + j) * V
-            a, b = load(strip, at, V), load(strip, at + gap, V)
+            at = strip + (run * span + j) * V
+            a, b = load(at, V), load(at + gap, V)
             if p == 4:
-                c, d = load(strip, at + 2 * gap, V), load(strip, at + 3 * gap, V)
+                c, d = load(at + 2 * gap, V), load(at + 3 * gap, V)
                 odd = times_i(d - b)
-                store(strip, at, V, (a + c) + (b + d))
-                _put(strip, at + gap, (a - c) + odd, roots, w)
-                _put(strip, at + 2 * gap, (a + c) - (b + d), roots, 2 * w)
-                _put(strip, at + 3 * gap, (a - c) - odd, roots, 3 * w)
+                store(at, V, (a + c) + (b + d))
+                _put(at + gap, (a - c) + odd, roots, w)
+                _put(at + 2 * gap, (a + c) - (b + d), roots, 2 * w)
+                _put(at + 3 * gap, (a - c) - odd, roots, 3 * w)
             elif p == 2:
-                store(strip, at, V, a + b)
-                _put(strip, at + gap, a - b, roots, w)
+                store(at, V, a + b)
+                _put(at + gap, a - b, roots, w)
             elif p == 3:
-                c = load(strip, at + 2 * gap, V)
-                even, odd = a + (b + c) * repeat(roots, unit), times_i(b - c) * repeat(roots, unit + 1)
-                store(strip, at, V, a + (b + c))
-                _put(strip, at + gap, even + odd, roots, w)
-                _put(strip, at + 2 * gap, even - odd, roots, 2 * w)
+                c = load(at + 2 * gap, V)
+                even, odd = a + (b + c) * repeat(roots + unit), times_i(b - c) * repeat(roots + unit + 1)
+                store(at, V, a + (b + c))
+                _put(at + gap, even + odd, roots, w)
+                _put(at + 2 * gap, even - odd, roots, 2 * w)
             elif p == 5:
-                c, d, e = load(strip, at + 2 * gap, V), load(strip, at + 3 * gap, V), load(strip, at + 4 * gap, V)
-                store(strip, at, V, a + (b + e) + (c + d))
+                c, d, e = load(at + 2 * gap, V), load(at + 3 * gap, V), load(at + 4 * gap, V)
+                store(at, V, a + (b + e) + (c + d))
                 for k in range(1, 3):
-                    even = a + (b + e) * repeat(roots, k * unit) + (c + d) * repeat(roots, 2 * k * unit)
-                    odd = times_i((b - e) * repeat(roots, k * unit + 1) + (c - d) * repeat(roots, 2 * k * unit + 1))
-                    _put(strip, at + k * gap, even + odd, roots, k * w)
-                    _put(strip, at + (5 - k) * gap, even - odd, roots, (5 - k) * w)
+                    even = a + (b + e) * repeat(roots + k * unit) + (c + d) * repeat(roots + 2 * k * unit)
+                    odd = times_i((b - e) * repeat(roots + k * unit + 1) + (c - d) * repeat(roots + 2 * k * unit + 1))
+                    _put(at + k * gap, even + odd, roots, k * w)
+                    _put(at + (5 - k) * gap, even - odd, roots, (5 - k) * w)
             else:  # any odd radix: inputs r and p - r share a cosine and a sine, and so do outputs k and p - k
                 even = a
                 for r in range(1, (p + 1) >> 1):
-                    b, c = load(strip, at + r * gap, V), load(strip, at + (p - r) * gap, V)
-                    store(strip, spare + (2 * r - 2) * V, V, b + c)
-                    store(strip, spare + (2 * r - 1) * V, V, times_i(b - c))
+                    b, c = load(at + r * gap, V), load(at + (p - r) * gap, V)
+                    store(spare + (2 * r - 2) * V, V, b + c)
+                    store(spare + (2 * r - 1) * V, V, times_i(b - c))
                     even += b + c
-                store(strip, at, V, even)
+                store(at, V, even)
                 for k in range(1, (p + 1) >> 1):
                     even, odd, angle = a, zero(strip), 0
                     for r in range(p >> 1):
                         angle += k * unit
                         angle -= 2 * n if angle >= 2 * n else 0
-                        even += load(strip, spare + 2 * r * V, V) * repeat(roots, angle)
-                        odd += load(strip, spare + (2 * r + 1) * V, V) * repeat(roots, angle + 1)
-                    _put(strip, at + k * gap, even + odd, roots, k * w)
-                    _put(strip, at + (p - k) * gap, even - odd, roots, (p - k) * w)
+                        even += load(spare + 2 * r * V, V) * repeat(roots + angle)
+                        odd += load(spare + (2 * r + 1) * V, V) * repeat(roots + angle + 1)
+                    _put(at + k * gap, even + odd, roots, k * w)
+                    _put(at + (p - k) * gap, even - odd, roots, (p - k) * w)
 
 
 @serial
-def _first_axis_last(x: Array, x0: int, y: Array, y0: int, size: int, steps: Array, roots: Array, strip: Array) -> None:
-    """Transform the first axis of the `(n, m)` at x0 into the last axis of the `(m, n)` at y0."""
+def _first_axis_last(x: Pointer, y: Pointer, size: int, steps: Pointer, roots: Pointer, strip: Pointer) -> None:
+    """Transform the first axis of x `(n, m)` into the last axis of y `(m, n)`, one vector's width at a time."""
     V, n = lanes(x), steps[0]
-    m, side = size // (2 * n), lanes(x) >> 1
-    first = (-np.int64(strip.ctypes.data) & 63) // strip.itemsize
-    tile, scale = first + n * V, repeat(roots, 2 * n)
+    m, side = size // (2 * n), V >> 1
+    tile, scale = strip + n * V, repeat(roots + 2 * n)
     for column in range(0, m, side):
         for i in range(n):
-            store(strip, first + i * V, V, scale * load(x, x0 + 2 * (steps[1 + i] * m + column), 2 * (m - column)))
+            store(strip + i * V, V, scale * load(x + 2 * (steps[1 + i] * m + column), 2 * (m - column)))
         span, stage = n, 2 * n + 1
         while span > 1:
-            _stage(strip, first, n, span, steps[stage], roots)
+            _stage(strip, n, span, steps[stage], roots)
             span //= steps[stage]
             stage += 1
         for k in range(0, n, side):
             for i in range(side):
-                store(strip, tile + i * V, V, load(strip, first + steps[1 + n + min(k + i, n - 1)] * V, V))
-            transpose(strip, tile)
-            for i in range(min(side, m - column)):
-                store(y, y0 + 2 * ((column + i) * n + k), 2 * (n - k), load(strip, tile + i * V, V))
+                store(tile + i * V, V, load(strip + steps[1 + n + min(k + i, n - 1)] * V, V))
+            transpose(tile)
+            for i in range(side):
+                if column + i < m:
+                    store(y + 2 * ((column + i) * n + k), 2 * (n - k), load(tile + i * V, V))
 
 
 @serial
-def _multiply(x: Array, x0: int, w: Array, w0: int, y: Array, y0: int, size: int, conjugate: bool, add: bool) -> None:
+def _multiply(x: Pointer, w: Pointer, y: Pointer, size: int, conjugate: bool, add: bool) -> None:
     for i in range(0, size, lanes(x)):
-        v = load(x, x0 + i, size - i)
-        real, imaginary = parts(load(w, w0 + i, size - i))
+        v = load(x + i, size - i)
+        real, imaginary = parts(load(w + i, size - i))
         v = v * real - times_i(v) * imaginary if conjugate else v * real + times_i(v) * imaginary
-        store(y, y0 + i, size - i, v + load(y, y0 + i, size - i) if add else v)
+        store(y + i, size - i, v + load(y + i, size - i) if add else v)
 
 
 @serial
 def _run(
-    x: Array, before: Array, after: Array, y: Array, jobs: Array, start: int, stop: int,
+    x: Array, before: Array, after: Array, y: Array, jobs: Array,
     size: int, steps: Array, roots: Array, inverse: bool, work: Array,
 ) -> None:  # fmt: skip
-    strip = work[2 * size :]
-    for job in range(start, stop):
-        source, offset, spare = x, jobs[job, 0] * size, 0 * size
-        if jobs[job, 1] != NONE:
-            _multiply(x, offset, before, jobs[job, 1] * size, work, size - spare, size, inverse, spare != 0)
-            source, offset = work, size
-        for axis in range(len(steps)):
-            target, at = work, spare
-            if axis == len(steps) - 1 and jobs[job, 2] == NONE:
-                target, at = y, jobs[job, 3] * size
-            _first_axis_last(source, offset, target, at, size, steps[axis], roots[axis], strip)
-            source, offset, spare = work, spare, size - spare
-        if jobs[job, 2] != NONE:
-            add = job > start and jobs[job, 3] == jobs[job - 1, 3]
-            _multiply(work, offset, after, jobs[job, 2] * size, y, jobs[job, 3] * size, size, inverse, add)
+    ndim, room = len(steps), (size + 15) & ~15
+    strip = pointer(work) + (-np.int64(work.ctypes.data) & 63) // work.itemsize  # on a cache line
+    free, busy = strip + (len(work) - 16 - 2 * room), strip + (len(work) - 16 - room)
+    for job in range(len(jobs)):
+        source, result = pointer(x) + jobs[job, 0] * size, pointer(y) + jobs[job, 3] * size
+        j, k = jobs[job, 1], jobs[job, 2]
+        if j != NONE:
+            _multiply(source, pointer(before) + j * size, busy, size, inverse, np.bool_(False))
+            source = busy
+        for axis in range(ndim):
+            target = result if axis == ndim - 1 and k == NONE else free
+            _first_axis_last(source, target, size, pointer(steps[axis]), pointer(roots[axis]), strip)
+            source, free, busy = target, busy, free
+        if k != NONE:
+            add = job > 0 and jobs[job, 3] == jobs[job - 1, 3]
+            _multiply(source, pointer(after) + k * size, result, size, inverse, add)
 
 
 @Threaded
@@ -145,7 +146,7 @@ def _run_all(
     size: int, steps: Array, roots: Array, inverse: bool, work: Array,
 ) -> None:  # fmt: skip
     for i in prange(len(work)):
-        _run(x, before, after, y, jobs, cuts[i], cuts[i + 1], size, steps, roots, inverse, work[i])
+        _run(x, before, after, y, jobs[cuts[i] : cuts[i + 1]], size, steps, roots, inverse, work[i])
 
 
 def _radices(n: int) -> list[int]:
@@ -183,7 +184,7 @@ class Transform(NamedTuple):
         runs = len(jobs) // run
         threads = min(threads_for(len(jobs) * self.size), runs)
         cuts = np.array([run * (runs * i // threads) for i in range(threads + 1)])
-        work = np.empty((threads, 2 * self.size + 16 * (self.roots.shape[1] + 16)), real)
+        work = np.empty((threads, 16 * (2 * (self.size // 16) + self.roots.shape[1] + 16)), real)
         _run_all(threads, x, before, after, y, jobs, cuts, *self, work)
 
     def each(self, x: Array, y: Array | None = None) -> Array:

@@ -7,7 +7,7 @@ import torch
 from numba import prange
 
 from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
-from torch_l1pareto.linop.simd import lanes, load, load_like, repeat, store, total, zero
+from torch_l1pareto.linop.simd import lanes, load, load_like, pointer, repeat, store, total, zero
 
 Array = np.ndarray
 
@@ -19,48 +19,46 @@ _COLUMN_BYTES = 2**28  # the most that is spent on contiguous copies of columns
 
 @serial
 def _dots(M: Array, x: Array, y: Array, start: int, stop: int) -> None:
-    """y[:, i] = x @ M[i] for i from `start` to `stop`."""
-    n = x.shape[1]
+    """y[0, :, i] = x @ M[i] for i from `start` to `stop`."""
+    m, n = M.shape
     for i in range(start, stop, 4):
         i1, i2, i3 = min(i + 1, stop - 1), min(i + 2, stop - 1), min(i + 3, stop - 1)
         for item in range(len(x)):
-            a = b = c = d = zero(x)
-            for j in range(0, n, lanes(x)):
-                v = load(x, item * n + j, n - j)
-                a += v * load_like(x, M, i * n + j, n - j)
-                b += v * load_like(x, M, i1 * n + j, n - j)
-                c += v * load_like(x, M, i2 * n + j, n - j)
-                d += v * load_like(x, M, i3 * n + j, n - j)
-            y[item, i], y[item, i1], y[item, i2], y[item, i3] = total(a), total(b), total(c), total(d)
+            vector, out = pointer(x) + item * n, pointer(y) + item * m
+            a = b = c = d = zero(vector)
+            for j in range(0, n, lanes(vector)):
+                v, column = load(vector + j, n - j), pointer(M) + j
+                a += v * load_like(v, column + i * n, n - j)
+                b += v * load_like(v, column + i1 * n, n - j)
+                c += v * load_like(v, column + i2 * n, n - j)
+                d += v * load_like(v, column + i3 * n, n - j)
+            out[i], out[i1], out[i2], out[i3] = total(a), total(b), total(c), total(d)
 
 
 @serial
-def _combine(M: Array, rows: Array, x: Array, y: Array, part: int, start: int, stop: int) -> None:
-    """y[part] = Σᵢ x[:, i]·M[rows[i]] for i from `start` to `stop`, without reading a row whose weight is zero."""
-    items, m, n = len(x), x.shape[1], M.shape[1]
-    kept = np.empty(stop - start, np.int64)
-    for item in range(items):
-        y0, count = (part * items + item) * n, 0
+def _combine(M: Array, rows: Array, x: Array, y: Array, start: int, stop: int) -> None:
+    """y = Σᵢ x[:, i]·M[rows[i]] for i from `start` to `stop`, without reading a row whose weight is zero."""
+    m, n = x.shape[1], M.shape[1]
+    kept = np.empty(stop - start + 4, np.int64)
+    for item in range(len(x)):
+        weights, out, count = pointer(x) + item * m, pointer(y) + item * n, 0
         for i in range(start, stop):
             kept[count] = i
-            count += x[item, i] != 0
-        for j in range(0, n, lanes(x)):
-            store(y, y0 + j, n - j, zero(x))
+            count += weights[i] != 0
+        for j in range(0, n, lanes(out)):
+            store(out + j, n - j, zero(out))
         for k in range(0, count, 4):
-            i0, i1, i2, i3 = (
-                kept[k],
-                kept[min(k + 1, count - 1)],
-                kept[min(k + 2, count - 1)],
-                kept[min(k + 3, count - 1)],
-            )
-            a = repeat(x, item * m + i0)
-            b = repeat(x, item * m + i1) if k + 1 < count else zero(x)
-            c = repeat(x, item * m + i2) if k + 2 < count else zero(x)
-            d = repeat(x, item * m + i3) if k + 3 < count else zero(x)
+            i0, i1 = kept[k], kept[min(k + 1, count - 1)]
+            i2, i3 = kept[min(k + 2, count - 1)], kept[min(k + 3, count - 1)]
+            a = repeat(weights + i0)
+            b = repeat(weights + i1) if k + 1 < count else zero(out)
+            c = repeat(weights + i2) if k + 2 < count else zero(out)
+            d = repeat(weights + i3) if k + 3 < count else zero(out)
             i0, i1, i2, i3 = rows[i0] * n, rows[i1] * n, rows[i2] * n, rows[i3] * n
-            for j in range(0, n, lanes(x)):
-                v = load(y, y0 + j, n - j) + a * load_like(x, M, i0 + j, n - j) + b * load_like(x, M, i1 + j, n - j)
-                store(y, y0 + j, n - j, v + c * load_like(x, M, i2 + j, n - j) + d * load_like(x, M, i3 + j, n - j))
+            for j in range(0, n, lanes(out)):
+                v, column = load(out + j, n - j), pointer(M) + j
+                v = v + a * load_like(v, column + i0, n - j) + b * load_like(v, column + i1, n - j)
+                store(out + j, n - j, v + c * load_like(v, column + i2, n - j) + d * load_like(v, column + i3, n - j))
 
 
 @Threaded
@@ -70,9 +68,9 @@ def _product(M: Array, rows: Array, x: Array, y: Array, parts: int, combine: boo
     for part in prange(parts):
         i = np.int64(part)
         if combine:
-            _combine(M, rows, x, y, i, m * i // parts, m * (i + 1) // parts)
+            _combine(M, rows, x, y[i], m * i // parts, m * (i + 1) // parts)
         else:
-            _dots(M, x, y[0], m * i // parts, m * (i + 1) // parts)
+            _dots(M, x, y, m * i // parts, m * (i + 1) // parts)
 
 
 @serial

@@ -1,8 +1,9 @@
 """Explicit 64-byte vectors for Numba kernels. LLVM splits them into whatever registers the processor has.
 
-Loops that read and write many rows of one array defeat the automatic vectoriser, and compile slowly under it. Arrays
-here are contiguous and real, offsets count elements from the start of the data, and nothing checks bounds. Complex
-numbers are adjacent pairs. Numba's cache does not watch this file: after changing it, delete the `.nbi` files.
+Loops that read and write many rows of one array defeat the automatic vectoriser, and passing arrays between kernels
+costs atomic reference counts. So inner loops work on pointers into contiguous real arrays, in which complex numbers
+are adjacent pairs. Nothing checks bounds, and a pointer does not keep its array alive: take it from an argument of
+the kernel. Numba's cache does not watch this file: after changing it, delete the `.nbi` files.
 """
 
 from __future__ import annotations
@@ -17,6 +18,18 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 _INT32 = ir.IntType(32)
+
+
+Pointer = Any  # for annotations in kernels
+
+
+class _Pointer(types.CPointer):
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(dtype)
+        self.name = f"Pointer({dtype})"
+
+
+register_model(_Pointer)(models.PointerModel)
 
 
 class _Vector(types.Type):
@@ -63,10 +76,6 @@ def _splat(builder: Any, scalar: Any, count: int) -> Any:
     return _shuffle(builder, first, first, [0] * count)
 
 
-def _address(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
-
-
 def _masked(builder: Any, name: str, count: Any, vector: Any, returns: Any, operands: Callable[[Any], Any]) -> Any:
     """Call LLVM's masked load or store on the first `count` lanes."""
     lanes = ir.Constant(ir.VectorType(_INT32, vector.count), list(range(vector.count)))
@@ -76,62 +85,72 @@ def _masked(builder: Any, name: str, count: Any, vector: Any, returns: Any, oper
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _load(builder: Any, vector: Any, data: Any, offset: Any, count: Any) -> Any:
-    address, result = _address(builder, data, offset, vector), cgutils.alloca_once(builder, vector)
+def _load(builder: Any, vector: Any, p: Any, count: Any) -> Any:
+    p, result = builder.bitcast(p, vector.as_pointer()), cgutils.alloca_once(builder, vector)
     with builder.if_else(builder.icmp_signed(">=", count, count.type(vector.count)), likely=True) as (whole, part):
         with whole:
-            builder.store(builder.load(address, align=1, typ=vector), result)
+            builder.store(builder.load(p, align=1), result)
         with part:
-            operands = lambda mask: [address, _INT32(1), mask, vector(None)]  # noqa: E731
-            builder.store(_masked(builder, "load", count, vector, vector, operands), result)
+            value = _masked(builder, "load", count, vector, vector, lambda mask: [p, _INT32(1), mask, vector(None)])
+            builder.store(value, result)
     return builder.load(result)
 
 
-@_primitive(lambda array: types.intp, types.Array)
-def lanes(builder: Any, integer: Any, data: Any) -> Any:
-    """lanes(array): how many of its elements a vector holds."""
-    return integer(16 if isinstance(data.type.pointee, ir.FloatType) else 8)
+def _vector_at(p: Any) -> Any:
+    return ir.VectorType(p.type.pointee, 16 if isinstance(p.type.pointee, ir.FloatType) else 8)
 
 
-@_primitive(lambda array: _Vector(array.dtype), types.Array)
-def zero(builder: Any, vector: Any, data: Any) -> Any:
-    """zero(array): a vector of zeros of its precision."""
+@_primitive(lambda array: _Pointer(array.dtype), types.Array)
+def pointer(builder: Any, _: Any, data: Any) -> Any:
+    """pointer(array): its first element's address p, which allows p + n and p[n]."""
+    return data
+
+
+@_primitive(lambda p: types.intp, _Pointer)
+def lanes(builder: Any, integer: Any, p: Any) -> Any:
+    """lanes(p): how many of its elements a vector holds."""
+    return integer(_vector_at(p).count)
+
+
+@_primitive(lambda p: _Vector(p.dtype), _Pointer)
+def zero(builder: Any, vector: Any, p: Any) -> Any:
+    """zero(p): a vector of zeros of its precision."""
     return vector(None)
 
 
-@_primitive(lambda array, offset: _Vector(array.dtype), types.Array, types.Integer)
-def repeat(builder: Any, vector: Any, data: Any, offset: Any) -> Any:
-    """repeat(array, offset): that element in every lane."""
-    return _splat(builder, builder.load(builder.gep(data, [offset])), vector.count)
+@_primitive(lambda p: _Vector(p.dtype), _Pointer)
+def repeat(builder: Any, vector: Any, p: Any) -> Any:
+    """repeat(p): p[0] in every lane."""
+    return _splat(builder, builder.load(p), vector.count)
 
 
-@_primitive(lambda array, offset, count: _Vector(array.dtype), types.Array, types.Integer, types.Integer)
-def load(builder: Any, vector: Any, data: Any, offset: Any, count: Any) -> Any:
-    """load(array, offset, count): at most `count` elements, then zeros."""
-    return _load(builder, vector, data, offset, count)
+@_primitive(lambda p, count: _Vector(p.dtype), _Pointer, types.Integer)
+def load(builder: Any, vector: Any, p: Any, count: Any) -> Any:
+    """load(p, count): at most `count` elements, then zeros."""
+    return _load(builder, vector, p, count)
 
 
-@_primitive(lambda like, array, offset, count: _Vector(like.dtype), types.Array, types.Array, *[types.Integer] * 2)
-def load_like(builder: Any, vector: Any, like: Any, data: Any, offset: Any, count: Any) -> Any:
-    """load_like(like, array, offset, count): as `load`, but a 16-bit integer array holds bfloat16 to be widened."""
-    if not isinstance(data.type.pointee, ir.IntType):
-        return _load(builder, vector, data, offset, count)
+@_primitive(lambda like, p, count: like, _Vector, _Pointer, types.Integer)
+def load_like(builder: Any, vector: Any, like: Any, p: Any, count: Any) -> Any:
+    """load_like(v, p, count): as `load`, but 16-bit integers are bfloat16 to be widened to the precision of v."""
+    if not isinstance(p.type.pointee, ir.IntType):
+        return _load(builder, vector, p, count)
     words = ir.VectorType(_INT32, vector.count)
-    halves = _load(builder, ir.VectorType(ir.IntType(16), vector.count), data, offset, count)
+    halves = _load(builder, ir.VectorType(ir.IntType(16), vector.count), p, count)
     bits = builder.shl(builder.zext(halves, words), words([16] * vector.count))
     singles = builder.bitcast(bits, ir.VectorType(ir.FloatType(), vector.count))
     return singles if singles.type == vector else builder.fpext(singles, vector)
 
 
-@_primitive(lambda array, offset, count, v: types.none, types.Array, types.Integer, types.Integer, _Vector)
-def store(builder: Any, _: Any, data: Any, offset: Any, count: Any, v: Any) -> None:
-    """store(array, offset, count, v): the first `count` lanes at most."""
-    address = _address(builder, data, offset, v.type)
+@_primitive(lambda p, count, v: types.none, _Pointer, types.Integer, _Vector)
+def store(builder: Any, _: Any, p: Any, count: Any, v: Any) -> None:
+    """store(p, count, v): the first `count` lanes at most."""
+    p = builder.bitcast(p, v.type.as_pointer())
     with builder.if_else(builder.icmp_signed(">=", count, count.type(v.type.count)), likely=True) as (whole, part):
         with whole:
-            builder.store(v, address, align=1)
+            builder.store(v, p, align=1)
         with part:
-            _masked(builder, "store", count, v.type, ir.VoidType(), lambda mask: [v, address, _INT32(1), mask])
+            _masked(builder, "store", count, v.type, ir.VoidType(), lambda mask: [v, p, _INT32(1), mask])
 
 
 @_primitive(lambda v: v.dtype, _Vector)
@@ -183,13 +202,13 @@ def deinterleave(builder: Any, _: Any, a: Any, b: Any, width: Any) -> Any:
     return _by_width(builder, a, b, width, lambda order: [order.index(lane) for lane in range(len(order))])
 
 
-@_primitive(lambda array, offset: types.none, types.Array, types.Integer)
-def transpose(builder: Any, _: Any, data: Any, offset: Any) -> None:
-    """transpose(array, offset): in place, the square of complex numbers whose rows are consecutive vectors."""
-    vector = ir.VectorType(data.type.pointee, 16 if isinstance(data.type.pointee, ir.FloatType) else 8)
+@_primitive(lambda p: types.none, _Pointer)
+def transpose(builder: Any, _: Any, p: Any) -> None:
+    """transpose(p): in place, the square of complex numbers whose rows are consecutive vectors."""
+    vector = _vector_at(p)
     side, order = vector.count // 2, _zipped(vector.count, 2)
-    addresses = [_address(builder, data, builder.add(offset, offset.type(2 * side * i)), vector) for i in range(side)]
-    rows = [builder.load(address, align=1, typ=vector) for address in addresses]
+    addresses = [builder.gep(builder.bitcast(p, vector.as_pointer()), [_INT32(i)]) for i in range(side)]
+    rows = [builder.load(address, align=1) for address in addresses]
     for _ in range(side.bit_length() - 1):
         rows = [row for i in range(side // 2) for row in _rearranged(builder, rows[i], rows[i + side // 2], order)]
     for row, address in zip(rows, addresses, strict=True):
@@ -207,3 +226,10 @@ _define_arithmetic(operator.add, "fadd")
 _define_arithmetic(operator.iadd, "fadd")
 _define_arithmetic(operator.sub, "fsub")
 _define_arithmetic(operator.mul, "fmul")
+
+type_callable(operator.add)(
+    lambda context: lambda p, n: p if isinstance(p, _Pointer) and isinstance(n, types.Integer) else None
+)
+lower_builtin(operator.add, _Pointer, types.Integer)(
+    lambda context, builder, signature, values: builder.gep(values[0], values[1:], inbounds=True)
+)
