@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_l1pareto.analysis import undifferentiated
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.mri._scan import Scan, as_scan, power
 from torch_l1pareto.mri.coils import principal_coils
@@ -174,4 +175,6 @@ def espirit(
     calibration = as_count(calibration, "calibration", _NARROWEST)
     kernel = None if kernel is None else as_count(kernel, "kernel", 2)
     scan = as_scan(kspace, mask, ndim)
-    return scan.unflatten(estimate_maps(scan, calibration, kernel, threshold, crop))
+    return undifferentiated(
+        "espirit", scan.unflatten(estimate_maps(scan, calibration, kernel, threshold, crop)), [kspace]
+    )

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_l1pareto.analysis import undifferentiated
 from torch_l1pareto.mri._scan import as_scan, power, radius
 
 _OUTER_SHARE = 0.1
@@ -33,4 +34,4 @@ def estimate_noise(kspace: Any, mask: Any = None, *, ndim: int = 2) -> Tensor:
     on the high side; `reconstruct` starts from it and returns a closer estimate as `noise_level`.
     """
     scan = as_scan(kspace, mask, ndim)
-    return scan.unflatten(outer_noise(scan.kspace, scan.mask) * scan.peak)
+    return undifferentiated("estimate_noise", scan.unflatten(outer_noise(scan.kspace, scan.mask) * scan.peak), [kspace])

@@ -60,7 +60,9 @@ def pose_analysis(
     if L.in_shape != fit.A.in_shape:
         raise ValueError(f"transform {L!r} takes shape {L.in_shape}, but the unknown of {fit.A!r} has {fit.A.in_shape}")
     if not (norm is None or isinstance(norm, Norm)) or isinstance(norm, NonNegativeL1):
-        raise TypeError(f"norm must be a Norm that is finite everywhere, such as L1() or GroupL1(dim=0), but is {norm!r}")
+        raise TypeError(
+            f"norm must be a Norm that is finite everywhere, such as L1() or GroupL1(dim=0), but is {norm!r}"
+        )
     batches = fit.batch, L.batch_shape, weights_batch(norm, L.out_shape)
     try:
         batch = broadcast_batches(*batches)

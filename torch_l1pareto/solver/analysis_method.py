@@ -132,8 +132,13 @@ class Nested(Method):
 
         # Steps that are too long for an operator make the iterates oscillate along the direction that shows it.
         moved = kernels.norm2((1.0, point.x), (-1.0, self.previous[0])) ** 0.5 + noise * size
-        seen = kernels.norm2((1.0, point.r), (-1.0, self.previous[1])) / moved**2, dv2 / (dp2**0.5 + noise * p_norm) ** 2
-        unstable = [(found > 1.01 * known) & (found < math.inf) for found, known in zip(seen, self.curvatures, strict=True)]
+        seen = (
+            kernels.norm2((1.0, point.r), (-1.0, self.previous[1])) / moved**2,
+            dv2 / (dp2**0.5 + noise * p_norm) ** 2,
+        )
+        unstable = [
+            (found > 1.01 * known) & (found < math.inf) for found, known in zip(seen, self.curvatures, strict=True)
+        ]
 
         self.first_error = xp.where(self.first_error == math.inf, error, self.first_error)
         fallen = (error < 0.2 * self.first_error) | ((error < 0.8 * self.first_error) & (error > self.last_error))
@@ -146,7 +151,9 @@ class Nested(Method):
         dx2, dy2, dp2 = (kernels.norm2((1.0, new), (-1.0, old)) for new, old in zip(here, self.origin, strict=True))
         change = (dx2 / (self.curvatures[0] * dy2 + self.curvatures[1] * dp2) / s**2) ** 0.25
         self.s = s * xp.where(ripe & (change > 0), xp.minimum(xp.maximum(change, 0.1), 10.0), 1.0)
-        self.curvatures = tuple(xp.where(*choice) for choice in zip(unstable, (1.2 * n for n in seen), self.curvatures, strict=True))
+        self.curvatures = tuple(
+            xp.where(*choice) for choice in zip(unstable, (1.2 * n for n in seen), self.curvatures, strict=True)
+        )
         self.origin = tuple(kernels.select(restart, *pair) for pair in zip(here, self.origin, strict=True))
         self.first_error = xp.where(restart, math.inf, self.first_error)
         return restart

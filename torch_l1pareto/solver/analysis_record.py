@@ -121,7 +121,10 @@ class AnalysisRecord(Record):
         # An ill-conditioned fit also proves that feasible points are far away, but then x is on its way to them.
         fitting = (self.excess <= 0.95 * self.excess_mark) | (self.size > 1.05 * self.size_mark)
         self.excess_mark = xp.where(fitting, self.excess, self.excess_mark)
-        self.size_mark, self.unfit = xp.where(fitting, self.size, self.size_mark), xp.where(fitting, 0.0, self.unfit + 1)
+        self.size_mark, self.unfit = (
+            xp.where(fitting, self.size, self.size_mark),
+            xp.where(fitting, 0.0, self.unfit + 1),
+        )
         patience = 20 + self.iterations / 4
         remote = self.distance > xp.maximum(100 / form.tol / self.unfit**2, 3.0) * self.size
         self.finish(problem, (self.unfit > patience) & remote & (self.excess > 0), INFEASIBLE)

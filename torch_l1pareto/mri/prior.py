@@ -1,0 +1,92 @@
+"""The penalty on the image: a transform, with weights that follow a rough reconstruction."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch_l1pareto import operators as ops
+from torch_l1pareto.linop import LinearOp
+from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.mri._scan import per_item, power
+from torch_l1pareto.norms import L1, GroupL1, Norm
+
+PRIORS = ("wavelet", "tv")
+T = dict(dec=0.3, nb=2.0, mb=3.2, eps=2.0, mx=0.4, sm=0.75, J=3, tv=1.0, c=0.45, ph=1 / 32)
+
+
+def _blur(images: Tensor, widths: list[float]) -> Tensor:
+    """A periodic Gaussian blur of the last axes, with these standard deviations in pixels."""
+    shape, axes = images.shape[-len(widths) :], tuple(range(-len(widths), 0))
+    frequencies = [torch.fft.fftfreq(n, device=images.device) * width for n, width in zip(shape, widths, strict=True)]
+    response = reduce(lambda a, b: a[..., None] * b, [torch.exp(-2 * (math.pi * f) ** 2) for f in frequencies])
+    if images.is_complex():
+        return torch.fft.ifftn(torch.fft.fftn(images, dim=axes) * response, dim=axes)
+    spectrum = torch.fft.rfftn(images, dim=axes)
+    return torch.fft.irfftn(spectrum * response[..., : spectrum.shape[-1]], shape, axes).clamp_min_(0)
+
+
+def _relative(values: Tensor, ndim: int) -> Tensor:
+    mean = values.mean(tuple(range(-ndim, 0)), keepdim=True)
+    return values / torch.where(mean > 0, mean, 1)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """What a prior makes of an image, for each item."""
+
+    phase: Tensor  # undoes the image's smooth phase, which would cost coefficients
+    weights: Tensor
+
+
+class Prior:
+    """Undecimated Haar wavelets, or isotropic total variation as a single band."""
+
+    def __init__(self, name: str, shape: Shape) -> None:
+        self.shape, self.isotropic = shape, name == "tv"
+        self.transform: LinearOp
+        if self.isotropic:
+            self.transform, self.norm_bound = ops.FiniteDifference(shape), 2 * len(shape) ** 0.5
+            self.band_weights = [T["tv"] / 2]
+            return
+        wavelet = ops.UndecimatedWavelet(shape, "haar", T["J"] if len(shape) == 2 else 2)
+        self.transform, self.norm_bound = wavelet, 1.0
+        # A band holds 2^(-d·level/2) of white noise's amplitude. The coarse band is free.
+        details = wavelet.band_levels[1:]
+        self.band_weights = [0.0, *(2 ** (T["dec"] * (n - 1) - 0.75 * len(shape) * n) for n in details)]
+
+    def fit(self, image: Tensor, support: Tensor, residual: Tensor | None) -> Penalty:
+        """The penalty for images like `image`, `(items, *shape)`; with its k-space `residual`, pixel by pixel.
+
+        A band whose coefficients have mean modulus m gets a weight in proportion to 1/√m: halfway between one
+        threshold for all bands and the 1/m of a Laplace prior, which lets too much aliasing into the strong bands.
+        """
+        ndim = len(self.shape)
+        phase = torch.exp(-1j * _blur(image, [n * T["ph"] for n in self.shape]).angle())
+        squares = power(self.transform(image * phase))
+        moduli = (squares.sum(1, keepdim=True) if self.isotropic else squares).sqrt_()
+        inside = support.flatten(1).to(moduli.dtype)
+        means = (moduli.flatten(2) @ inside[:, :, None])[..., 0] / inside.sum(1, keepdim=True).clamp_min(1)
+        means = per_item(means.clamp_min(1e-4), moduli)  # the image has unit size
+        weights = per_item(moduli.new_tensor(self.band_weights)[None], moduli) * means.rsqrt()
+        if residual is not None:
+            # Large coefficients come in clusters, at edges, which should not be shrunk as hard as flat regions.
+            weights = (
+                _blur(moduli, [T["nb"]] * ndim).div_(means).add_(T["eps"]).reciprocal_().mul_((1 + T["eps"]) * weights)
+            )
+            if (coils := residual.shape[1]) > 1:
+                # Where the maps are wrong the coils disagree, and the data deserve as little trust as noisy ones.
+                axes = tuple(range(-ndim, 0))
+                misfit = torch.fft.fftshift(power(torch.fft.ifftn(residual, dim=axes)).sum(1, keepdim=True), axes)
+                variance = _relative(_blur(misfit, [T["mb"]] * ndim), ndim).clamp_min_(T["mx"])
+                weights *= variance ** (T["sm"] * (1 - 1 / coils))
+        return Penalty(phase, weights[:, 0] if self.isotropic else weights)
+
+    def terms(self, penalty: Penalty) -> tuple[LinearOp, Norm]:
+        """The transform and the norm of `bpdn_analysis`."""
+        norm = GroupL1(dim=0, weights=penalty.weights) if self.isotropic else L1(penalty.weights)
+        return self.transform @ ops.Diagonal(penalty.phase, ndim=len(self.shape)), norm
