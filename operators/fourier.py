@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -35,7 +36,8 @@ class Fourier(PlannedOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         from torch_l1pareto.operators._fft_kernels import suits, transforms
 
-        if not suits(self.in_shape):
+        # The kernel gives a plane to one thread, where torch's FFT would share a large one.
+        if not suits(self.in_shape) or (math.prod(self.in_shape) > 2**18 and torch.get_num_threads() > 1):
             return None
         there, back = transforms(self.in_shape, NUMPY_DTYPE[dtype], self.centered)
         return (lambda x: there.each(as_complex(x, dtype))), (lambda y: back.each(as_complex(y, dtype)))

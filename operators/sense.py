@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, fft
 
-from torch_l1pareto.linop.algebra import Gram, chain
+from torch_l1pareto.linop.algebra import OwnGram, chain
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, real_dtype, with_precision
 from torch_l1pareto.linop.host import ArrayMap, as_complex, is_plain, on_host, to_array
@@ -145,7 +145,7 @@ class Sense(PlannedOp):
         return f"{self.out_shape[0]} coils, {self.in_shape}"
 
 
-class _SenseGram(Gram):
+class _SenseGram(OwnGram):
     """AᴴA with one product by the mask, and no FFT along an axis on which that is constant."""
 
     _declares_batch = True
@@ -154,9 +154,7 @@ class _SenseGram(Gram):
     def forward(self, x: Tensor) -> Tensor:
         x = self.operand._promoted(x)
         if self.operand._runs_on_host(x.device) and is_plain(x):
-            return super().forward(x)
+            return self.operand.adjoint(self.operand.forward(x))
         return self.operand._torch_gram(real_dtype(x.dtype), x.device)(x)
 
-    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        gram = self.operand._plan_gram(dtype, device)
-        return gram, gram
+    _plan = OwnGram._plan

@@ -72,7 +72,7 @@ class UndecimatedWavelet(PlannedOp):
         return forward, adjoint
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap]:
-        from torch_l1pareto.operators._wavelet_kernels import undecimated
+        from torch_l1pareto.operators._undecimated_kernels import undecimated
 
         shape, taps = self.in_shape, np.array(self._taps, NUMPY_DTYPE[dtype])
         periods = np.array([math.prod(shape[axis:]) for axis in range(len(shape))])

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -114,3 +117,32 @@ def test_as_tensor_shares_memory_and_names_its_argument():
         as_tensor(None, "sigma")
     with pytest.raises(ValueError, match="b must be a rectangular"):
         as_tensor([[1], [1, 2]], "b")
+
+
+@pytest.mark.parametrize("own", [(2,), (2, 1), (1,), (2, 3)])
+def test_a_sparse_matrix_for_each_item(own):
+    M = torch.randn(*own, 3, 4, dtype=torch.float64).triu()
+    dense, sparse = as_operator(M), as_operator(M.to_sparse())
+    for batch in (), (5, *own), (5, 2, 3 if len(own) == 2 else 2):
+        x = torch.randn(*batch, 4, dtype=torch.complex128)
+        assert_close(sparse(x), dense(x))
+        assert_close(sparse.gram(x), dense.gram(x))
+    assert sparse._select(own, torch.tensor([0])) is None
+
+
+@pytest.mark.parametrize("form", ["coo", "csr", "scipy-array", "scipy-operator"])
+def test_sparse_and_foreign_operators_are_copied(form):
+    A = as_operator(FORMS[form](np.triu(np.ones((2, 2)))))
+    for clone in copy.deepcopy(A), pickle.loads(pickle.dumps(A)), A.float():
+        assert clone([1.0, 2.0]).tolist() == [3, 2]
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_matrix_is_narrowed_only_without_loss(exact):
+    M = torch.randint(-1, 2, (401, 403)).double()
+    M[-1, -1] += 0 if exact else 1e-9
+    forward, adjoint = as_operator(M)._plan(M.dtype, M.device)
+    for _ in range(8):
+        x, y = torch.randn(403, dtype=M.dtype), torch.randn(401, dtype=M.dtype)
+        assert_close(forward(x), M @ x)
+        assert_close(adjoint(y), y @ M)

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -139,5 +141,5 @@ def test_tensors_are_listed_once_and_exchanged_in_a_copy():
 
 def test_gradients_reach_a_non_leaf_tensor():
     t = torch.tensor(0.5, requires_grad=True)
-    (t * ops.Matrix(2 * t * torch.eye(2)))(torch.tensor([3.0, 4.0])).sum().backward()
+    (t * copy.deepcopy(ops.Matrix(2 * t * torch.eye(2))))(torch.tensor([3.0, 4.0])).sum().backward()
     assert t.grad == pytest.approx(14)

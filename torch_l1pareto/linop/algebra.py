@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,8 +89,8 @@ class Gram(LinearOp):
         return f"{_bracketed(self.operand, Product, Sum, Scaled)}.gram"
 
 
-class _OwnGram(Gram):
-    """AᴴA by the operand's own `gram`, be that an operator or a method."""
+class OwnGram(Gram):
+    """AᴴA by the operand's own shortcut, here its method `gram(x)`."""
 
     _declares_batch = True
 
@@ -104,7 +105,7 @@ class _OwnGram(Gram):
 def gram_of(op: LinearOp) -> LinearOp:
     """`op.gram` as an operator."""
     gram = op.gram
-    return gram if isinstance(gram, LinearOp) else _OwnGram(op)
+    return gram if isinstance(gram, LinearOp) else OwnGram(op)
 
 
 class Combination(LinearOp):
@@ -197,6 +198,7 @@ class Scaled(LinearOp):
     """cA, for a number or a tensor of one element."""
 
     _declares_batch = True
+    _data: tuple[str, ...] = ()
     scale: Tensor | complex
 
     def __init__(self, operand: LinearOp, scale: Any) -> None:
@@ -207,6 +209,7 @@ class Scaled(LinearOp):
         if isinstance(scale, numbers.Complex):
             self.scale = float(scale) if isinstance(scale, numbers.Real) else complex(scale)
         elif (tensor := as_data(scale, "c")).numel() == 1:
+            self._data = ("scale",)
             self._register("scale", tensor)
         else:
             raise ValueError(f"c * A needs one number, but c has shape {tuple(tensor.shape)}; compose with a Diagonal")
@@ -232,8 +235,11 @@ class Scaled(LinearOp):
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         forward, adjoint = self.operand._plan(dtype, device)
-        scale = self.scale
-        if isinstance(scale, Tensor):
+        scale: Any = self.scale
+        if not self._data and (arrays := array_maps((forward, adjoint))):
+            (f, g), quiet = arrays, np.errstate(all="ignore")
+            return on_host(quiet(lambda x: f(x) * scale)), on_host(quiet(lambda y: g(y * scale.conjugate())))
+        if self._data:
             scale = with_precision(scale.reshape(()), dtype, device)
         conjugate = _conjugate(scale)
         return (lambda x: forward(x) * scale), (lambda y: adjoint(y * conjugate))

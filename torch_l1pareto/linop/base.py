@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -30,6 +31,8 @@ class LinearOp(torch.nn.Module):
     It then has `A(x)`, `A.H`, `A @ B`, `A @ x`, `A + B`, `c * A`, `A.gram`, `A.norm()` and `A.to_dense()`.
     """
 
+    in_shape: Shape
+    out_shape: Shape
     # Tensors that may carry a batch of their own: attribute name -> the number of trailing axes of one item.
     _item_ndim: dict[str, int] = {}
     # Whether `batch_shape` and `_select` account for every per-item tensor. A user's operator may hide some.
@@ -38,8 +41,7 @@ class LinearOp(torch.nn.Module):
 
     def __init__(self, in_shape: int | Sequence[int], out_shape: int | Sequence[int]) -> None:
         super().__init__()
-        self.in_shape: Shape = as_shape(in_shape, "in_shape")
-        self.out_shape: Shape = as_shape(out_shape, "out_shape")
+        vars(self).update(in_shape=as_shape(in_shape, "in_shape"), out_shape=as_shape(out_shape, "out_shape"))
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -64,8 +66,9 @@ class LinearOp(torch.nn.Module):
     def __call__(self, x: Any) -> Tensor:
         """Return Ax for a tensor, array or list of shape `(*batch, *in_shape)`."""
         x = as_tensor(x, "x")
-        if x.device.type != "meta" and torch.is_autocast_enabled(x.device.type):
-            with torch.autocast(x.device.type, enabled=False):  # in half precision no adjoint is exact enough
+        kind = "cpu" if x.is_cpu else x.device.type
+        if kind != "meta" and torch.is_autocast_enabled(kind):
+            with torch.autocast(kind, enabled=False):  # in half precision no adjoint is exact enough
                 return self(x)
         batch = self._batch_of(x, self.in_shape, "x")
         if 0 in batch:
@@ -152,11 +155,11 @@ class LinearOp(torch.nn.Module):
     @property
     def batch_shape(self) -> Shape:
         """The operator's own batch: `()` unless it holds a matrix, mask or map for each item."""
-        shapes = [child.batch_shape for _, child in self._operands()]
+        shapes = [child.batch_shape for _, child in self._operands()] if self._modules else []
         for name, ndim in self._item_ndim.items():
             shape = getattr(self, name).shape
             shapes.append(shape[: max(len(shape) - ndim, 0)])
-        return broadcast_batches(*shapes)
+        return broadcast_batches(*shapes) if any(shapes) else ()
 
     def _operands(self) -> Iterable[tuple[str, LinearOp]]:
         return [(name, child) for name, child in self._modules.items() if isinstance(child, LinearOp)]
@@ -169,6 +172,14 @@ class LinearOp(torch.nn.Module):
         else:
             self.register_buffer(name, tensor)
         return tensor
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        for tensor in self._buffers.values():
+            if tensor is not None and not (tensor.is_leaf and tensor.layout == torch.strided):
+                memo.setdefault(id(tensor), tensor.clone())  # torch cannot deep-copy these
+        clone = memo[id(self)] = object.__new__(type(self))
+        vars(clone).update(copy.deepcopy(vars(self), memo))
+        return clone
 
     def _apply(self, fn: Map, recurse: bool = True) -> Self:
         return super()._apply(keeping_phase(fn), recurse)
@@ -229,7 +240,8 @@ class LinearOp(torch.nn.Module):
         for name, ndim in self._item_ndim.items():
             tensor = getattr(self, name)
             if tensor.ndim > ndim:
-                if hasattr(type(self), name):  # computed by a parametrization, so it cannot be exchanged
+                # What a parametrization computes cannot be exchanged, and a sparse tensor cannot be indexed.
+                if hasattr(type(self), name) or tensor.layout != torch.strided:
                     return None
                 item = tensor.shape[tensor.ndim - ndim :]
                 where = torch.unravel_index(index.to(tensor.device), batch_shape)

@@ -20,10 +20,10 @@ _WIDE_INTEGERS = (torch.int32, torch.int64, torch.uint32, torch.uint64)
 def as_shape(shape: int | Sequence[int], name: str) -> Shape:
     """`shape` as a tuple of positive Python integers."""
     try:
-        sizes = tuple(map(operator.index, shape if isinstance(shape, Sequence | np.ndarray) else (shape,)))
+        sizes = tuple(map(operator.index, shape if isinstance(shape, tuple | Sequence | np.ndarray) else (shape,)))
     except TypeError:
         raise TypeError(f"{name} must be an integer or a sequence of integers, but is {shape!r}") from None
-    if any(size < 1 for size in sizes):
+    if sizes and min(sizes) < 1:
         raise ValueError(f"{name} must have positive sizes, but is {sizes}")
     return sizes
 

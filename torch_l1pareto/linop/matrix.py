@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import as_data, with_precision
+from torch_l1pareto.linop.convert import as_data, broadcast_batches, with_precision
 from torch_l1pareto.linop.host import ArrayMap, leading_axes, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 
@@ -27,12 +28,28 @@ def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
     elif x.is_complex():  # two real products, and no complex copy of the matrix
         parts = torch.stack([x.real, x.imag]).reshape(2, *(1,) * (matrix.ndim - 1 - x.ndim), *x.shape)
         return torch.complex(*_multiply(matrix, parts))
+    if matrix.is_sparse and matrix.ndim > 2:
+        return _multiply_blocks(matrix.coalesce(), x)
     if matrix.is_sparse:
         columns = torch.sparse.mm(matrix, x.reshape(-1, x.shape[-1]).T)
         return columns.T.reshape(*x.shape[:-1], matrix.shape[0])
     if matrix.ndim == 2:
         return x @ matrix.T
     return torch.einsum("...mn,...n->...m", matrix, x)  # unlike matmul, it does not copy the matrix to broadcast it
+
+
+def _multiply_blocks(matrices: Tensor, x: Tensor) -> Tensor:
+    """A batch of sparse matrices, as one block-diagonal matrix."""
+    *batch, m, n = matrices.shape
+    index, items = matrices.indices(), math.prod(batch)
+    item = sum(index[axis] * math.prod(batch[axis + 1 :]) for axis in range(len(batch)))
+    index = torch.stack([item * m + index[-2], item * n + index[-1]])
+    blocks = torch.sparse_coo_tensor(index, matrices.values(), (items * m, items * n), check_invariants=False)
+    # The axes on which the matrices differ go last, and join the vector.
+    own = [axis - len(batch) - 1 for axis, size in enumerate(batch) if size != 1]
+    last = list(range(-len(own) - 1, -1))
+    x = x.expand(*broadcast_batches(x.shape[:-1], batch), n).movedim(own, last)
+    return _multiply(blocks, x.flatten(-len(own) - 1)).reshape(*x.shape[:-1], m).movedim(last, own)
 
 
 def _multiply_adjoint(matrix: Tensor, y: Tensor) -> Tensor:
@@ -67,7 +84,7 @@ def _sparse_plan(matrix: Tensor) -> tuple[ArrayMap, ArrayMap]:
 
 
 class Matrix(PlannedOp):
-    """x ↦ Mx for a dense or sparse `(m, n)` matrix, or a dense `(*batch, m, n)` with one matrix for each item."""
+    """x ↦ Mx for a dense or sparse matrix `(m, n)`, or `(*batch, m, n)` with one matrix for each item."""
 
     _data = ("matrix",)
     _plans_single_products = False
@@ -78,8 +95,8 @@ class Matrix(PlannedOp):
         matrix = _from_scipy(M) if hasattr(M, "tocoo") else as_data(M, "M")
         if matrix.ndim < 2 or 0 in matrix.shape[-2:]:
             raise ValueError(f"M has shape {tuple(matrix.shape)}, but a matrix needs (..., m, n) with m, n > 0")
-        if matrix.layout != torch.strided and (matrix.ndim > 2 or matrix.dense_dim()):
-            raise ValueError(f"M has shape {tuple(matrix.shape)}, but a sparse matrix needs two sparse axes (m, n)")
+        if matrix.layout != torch.strided and matrix.dense_dim():
+            raise ValueError(f"M is sparse with {matrix.dense_dim()} dense axes, but must be sparse on all of them")
         super().__init__(matrix.shape[-1], matrix.shape[-2])
         self._register("matrix", matrix)
 
@@ -92,9 +109,11 @@ class Matrix(PlannedOp):
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         matrix = self.matrix
+        if matrix.ndim > 2:
+            return None
         if matrix.layout != torch.strided:
             return _sparse_plan(with_precision(matrix.detach().to_sparse_coo(), dtype).coalesce())
-        if matrix.ndim > 2 or matrix.is_complex():
+        if matrix.is_complex():
             return None
         from torch_l1pareto.linop.matvec import DenseProducts
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import torch
@@ -15,6 +16,8 @@ M = TypeVar("M", bound=Module)
 
 STORES = ("_parameters", "_buffers", "_modules")
 _BOOKKEEPING = frozenset(vars(Module())).union(("in_shape", "out_shape")).difference(STORES)
+_CONTAINERS = frozenset((list, tuple, dict, OrderedDict))
+_HOLDERS = (Module, Tensor)
 
 
 def shallow_copy(module: M) -> M:
@@ -32,29 +35,29 @@ def map_tensors(value: Any, change: Callable[[Tensor], Tensor], seen: dict[int, 
     """
     if id(value) in seen:
         return seen[id(value)]
+    seen[id(value)] = value  # ends cycles
     if isinstance(value, Tensor):
-        items = None
-    elif isinstance(value, Module):
-        items = [(name, item) for name, item in vars(value).items() if name not in _BOOKKEEPING]
-    elif isinstance(value, dict):
-        items = list(value.items())
-    elif type(value) in (list, tuple):
-        items = list(enumerate(value))
+        seen[id(value)] = change(value)
+        return seen[id(value)]
+    items: Iterable[tuple[Any, Any]]
+    if isinstance(value, Module):
+        items = [item for item in vars(value).items() if item[0] not in _BOOKKEEPING]
     else:
-        return value
-    result = seen[id(value)] = value  # ends cycles
-    if items is None:
-        result = change(value)
-    elif changed := {key: new for key, old in items if (new := map_tensors(old, change, seen)) is not old}:
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+    changed = {}
+    for key, old in items:
+        may_hold = old if type(old) in _CONTAINERS else isinstance(old, _HOLDERS)
+        if may_hold and (new := map_tensors(old, change, seen)) is not old:
+            changed[key] = new
+    if changed:
         if isinstance(value, Module):
-            result = shallow_copy(value)
-            vars(result).update(changed)
+            seen[id(value)] = clone = shallow_copy(value)
+            vars(clone).update(changed)
         elif isinstance(value, dict):
-            result = value | changed
+            seen[id(value)] = value | changed
         else:
-            result = type(value)(changed.get(key, old) for key, old in items)
-    seen[id(value)] = result
-    return result
+            seen[id(value)] = type(value)(changed.get(i, old) for i, old in enumerate(value))
+    return seen[id(value)]
 
 
 def keeping_phase(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

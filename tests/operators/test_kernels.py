@@ -1,0 +1,83 @@
+"""The CPU kernels against the plain torch path, at sizes that fill vectors, leave remainders and use threads."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.operators.catalogue import assert_close
+from torch_l1pareto import operators as ops
+
+CPU = torch.device("cpu")
+
+
+def compare(A, batch, dtype):
+    precision = dtype.to_real()
+    plans = zip(A._plan(precision, CPU), A._torch_plan(precision, CPU), (A.in_shape, A.out_shape), strict=True)
+    for fast, plain, shape in plans:
+        x = torch.randn(*batch, *shape, dtype=dtype)
+        assert_close(fast(x), plain(x), 100 * torch.finfo(precision).eps)
+
+
+def random_operator(kind, rng):
+    ndim = rng.integers(2 if kind in ("sense", "fourier") else 1, 4)
+    shape = tuple(rng.integers(1, [200, 50, 14][ndim - 1], ndim).tolist())
+    wavelet = str(rng.choice(["haar", "db2", "db3", "bior4.4", "sym8"]))
+    match kind:
+        case "wavelet":
+            return ops.Wavelet(shape, wavelet, int(rng.integers(1, 6)))
+        case "undecimated":
+            return ops.UndecimatedWavelet(shape, wavelet, int(rng.integers(1, 4)))
+        case "convolution":
+            size = rng.integers(1, 7, ndim)
+            boundary = str(rng.choice(["circular", "zero", "reflect"]))
+            return ops.Convolution(shape, rng.standard_normal(size), boundary, rng.integers(size))
+        case "sense":
+            return ops.Sense(torch.randn(2, *shape, dtype=torch.complex128), rng.random(shape) < 0.9, ndim=ndim)
+        case "fourier":
+            return ops.Fourier(shape, centered=rng.random() < 0.5)
+        case "difference":
+            return ops.FiniteDifference(shape, boundary=str(rng.choice(["circular", "reflect"])))
+
+
+@pytest.mark.parametrize("kind", ["wavelet", "undecimated", "convolution", "sense", "fourier", "difference"])
+def test_random_shapes(kind):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        dtype = (torch.float32, torch.float64, torch.complex64, torch.complex128)[rng.integers(4)]
+        compare(random_operator(kind, rng), (2,) * rng.integers(2), dtype)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ops.Wavelet((401, 370)),
+        lambda: ops.UndecimatedWavelet((50, 61)),
+        lambda: ops.Blur((90, 101), torch.randn(5, 5)),
+        lambda: ops.Sense(torch.randn(4, 92, 90), torch.rand(92, 90) < 0.5),
+        lambda: ops.Matrix(torch.randn(301, 405)),
+    ],
+)
+def test_two_threads(make):
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        for batch in (), (3,):
+            compare(make(), batch, torch.complex64)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_nan_spreads_without_a_warning():
+    x = torch.full((16, 16), torch.inf)
+    x[0] *= -1
+    for A in ops.Wavelet(x.shape), 1j * ops.FiniteDifference(x.shape), ops.Blur.gaussian(x.shape, 1):
+        assert A.gram(x).isnan().any()
+    assert ops.Blur(4, [1, torch.nan])(torch.ones(4)).isnan().all()
+
+
+def test_a_tensor_of_another_shape_is_refused_not_read():
+    S, M = ops.Sense(torch.ones(2, 8, 8)), ops.Matrix(torch.ones(3, 4))
+    for A in S, M:
+        with pytest.raises(ValueError, match="its tensors need items of shape"):
+            A._plan(torch.float32, CPU)[0](torch.ones(2, 2))
