@@ -200,7 +200,7 @@ def _plain_jobs(count: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def transforms(shape: Shape, real: type, centred: bool) -> tuple[Transform, Transform]:
+def transforms(shape: Shape, real: Any, centred: bool) -> tuple[Transform, Transform]:
     """The FFT and its inverse for a `shape` that `suits`. Direction and centring only reorder rows, at no cost."""
     longest = max(shape)
     steps = np.zeros((2, len(shape), 2 * longest + 1 + longest.bit_length()), np.int64)
@@ -212,7 +212,8 @@ def transforms(shape: Shape, real: type, centred: bool) -> tuple[Transform, Tran
             row = np.r_[n, (index + centre) % n, positions[frequencies % n], radices]
             steps[direction, axis, : len(row)] = row
         roots[axis, : n + 1] = np.r_[np.exp(-2j * np.pi * np.fft.fftfreq(n)), n**-0.5]
-    size, table = 2 * math.prod(shape), roots.view(np.float64).astype(real)
+    size = 2 * math.prod(shape)
+    table: Array = roots.view(np.float64).astype(real)
     return Transform(size, steps[0], table, False), Transform(size, steps[1], table, True)
 
 
@@ -222,7 +223,7 @@ class Encoding:
     def __init__(self, maps: Array, mask: Array, ndim: int) -> None:
         self._maps, self._mask, self._ndim = maps, mask, ndim
         self._coils, self._shape = maps.shape[-ndim - 1], maps.shape[-ndim:]
-        self._there, self._back = transforms(self._shape, maps.real.dtype.type, True)
+        self._there, self._back = transforms(self._shape, maps.real.dtype, True)
 
     def _jobs(self, batch: Shape) -> tuple[Shape, Array, Array]:
         return _encoding_jobs(batch, self._maps.shape[: -self._ndim - 1], self._mask.shape[: -self._ndim], self._coils)

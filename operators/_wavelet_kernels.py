@@ -136,6 +136,7 @@ def _schedule(items: int, size: int, levels: int, threads: int) -> list[list[tup
     if items > 1:
         return [[(items * i // threads, items * (i + 1) // threads, 0, levels, 0, 1, i) for i in range(threads)]]
     large = [level for level in range(levels - 1) if size >> 2 * level >= _THREADED]
+    rounds: list[list[tuple[int, ...]]]
     rounds = [[(0, 1, level, level + 1, i, threads, 0) for i in range(threads)] for level in large]
     return [*rounds, [(0, 1, len(large), levels, 0, 1, 0)]]
 

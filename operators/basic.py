@@ -136,7 +136,7 @@ class Restriction(PlannedOp):
                 distinct = np.count_nonzero(np.bincount(index)) == len(index)
             x = np.zeros((y.size // len(index), n), y.dtype)
             if not distinct:
-                np.add.at(x, (slice(None), index), y.reshape(len(x), -1))
+                np.add.at(x, (np.arange(len(x))[:, None], index), y.reshape(len(x), -1))
             elif len(x) == 1:
                 x[0][index] = y.ravel()
             else:

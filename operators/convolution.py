@@ -30,7 +30,7 @@ def _sum_into(x: Tensor, axis: int, index: Tensor, size: int) -> Tensor:
 def _as_origin(origin: Any, sizes: Shape) -> Shape:
     if origin is None:
         return tuple(size // 2 for size in sizes)
-    origins = (origin,) * len(sizes) if np.isscalar(origin) else tuple(origin)
+    origins: Any = (origin,) * len(sizes) if np.isscalar(origin) else tuple(origin)
     if len(origins) != len(sizes) or not all(
         isinstance(i, numbers.Integral) and 0 <= int(i) < size for i, size in zip(origins, sizes, strict=True)
     ):
@@ -46,7 +46,7 @@ class Convolution(PlannedOp):
     axes of `kernel` beyond those of `shape` give each item its own.
     """
 
-    _data = ("kernel",)
+    _data: tuple[str, ...] = ("kernel",)
     kernel: Tensor
 
     def __init__(

@@ -48,8 +48,8 @@ def _windows(grid: Shape, scales: int, real: bool) -> _Windows:
                     source, target = (np.ravel_multi_index(frequency, s, mode="wrap") for s in (grid, shape))
                     entries.append((source, start + target, window.values * (math.sqrt(2) if real and scale else 1)))
                     start += math.prod(shape)
-    source, target, weight = (Constant(np.concatenate(column)) for column in zip(*entries, strict=True))
-    return _Windows(source, target, weight, groups)
+    sources, targets, weights = (Constant(np.concatenate(column)) for column in zip(*entries, strict=True))
+    return _Windows(sources, targets, weights, groups)
 
 
 class Curvelet(PlannedOp):

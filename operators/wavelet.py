@@ -114,8 +114,9 @@ class Wavelet(PlannedOp):
         banks = self._phases.on_host(dtype), self._transposed_phases.on_host(dtype)
         if len(self.in_shape) == 3:
             return partial(volume, self._blocks, banks[0], False), partial(volume, self._blocks, banks[1], True)
-        sizes = (1, *self.in_shape)[-2:] + (len(self._blocks),)
-        return partial(planar, *sizes, banks[0], False), partial(planar, *sizes, banks[1], True)
+        h, w = (1, *self.in_shape)[-2:]
+        transform = partial(planar, h, w, len(self._blocks))
+        return partial(transform, banks[0], False), partial(transform, banks[1], True)
 
     def extra_repr(self) -> str:
         return self.wavelet

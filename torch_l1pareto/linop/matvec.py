@@ -112,7 +112,7 @@ def _as_bfloat16(M: Array) -> Array | None:
 
 
 class DenseProducts:
-    """x @ M.T and x @ M for the rows x of a matrix, M being row-major. It belongs to one solve, and learns as it goes."""
+    """x @ M.T and x @ M for the rows x of a matrix, M being row-major. It serves one solve, and learns as it goes."""
 
     def __init__(self, M: Array) -> None:
         self._matrix = self._stored = M

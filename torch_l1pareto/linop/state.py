@@ -44,7 +44,7 @@ def map_tensors(value: Any, change: Callable[[Tensor], Tensor], seen: dict[int, 
         items = [item for item in vars(value).items() if item[0] not in _BOOKKEEPING]
     else:
         items = value.items() if isinstance(value, dict) else enumerate(value)
-    changed = {}
+    changed: dict[Any, Any] = {}
     for key, old in items:
         may_hold = old if type(old) in _CONTAINERS else isinstance(old, _HOLDERS)
         if may_hold and (new := map_tensors(old, change, seen)) is not old:
