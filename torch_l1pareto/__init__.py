@@ -8,6 +8,8 @@ from torch_l1pareto.api import bp, bpdn, lasso, penalized
 from torch_l1pareto.kernels import use_kernels
 from torch_l1pareto.linop import FunctionOp, LinearOp, as_operator, block_diag, check_adjoint, hstack, vstack
 from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm
+from torch_l1pareto.pareto import ParetoCurve, pareto_curve
+from torch_l1pareto.projection import project_l1_ball
 from torch_l1pareto.solver import ConvergenceError, ConvergenceWarning, History, Progress, Solution, Status
 
 if _typing.TYPE_CHECKING:
@@ -25,6 +27,7 @@ __all__ = [
     "LinearOp",
     "NonNegativeL1",
     "Norm",
+    "ParetoCurve",
     "Progress",
     "Solution",
     "Status",
@@ -36,7 +39,9 @@ __all__ = [
     "check_adjoint",
     "hstack",
     "lasso",
+    "pareto_curve",
     "penalized",
+    "project_l1_ball",
     "use_kernels",
     "vstack",
 ]

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
+from torch_l1pareto._transforms import uncompiled
+from torch_l1pareto.autograd import _differentiable_solve
 from torch_l1pareto.norms import Norm
 from torch_l1pareto.solver.forms import Bpdn, Form, Lasso, Penalized
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import pose
-from torch_l1pareto.solver.solution import Progress, Solution, report_failures
-from torch_l1pareto.solver.solve import solve
+from torch_l1pareto.solver.solution import Progress, Solution
 
 
 class Keywords(TypedDict, total=False):
@@ -37,12 +38,10 @@ def split_keywords(keywords: Keywords) -> tuple[Norm | None, bool, Any, Options]
     return rest.pop("norm", None), rest.pop("real", False), rest.pop("x0", None), Options(**rest)
 
 
+@uncompiled
 def _solve(form: type[Form], A: Any, b: Any, parameter: Any, keywords: Keywords) -> Solution:
     norm, real, x0, options = split_keywords(keywords)
-    request = pose(form, A, b, parameter, norm, real, x0)
-    solution = solve(request, options)
-    report_failures(solution, options.on_failure)
-    return solution
+    return _differentiable_solve(pose(form, A, b, parameter, norm, real, x0), options)
 
 
 def bpdn(A: Any, b: Any, sigma: Any, **keywords: Unpack[Keywords]) -> Solution:

@@ -1,0 +1,60 @@
+import torch
+
+import torch_l1pareto as l1
+
+TIGHT = {"tol": 1e-12, "gap_tol": 1e-12}
+FORMS = {"bpdn": l1.bpdn, "lasso": l1.lasso, "penalized": l1.penalized}
+DOUBLE = [torch.float64, torch.complex128]
+
+
+def sparse_problem(m=6, n=10, k=3, batch=(), dtype=torch.float64, noise=0.05):
+    """A, b and the sparse x behind b."""
+    A = torch.randn(m, n, dtype=dtype) / m**0.5
+    x = torch.randn(*batch, n, dtype=dtype).sgn() * (1 + torch.rand(*batch, n))
+    x = x * (torch.rand(*batch, n).argsort(-1) < k)
+    return A, x @ A.T + noise * torch.randn(*batch, m, dtype=dtype) / m**0.5, x
+
+
+def parameter_for(form):
+    """A σ, τ or λ at which the default problem's solution is sparse, but not zero."""
+    return torch.tensor({"bpdn": 0.5, "lasso": 2.0, "penalized": 0.2}[form], dtype=torch.float64)
+
+
+def outputs(solution):
+    return solution.x, solution.residual, solution.tau, solution.residual_norm
+
+
+def check_gradients(function, *inputs, fast_mode=True):
+    inputs = [tensor.detach().clone().requires_grad_() for tensor in inputs]
+    options = {"eps": 1e-5, "atol": 1e-6, "rtol": 1e-4, "nondet_tol": 1e-12}
+    assert torch.autograd.gradcheck(function, inputs, fast_mode=fast_mode, **options)
+
+
+def gradients(function, *inputs):
+    """Those of a scalar function."""
+    inputs = [tensor.detach().clone().requires_grad_() for tensor in inputs]
+    return torch.autograd.grad(function(*inputs), inputs)
+
+
+def distance(a, b):
+    return ((a - b).norm() / b.norm()).item()
+
+
+class Counted(l1.LinearOp):
+    """A user's operator with a plain attribute, which counts the vectors that it is given."""
+
+    def __init__(self, M):
+        super().__init__(M.shape[-1], M.shape[-2])
+        self.M, self.seen = M, []
+
+    def forward(self, x):
+        self.seen.append(x[..., 0].numel())
+        return (self.M @ x.unsqueeze(-1)).squeeze(-1)
+
+    def adjoint(self, y):
+        self.seen.append(y[..., 0].numel())
+        return (self.M.mH @ y.unsqueeze(-1)).squeeze(-1)
+
+
+def closing_over(M):
+    return l1.FunctionOp(lambda x: x @ M.T, lambda y: y @ M.conj(), M.shape[1], M.shape[0])

@@ -1,0 +1,118 @@
+"""A solution's support, and the optimality conditions on it as a well-scaled linear system."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.numbers import Numbers
+from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.probes import _random
+from torch_l1pareto.norms import GroupL1, Norm
+from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.products import Products
+
+_PROBES = 8
+_SPREAD = (0.25, 2.0)  # so few probes scatter equal columns over this range
+
+
+class Terms:
+    """The terms of a weighted sum of moduli, which are entries or groups. All tensors are `(items, -1)`."""
+
+    def __init__(self, norm: Norm | None, shape: Shape) -> None:
+        self.groups, self.shape = norm if isinstance(norm, GroupL1) else None, shape
+        self.item = shape if self.groups is None else self.groups._weight_shape(shape)
+
+    def gather(self, values: Tensor) -> Tensor:
+        """The sum over each term's entries."""
+        if self.groups is None:
+            return values
+        if (labels := self.groups.groups) is not None:
+            return values.new_zeros(len(values), *self.item).index_add_(1, labels.to(values.device).flatten(), values)
+        axes = [axis + 1 for axis in self.groups._axes(self.shape)]
+        return values.reshape(-1, *self.shape).sum(axes).reshape(len(values), -1)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Each term's value at each of its entries."""
+        if self.groups is None:
+            return values
+        spread = self.groups._spread(values.reshape(-1, *self.item), self.shape)
+        return spread.expand(-1, *self.shape).reshape(len(values), -1)
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        """Re⟨u, v⟩ within each term."""
+        return self.gather((u.real * v.real).addcmul_(u.imag, v.imag) if u.is_complex() else u * v)
+
+
+def column_norms(products: Products, terms: Terms, like: Tensor) -> Tensor:
+    """An estimate of ‖Aeᵢ‖ for each term, from Aᴴ of random vectors. `like` holds a measurement for each item."""
+    kernels = products.kernels
+    probes = _random((_PROBES, like.shape[1]), like.dtype, like.device, 0)
+    if products.shared:
+        products, like = products.replace(batch=(1,)), like[:1]
+    images = (products.adjoint(kernels.from_tensor(y.expand_as(like).contiguous())) for y in probes)
+    squares = torch.stack([terms.inner(g, g) for g in map(kernels.to_tensor, images)]).mean(0)
+    sizes = terms.gather(squares.new_ones(1, math.prod(terms.shape)))
+    norms = (squares / sizes).sqrt()
+    # Scaled up, a column that is zero but for round-off would pass for a measurement.
+    return norms.clamp(min=norms.amax(1, keepdim=True) * torch.finfo(norms.dtype).eps ** 0.5)
+
+
+def _scales(columns: Tensor, free: Tensor) -> Tensor:
+    """The reciprocal column norms on the support. They are equal unless the columns surely are not."""
+    typical = ((columns.log() * free).sum(1, keepdim=True) / free.sum(1, keepdim=True)).exp()
+    return torch.where(free & (columns > 0), (columns / typical).clamp(*_SPREAD) / columns, 0)
+
+
+class Conditions(PerItem):
+    """K = ΠTHTΠ, where H = AᴴA + λ∇²‖x‖ is the Hessian of the Lagrangian.
+
+    T is zero off the support, and on it the inverse root of H's diagonal blocks. That matters most across a small
+    complex entry or group, where the norm curves by 1/|x|. Π removes the constraint's normal Ts, if there is one.
+    """
+
+    def __init__(
+        self, products: Products, terms: Terms, u: Tensor, free: Tensor, columns: Tensor, curvature: Tensor, s: Tensor
+    ) -> None:
+        """`u` is x/|x|, `free` the terms that can move, `curvature` λw/|x|, and `s` the normal or zero."""
+        self.products, self.terms, self.kernels = products, terms, products.kernels
+        scales = _scales(columns, free)
+        self.scale = terms.spread(scales)
+        self.u = self.across = None
+        if u.is_complex() or terms.groups is not None:
+            self.u, self.across = u, terms.spread((1 + curvature * scales * scales).rsqrt())
+        normal = self.kernels.from_tensor(s * self.scale)
+        length = self.kernels.measure(normal, normal)[0] ** 0.5
+        self.per_length = self.kernels.xp.where(length > 0, 1 / length, 0.0)
+        self.normal = self.kernels.combine((self.per_length, normal))
+
+    def _tangential(self, v: Tensor) -> Tensor:
+        assert self.u is not None
+        return torch.addcmul(v, self.u, self.terms.spread(self.terms.inner(self.u, v)), value=-1)
+
+    def transform(self, vector: Vector) -> Vector:
+        """Tv."""
+        v = self.kernels.to_tensor(vector)
+        if self.across is not None:
+            v = torch.addcmul(v, self._tangential(v), self.across - 1)
+        return self.kernels.from_tensor(v * self.scale)
+
+    def project(self, v: Vector) -> tuple[Vector, Numbers, Numbers]:
+        """Πv, its squared norm, and the multiple of Ts that was removed."""
+        along = self.kernels.measure(self.normal, v)[1]
+        return *self.kernels.combine_measured((1.0, v), (-along, self.normal)), along * self.per_length
+
+    def apply(self, v: Vector) -> tuple[Vector, Numbers, Numbers]:
+        """Kv, ‖Kv‖² and ⟨v, Kv⟩, for v = Πv. As a sum of squares, the last stays accurate near the null space."""
+        kernels = self.kernels
+        image = self.products.forward(self.transform(v))
+        Kv, energy = self.transform(self.products.adjoint(image)), kernels.measure(image, image)[0]
+        if self.across is not None:
+            tangential = self._tangential(kernels.to_tensor(v))
+            bent = kernels.from_tensor(tangential * (1 - self.across.square()))
+            Kv = kernels.combine((1.0, Kv), (1.0, bent))
+            energy = energy + kernels.measure(bent, kernels.from_tensor(tangential))[1]
+        return *self.project(Kv)[:2], energy

@@ -1,0 +1,171 @@
+"""Gradients of a solution, from its optimality conditions. Nothing here knows how the solution was found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.utils import _pytree
+
+from torch_l1pareto import _transforms
+from torch_l1pareto._sensitivity import Gradients, is_transparent, pull_back
+from torch_l1pareto._transforms import call_unwrapped, in_forward_mode, tensors_of, tracked, transforms_active
+from torch_l1pareto.linop.base import LinearOp
+from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm
+from torch_l1pareto.solver.options import Options
+from torch_l1pareto.solver.request import Request
+from torch_l1pareto.solver.solution import History, Solution, report_failures
+from torch_l1pareto.solver.solve import solve
+
+__all__: list[str] = []
+
+_FIELDS = [field.name for field in fields(Solution) if field.name != "history"]
+
+
+def _flatten(solution: Solution) -> tuple[Tensor, ...]:
+    path = () if solution.history is None else vars(solution.history).values()
+    return *(getattr(solution, name) for name in _FIELDS), *path
+
+
+def _unflatten(tensors: Any, _: None = None) -> Solution:
+    tensors = tuple(tensors)
+    path = tensors[len(_FIELDS) :]
+    return Solution(**dict(zip(_FIELDS, tensors, strict=False)), history=History(*path) if path else None)
+
+
+# This lets `vmap` return a Solution, and DistributedDataParallel find the tensors in one.
+_pytree.register_pytree_node(Solution, lambda solution: (list(_flatten(solution)), None), _unflatten)
+
+
+def _is_built_in(norm: Norm | None) -> bool:
+    methods = ("value", "dual", "project", "shrink")
+    return norm is None or any(
+        isinstance(norm, kind) and all(getattr(type(norm), name) is getattr(kind, name) for name in methods)
+        for kind in (L1, NonNegativeL1, GroupL1)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """The request, in a copy that later assignments to the operator do not reach."""
+
+    request: Request
+    options: Options
+
+
+class _Implicit(torch.autograd.Function):
+    """Returns x, r, ‖x‖ and ‖r‖ unchanged, as functions of b, Ax, Aᴴr, the parameter and the weights.
+
+    Ax and Aᴴr are ordinary products with the solution held fixed. Autograd carries their gradients on to whatever the
+    operator was made of, so nobody has to know what that is.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(solved: _Solved, *tensors: Any) -> tuple[Tensor, ...]:
+        return tuple(tensor.detach() for tensor in tensors[5:9])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.solved, ctx.dtypes = inputs[0], [None if tensor is None else tensor.dtype for tensor in inputs[1:6]]
+        ctx.save_for_backward(*output[:2], *inputs[10:])  # saving is also what detects a change in place
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        x, r, lam, status, *held = ctx.saved_tensors
+        found = _backward(ctx.solved, held, (x, r, lam, status, *incoming))
+        gradients = (found.r, -found.r, found.g, found.parameter, found.weights)
+        # Autograd sums each over the axes along which its input was broadcast.
+        outgoing = [
+            None if dtype is None else (gradient if dtype.is_complex else gradient.real).to(dtype)
+            for gradient, dtype in zip(gradients, ctx.dtypes, strict=True)
+        ]
+        return None, *outgoing, *(None,) * (6 + len(held))
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> NoReturn:
+        _transforms.refuse_forward_mode()
+
+
+@_transforms.uncompiled
+def _backward(solved: _Solved, held: list[Tensor], point: tuple[Tensor, ...]) -> Gradients:
+    if not _is_built_in(norm := solved.request.norm):
+        raise NotImplementedError(
+            f"a solve with norm={type(norm).__name__} has no gradient: value, dual and project do not say where a norm "
+            "is smooth. Use L1, GroupL1 or NonNegativeL1, or detach the solution"
+        )
+    if any(map(_functorch.is_legacy_batchedtensor, point)):
+        raise NotImplementedError("a solve does not support is_grads_batched or vectorize=True; use torch.func.jacrev")
+    request, function = _transforms.with_tensors(solved.request, held), partial(pull_back, solved.options)
+    if transforms_active() or torch.is_grad_enabled():
+        return Gradients(*call_unwrapped(function, request, *point))
+    return function(request, *point)
+
+
+def _holds_tracked(A: LinearOp) -> bool:
+    """For a transparent operator. Every solve asks, and `_tensors` is several times slower."""
+    held = (*A._parameters.values(), *A._buffers.values(), *(vars(A).get(name) for name in A._item_ndim))
+    return any(tensor is not None and tracked(tensor) for tensor in held) or any(
+        map(_holds_tracked, A._modules.values())  # type: ignore[arg-type]
+    )
+
+
+def _products(A: LinearOp, solution: Solution) -> tuple[Tensor | None, Tensor | None, int]:
+    """Ax and Aᴴr if something inside A wants a gradient, and how many products that took."""
+    if is_transparent(A) and not _holds_tracked(A):
+        return None, None, 0
+    Ax = A(solution.x)  # only a product shows what a function closes over
+    if not tracked(Ax):
+        return None, None, 1
+    g = A.H(solution.residual)
+    if not tracked(g):
+        raise RuntimeError(
+            f"the forward of {A!r} depends on a tensor that requires grad, but its adjoint does not, so that gradient "
+            "would be wrong. Write the adjoint in differentiable torch operations, or solve under torch.no_grad()"
+        )
+    return Ax, g, 2
+
+
+def _attach(request: Request, options: Options, solution: Solution) -> Solution:
+    """The solution with its gradients, if any input wants one."""
+    Ax, g, spent = _products(request.A, solution)
+    if spent:
+        solution = replace(solution, n_products=solution.n_products + spent)
+    weights = request.weights
+    if not _is_built_in(request.norm):  # stands for whatever the norm holds, so that asking for its gradient is refused
+        weights = request.norm.value(solution.x.reshape(-1, *request.A.in_shape))  # type: ignore[union-attr]
+    inputs = (request.b, Ax, g, request.parameter, weights)
+    inputs = tuple(t.to(request.b.device) if t is not None and tracked(t) else None for t in inputs)  # type: ignore[assignment]
+    if all(tensor is None for tensor in inputs):
+        return solution
+    posed = replace(request, x0=None, y0=None, batch=tuple(solution.status.shape))
+    posed = _transforms.map_request(posed, Tensor.detach)
+    outputs = (solution.x, solution.residual, solution.tau, solution.residual_norm)
+    saved = (solution.lam, solution.status, *tensors_of(posed))
+    x, residual, tau, residual_norm = _Implicit.apply(_Solved(posed, options), *inputs, *outputs, *saved)
+    return replace(solution, x=x, residual=residual, tau=tau, residual_norm=residual_norm)
+
+
+def _solve_and_report(options: Options, request: Request) -> Solution:
+    solution = solve(request, options)
+    report_failures(solution, options.on_failure)
+    return solution
+
+
+def _solve_transformed(options: Options, request: Request) -> Solution:
+    kinds = [interpreter.key() for interpreter in _functorch.get_interpreter_stack()]
+    if options.history and _functorch.TransformType.Vmap in kinds:
+        raise ValueError("history=True cannot be used under vmap; pass the problems as a batch")
+    detached = _transforms.map_request(request, Tensor.detach)
+    return _unflatten(call_unwrapped(lambda plain: _flatten(_solve_and_report(options, plain)), detached))
+
+
+def _differentiable_solve(request: Request, options: Options) -> Solution:
+    """Solve, report failures, and tie the solution to the inputs that want a gradient."""
+    solution = (_solve_transformed if transforms_active() else _solve_and_report)(options, request)
+    return _attach(request, options, solution) if torch.is_grad_enabled() or in_forward_mode() else solution
