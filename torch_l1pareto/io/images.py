@@ -43,7 +43,7 @@ def load_picture(path: PathLike) -> tuple[np.ndarray, int, bool]:
     image = np.moveaxis(samples[..., :3], -1, -3) if colour else samples[..., 0]
     if orientation in (5, 6, 7, 8):
         image = image.swapaxes(-1, -2)
-    image = np.flip(image, [axis for axis, tags in ((-1, (2, 3, 6, 7)), (-2, (3, 4, 7, 8))) if orientation in tags])
+    image = image[..., :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
     bits = 32 if samples.dtype.kind == "f" else 8 if white < 256 else 16
     return np.ascontiguousarray(image, np.float32) / np.float32(white), bits, colour
 

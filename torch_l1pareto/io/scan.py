@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -80,10 +80,11 @@ class Scan(ABC):
 
     def crop(self, image: _Array) -> _Array:
         """The centre `image_shape` of images on the grid, which drops what oversampling added."""
-        grid = self.shape[-self.ndim :]
+        grid: Shape = self.shape[-self.ndim :]
         if tuple(image.shape[-self.ndim :]) != grid:
             raise ValueError(f"image has shape {tuple(image.shape)}, but must end in the grid {grid}")
-        return image[(..., *(centre(n, m) for n, m in zip(grid, self.image_shape, strict=True)))]
+        index: Any = (..., *(centre(n, m) for n, m in zip(grid, self.image_shape, strict=True)))
+        return image[index]
 
     @abstractmethod
     def _item(self, index: int) -> np.ndarray:

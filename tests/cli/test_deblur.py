@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import pywt.data
+import scipy.ndimage
+import tifffile
+from PIL import Image
+
+from tests.cli.scans import l1pareto, report
+from torch_l1pareto.io import read_image, write_image
+
+FRAME = np.s_[130:210, 220:310]  # cut out after blurring, so that light from outside enters as in a real photograph
+SCENE = pywt.data.camera() / 255
+
+
+def rms(difference):
+    return np.sqrt(np.mean(np.square(np.asarray(difference))))
+
+
+@pytest.mark.parametrize(("blur", "noise"), [("gaussian", 0.0), ("gaussian", 0.01), ("kernel", 0.005)])
+def test_sharper_up_to_the_borders(blur, noise):
+    kernel = np.tril(np.ones((7, 5))) * np.eye(7, 5, -1) + np.eye(7, 5) * np.arange(5)  # lopsided, and not normalised
+    np.savetxt("psf.csv", kernel, delimiter=",")
+    if blur == "gaussian":
+        clean, option = scipy.ndimage.gaussian_filter(SCENE, 1.5)[FRAME], 1.5
+    else:
+        clean, option = scipy.ndimage.convolve(SCENE, kernel / kernel.sum())[FRAME], "psf.csv"
+    write_image("in.png", clean + noise * np.random.default_rng(0).standard_normal(clean.shape))
+    assert l1pareto("deblur", "in.png", f"--{blur}", option, "-o", "out.png") == 0
+    before, after = (read_image(name).numpy() - SCENE[FRAME] for name in ("in.png", "out.png"))
+    border = np.pad(np.zeros((70, 80), bool), 5, constant_values=True)
+    assert rms(after) < 0.75 * rms(before) and rms(after[border]) < 0.85 * rms(before[border])
+    assert report("out.report.json")["noise"][0] == pytest.approx(rms(read_image("in.png").numpy() - clean), rel=0.4)
+    assert read_image("out.preview.png").shape == (80, 180)
+
+
+def test_a_jpeg_s_artefacts_are_not_amplified():
+    Image.fromarray(np.uint8(255 * scipy.ndimage.gaussian_filter(SCENE, 2)[FRAME] + 0.5)).save("in.jpg", quality=80)
+    assert l1pareto("deblur", "in.jpg", "--gaussian", 2, "-o", "out.npy") == 0
+    assert rms(np.load("out.npy") - SCENE[FRAME]) < 0.9 * rms(read_image("in.jpg").numpy() - SCENE[FRAME])
+
+
+def test_sixteen_bit_colour_with_an_empty_channel_and_a_given_sigma():
+    blurred = scipy.ndimage.gaussian_filter(SCENE, 1)[150:182, 240:272]
+    write_image("in.tif", np.stack([blurred, 0 * blurred, blurred.T]), bits=16)
+    for options in ([], ["--noise", 0.01], ["--sigma", 0.2]):
+        assert l1pareto("deblur", "in.tif", "--gaussian", 1, *options, "-o", "out.tif") == 0
+        result = tifffile.imread("out.tif")
+        assert result.dtype == np.uint16 and not result[..., 1].any()
+        np.testing.assert_allclose(result[..., 0] / 65535, result[..., 2].T / 65535, atol=0.05)
+    assert report("out.report.json")["items"][0]["residual_norm"] == pytest.approx(0.2, rel=0.02)
+
+
+def test_refusals(refused):
+    write_image("in.png", SCENE[FRAME])
+    np.save("edge.npy", [[1.0, -1.0]])
+    np.save("wide.npy", np.ones((3, 200)))
+    assert "is an input" in refused("deblur", "in.png", "--gaussian", 1, "-o", "in.png")
+    assert "positive sum" in refused("deblur", "in.png", "--kernel", "edge.npy", "-o", "out.png")
+    assert "within (80, 90)" in refused("deblur", "in.png", "--kernel", "wide.npy", "-o", "out.png")
+    assert "at most a quarter" in refused("deblur", "in.png", "--gaussian", 1e9, "-o", "out.png")
+    assert "one real picture" in refused("deblur", "edge.npy", "--gaussian", 1, "-o", "out.png")

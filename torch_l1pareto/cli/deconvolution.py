@@ -1,0 +1,67 @@
+"""The numerics of `l1pareto deblur`: total variation, on a scene larger than the picture."""
+
+import math
+from typing import Any
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from torch_l1pareto import FunctionOp, GroupL1, Solution
+from torch_l1pareto import operators as ops
+from torch_l1pareto.solver.analysis import pose_analysis, solve_analysis
+from torch_l1pareto.solver.analysis_record import Analysis, PenalizedAnalysis
+from torch_l1pareto.solver.options import Options
+
+_BANDS = 16
+_WEIGHT = 0.3  # within 1 dB or so of the best, over three photographs under several blurs and noise levels
+
+
+def estimate_noise(channels: Tensor, kernel: Tensor, bits: int) -> Tensor:
+    """The noise's standard deviation in each of `(channels, H, W)`: what the spectrum has that the blur cannot leave.
+
+    Cameras and JPEG remove the finest noise, so the loudest such band of frequencies counts, not the quietest.
+    """
+    height, width = channels.shape[-2:]
+    rows, columns = (torch.hann_window(n + 2, periodic=False)[1:-1].to(channels) for n in (height, width))
+    window = rows[:, None] * columns  # or the jump between opposite borders would reach every frequency
+    centred = channels - channels.mean((-2, -1), keepdim=True)
+    spectrum = torch.fft.rfft2(centred * window).abs().flatten(1)[:, 1:] / window.norm()
+    frequency = torch.hypot(torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)).to(channels)
+    # A photograph's amplitudes fall at least as fast as 1/f.
+    expected, order = ((torch.fft.rfft2(kernel, (height, width)).abs() + 1e-6) / frequency).flatten()[1:].sort()
+    spectrum = spectrum[:, order]
+    strongest = -max(len(order) // 100, 8)
+    contrast = (spectrum[:, strongest:] / expected[strongest:]).median(1, keepdim=True).values
+    observed = torch.stack([band.median(1).values for band in spectrum.tensor_split(_BANDS, 1)], 1)
+    signal = contrast * torch.stack([band.max() for band in expected.tensor_split(_BANDS)])
+    level = torch.maximum(observed[:, 0], (observed * (observed > 2 * signal)).amax(1))
+    level = level / math.sqrt(math.log(2))  # from the median of a Rayleigh variable
+    rounding = 1 / (math.sqrt(12) * (2**bits - 1)) if bits < 32 else 0.0
+    return torch.maximum(level, 1e-3 * channels.abs().amax((-2, -1))).clamp_min(rounding)
+
+
+def deblur(
+    channels: Tensor, kernel: Tensor, noise: Tensor, sigma: float | None, **options: Any
+) -> tuple[Tensor, Solution]:
+    """Solve for a scene larger than the picture, since light from outside the frame was blurred into it.
+
+    Assuming instead that the scene wraps round or is mirrored is what makes borders ring.
+    """
+    shape = channels.shape[-2:]
+    scene = tuple(next_fast_len(n + k + 7, real=True) for n, k in zip(shape, kernel.shape, strict=True))
+    top, left = ((s - n) // 2 for s, n in zip(scene, shape, strict=True))
+    frame: Any = (..., slice(top, top + shape[0]), slice(left, left + shape[1]))
+    margins = (left, scene[1] - shape[1] - left, top, scene[0] - shape[0] - top)
+    crop = FunctionOp(lambda x: x[frame], lambda y: torch.nn.functional.pad(y, margins), scene, shape)
+    start = torch.nn.functional.pad(channels, margins, mode="replicate")
+    # A σ that is 5% too low ruins the picture, while λ need only be right to a factor. Its form is the most probable
+    # image's under a Laplace prior on the gradient: the noise's variance over the gradient's mean size.
+    gradient = ops.FiniteDifference(shape)(torch.nn.functional.avg_pool2d(channels, 3, 1, 1, count_include_pad=False))
+    slope = torch.linalg.vector_norm(gradient, dim=1).mean((-2, -1))
+    lam = torch.where(noise > 0, _WEIGHT * noise * (noise / torch.maximum(slope, 0.1 * noise)), 1)
+    form, parameter = (PenalizedAnalysis, lam) if sigma is None else (Analysis, sigma)
+    A, transform = crop @ ops.Blur(scene, kernel), ops.FiniteDifference(scene)
+    request = pose_analysis(form, A, channels, parameter, transform, GroupL1(dim=0), False, start)
+    solution = solve_analysis(request, Options(**{"tol": 1e-3, "max_iter": 3000, **options}))
+    return solution.x[frame], solution
