@@ -10,7 +10,7 @@ from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
 from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, flat, shaped, wrap
 
-_THREADED = 2**17  # reals; fewer are done before a second thread has woken
+_THREADED = 2**19  # reals; fewer take so little time that waking a second thread is a risk on a busy machine
 
 
 @serial

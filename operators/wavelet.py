@@ -17,6 +17,8 @@ from torch_l1pareto.linop.host import ArrayMap
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import as_count, as_grid, corner
 
+_RUN = 8  # pairs of results for each window, so that neighbouring windows overlap little
+
 
 def filter_bank(wavelet: Any) -> tuple[str, np.ndarray]:
     """The name and the analysis filters `(2, taps)`, low-pass first, of a PyWavelets wavelet or of its name."""
@@ -28,6 +30,12 @@ def filter_bank(wavelet: Any) -> tuple[str, np.ndarray]:
             "such as 'haar', 'db4', 'sym8' or 'bior2.2'"
         )
     return wavelet.name, np.array([wavelet.dec_lo, wavelet.dec_hi])
+
+
+def _banded(blocks: np.ndarray) -> Constant:
+    """The matrix that gives `_RUN` pairs from a window of pairs, as result[k] = Σₜ window[k + t] @ blocks[t]."""
+    shifts = (np.eye(_RUN + len(blocks) - 1, _RUN, -t) for t in range(len(blocks)))
+    return Constant(np.sum([np.kron(shift, block) for shift, block in zip(shifts, blocks, strict=True)], 0))
 
 
 def _with_corner(x: Tensor, block: Tensor, ndim: int) -> Tensor:
@@ -59,32 +67,31 @@ class Wavelet(PlannedOp):
         # The polyphase form: coefficient k of each band takes `_phases[t]` of the samples 2(k + t + ½) - T + (0, 1).
         self._phases = Constant(filters[:, ::-1].reshape(2, -1, 2).transpose(1, 0, 2))  # (T, band, parity)
         self._transposed_phases = Constant(self._phases.array.transpose(0, 2, 1))
+        self._banded = _banded(self._transposed_phases.array), _banded(self._phases.array[::-1])
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        phases, ndim = self._phases.to(dtype, device), len(self.in_shape)
-        T = len(phases)
-        analysis, synthesis = phases.transpose(1, 2).reshape(-1, 2), phases.reshape(-1, 2)
-        steps, pair = torch.arange(T, device=device)[:, None], torch.arange(2, device=device)
+        T, ndim = len(self._phases.array), len(self.in_shape)
+        analysis, synthesis = (matrix.to(dtype, device) for matrix in self._banded)
+        window = torch.arange(_RUN + T - 1, device=device).unsqueeze(-1)
+        pair = torch.arange(2, device=device)
 
-        def windows(n: int) -> tuple[Tensor, Tensor]:
-            """For each pair of results on an axis of length n, the 2T samples, and the 2T coefficients, behind it."""
-            k = torch.arange(n // 2, device=device)[:, None, None]
-            samples = (2 * (k + steps) + 1 - T + pair) % (n - n % 2)
-            return samples.flatten(), ((k - steps) % (n // 2) + pair * (n - n // 2)).flatten()
+        def filtered(x: Tensor, index: Tensor, matrix: Tensor) -> Tensor:
+            """The n // 2 pairs of results, `_RUN` at a time from the windows of x at `index`."""
+            windows = x.gather(-1, index.flatten().expand(*x.shape[:-1], -1)).unflatten(-1, (len(index), -1))
+            return (windows @ matrix.to(x.dtype)).flatten(-2).narrow(-1, 0, x.shape[-1] // 2 * 2)
 
-        index = {n: windows(n) for block in self._blocks for n in block if n > 1}
-
-        def filtered(x: Tensor, side: int, filters: Tensor) -> Tensor:
-            return x.index_select(-1, index[x.shape[-1]][side]).unflatten(-1, (-1, 2 * T)) @ filters.to(x.dtype)
+        def pairs(n: int) -> Tensor:
+            return torch.arange(0, n // 2, _RUN, device=device).view(-1, 1, 1) + window
 
         def split(x: Tensor) -> Tensor:
             n = x.shape[-1]
-            low, high = filtered(x, 0, analysis).unbind(-1)
-            return torch.cat([low, x.narrow(-1, n - 1, n % 2), high], -1)
+            bands = filtered(x, (2 * pairs(n) + (pair + 1 - T)) % (n - n % 2), analysis)
+            low, high = bands.unflatten(-1, (-1, 2)).unbind(-1)
+            return torch.cat([low, x.narrow(-1, n - 1, 1), high] if n % 2 else [low, high], -1)
 
         def merge(y: Tensor) -> Tensor:
             n = y.shape[-1]
-            x = filtered(y, 1, synthesis).flatten(-2).roll(1 - T, -1)
+            x = filtered(y, (pairs(n) + 1 - T) % (n // 2) + pair * (n - n // 2), synthesis).roll(1 - T, -1)
             return torch.cat([x, y.narrow(-1, n // 2, 1)], -1) if n % 2 else x
 
         def along_axes(step: Map, x: Tensor) -> Tensor:

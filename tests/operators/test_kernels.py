@@ -50,7 +50,7 @@ def test_random_shapes(kind):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: ops.Wavelet((401, 370)),
+        lambda: ops.Wavelet((601, 470)),
         lambda: ops.UndecimatedWavelet((50, 61)),
         lambda: ops.Blur((90, 101), torch.randn(5, 5)),
         lambda: ops.Sense(torch.randn(4, 92, 90), torch.rand(92, 90) < 0.5),

@@ -58,6 +58,7 @@ def test_batches(A, draw):
         assert op(x[0, 0]).shape == (*op.batch_shape, *op.out_shape)
         assert_close(op(x[:, :1]).expand_as(y), op(x[:, :1].expand_as(x)))
         assert op(x[:0]).shape == (0, 2, *op.out_shape)
+        assert op._select((3, 2), torch.arange(0))(x[0, :0]).shape == (0, *op.out_shape)
 
 
 def test_precision(name, draw, device):
@@ -117,6 +118,14 @@ def test_function_transforms(A, draw):
         assert_close(torch.func.vmap(op)(x), op(x))
         gradient = torch.func.grad(lambda x, op=op: (op(x) * op(x).conj()).real.sum() / 2)(x)
         assert_close(gradient, op.H(op(x)))
+
+
+def test_vmap_over_the_tensors_inside(A, name, draw, device):
+    others = [A, build(name, device=device)]
+    stacked = [torch.stack(tensors) for tensors in zip(*(op._tensors() for op in others), strict=True)]
+    x = draw(2, *A.in_shape)
+    results = torch.func.vmap(lambda x, *tensors: A._with_tensors(tensors).gram(x))(x, *stacked)
+    assert_close(results, torch.stack([op.gram(item) for op, item in zip(others, x, strict=True)]))
 
 
 def test_updates_in_place_take_effect(A, name, draw, device):

@@ -73,7 +73,10 @@ class LinearOp(torch.nn.Module):
         batch = self._batch_of(x, self.in_shape, "x")
         if 0 in batch:
             # FFTs refuse an empty batch. Its sum is one item of zeros, which gives the dtype and keeps the graph.
-            y = super().__call__(x.reshape(-1, *self.in_shape).sum(0))
+            op = self._with_tensors(
+                t.new_zeros([max(n, 1) for n in t.shape]) if 0 in t.shape else t for t in self._tensors()
+            )
+            y = torch.nn.Module.__call__(op, x.reshape(-1, *self.in_shape).sum(0))
             return y.expand(*batch, *self.out_shape)
         y = super().__call__(x)
         if not isinstance(y, Tensor) or y.shape[max(y.ndim - len(self.out_shape), 0) :] != self.out_shape:
