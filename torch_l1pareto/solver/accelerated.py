@@ -5,11 +5,13 @@ from __future__ import annotations
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.forms import Bpdn
-from torch_l1pareto.solver.pareto_method import ParetoMethod
+from torch_l1pareto.solver.pareto_method import ParetoMethod, newton_update
+from torch_l1pareto.solver.polish import Polisher
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
 
-TUNE = dict(over=1.3, eta=0.1, dg=0.5, kkt=1.2, dn=0.93, fast=0.7, mg=1.3)
+# Steps may meet this much more curvature than they assumed; beyond 4/3, full momentum diverges.
+_OVERLOAD = 1.3
 
 
 class Accelerated(ParetoMethod):
@@ -19,6 +21,7 @@ class Accelerated(ParetoMethod):
         super().__init__(problem, record, g)
         self.previous = (self.x, self.r, self.g)
         self.t = problem.kernels.xp.full(self.phi, 1)
+        self.polisher = Polisher(first=30)
 
     def step(self, record: Record) -> tuple[Point, Mask]:
         kernels, xp, form, phi = self.problem.kernels, self.problem.kernels.xp, self.problem.form, self.phi
@@ -26,22 +29,32 @@ class Accelerated(ParetoMethod):
         step, new, point = self.try_step(self.previous, (self.t - 1) / t)
         # The curvature along the step, net of round-off, against the 1/α that the step assumed.
         load = self.alpha * xp.maximum(new.change2**0.5 - self.noise(step), 0.0) ** 2 / step.length2
-        accepted = ~(load > TUNE["over"]) | (step.length2 == 0)
+        accepted = (load <= _OVERLOAD) | (step.length2 == 0)
         if xp.maybe(accepted):
             current = (self.x, self.r, self.g)
             self.previous = tuple(kernels.select(accepted, a, b) for a, b in zip(current, self.previous, strict=True))
             self.t = xp.where(accepted, xp.where(step.alignment < 0, 1.0, t), self.t)
             self.accept(record, accepted, step, new)
-            if isinstance(form, Bpdn):
-                self.move_tau(record, accepted & self._solved(phi, form), form)
-        # Sparse steps meet much less curvature than ‖A‖², so α keeps probing upwards.
-        longer = 1 / xp.minimum(xp.maximum(TUNE["mg"] * load, TUNE["fast"]), TUNE["dn"])
-        frozen = self.frozen(step)
-        self.alpha = self.alpha * xp.where(accepted, xp.where(load > 0, longer, 1.0), 1 / xp.maximum(load, 1.5))
-        return point, frozen
+        # Sparse steps meet much less curvature than ‖A‖², so α keeps probing upwards, the faster the lighter its load.
+        longer = xp.where(load > 0, 1 / xp.minimum(xp.maximum(1.3 * load, 0.7), 0.93), 1.0)
+        self.alpha = self.alpha * xp.where(accepted, longer, 1 / xp.maximum(load, 1.5))
+        if isinstance(form, Bpdn):
+            self._newton(record, accepted, phi, form)
+            if self.polisher.due():
+                self.polisher.polish(self.problem, record, self.norm, self.phi, self.r, self.g, reach=0.1)
+        return point, self.frozen(step)
 
-    def _solved(self, previous_phi: Numbers, form: Bpdn) -> Mask:
-        """Whether φ or its slope is known well enough, for the distance that remains, to take a Newton step."""
-        error = abs(self.phi - form.aim)
-        levelled = abs(self.phi - previous_phi) * self.since < TUNE["eta"] * error
-        return levelled | (self.duality_gap() < TUNE["dg"] * error) | (self.dual_norm < TUNE["kkt"] * self.lam)
+    def _newton(self, record: Record, accepted: Mask, previous_phi: Numbers, form: Bpdn) -> None:
+        """Move τ as soon as φ or its slope is known well enough for the distance that remains."""
+        xp, phi, tau = self.problem.kernels.xp, self.phi, self.tau
+        error = abs(phi - form.aim)
+        levelled = abs(phi - previous_phi) * self.since < 0.05 * error
+        due = accepted & (levelled | (self.duality_gap() < error / 2) | (self.dual_norm < 1.2 * self.lam))
+        if xp.maybe(due):
+            phi_prime = -xp.maximum(self.lam, self.dual_norm) / phi  # of two estimates, the one that overshoots less
+            # Past the foot of the curve no residual proves anything. So while the proof lags, the foot is approached
+            # by degrees, and a τ that has passed it is halved back towards the bound.
+            lagging = record.bound < (1 - form.gap_tol / 2) * newton_update(self.norm, phi, phi_prime, form.aim)
+            tau = newton_update(self.norm, phi, phi_prime, xp.where(lagging, xp.maximum(form.aim, phi / 5), form.aim))
+            tau = xp.where(lagging & (phi < form.aim / 2), xp.minimum(tau, (self.norm + record.bound) / 2), tau)
+        self.move_tau(record, due, tau)

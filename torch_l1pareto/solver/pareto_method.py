@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from torch_l1pareto.kernels.interface import Residual, Step, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.driver import Method
@@ -62,15 +64,11 @@ class ParetoMethod(Method):
         """δ of equation (3.4)."""
         return self.phi - (self.along_b - self.norm * self.dual_norm) / self.phi
 
-    def move_tau(self, record: Record, due: Mask, form: Bpdn) -> None:
-        """A Newton step where one is `due`. No τ under the dual bound can be the root."""
+    def move_tau(self, record: Record, due: Mask, tau: Numbers) -> None:
+        """Go to `tau` where a Newton step is `due`. No τ under the dual bound can be the root."""
         xp = self.problem.kernels.xp
-        if xp.maybe(due):
-            # Of two estimates of the slope, the steeper is the one that does not overshoot.
-            phi_prime = -xp.maximum(self.lam, self.dual_norm) / self.phi
-            tau = xp.where(phi_prime < 0, newton_update(self.norm, self.phi, phi_prime, form.aim), 0.0)
-            self.tau, self.since = xp.where(due, tau, self.tau), xp.where(due, 0.0, self.since)
-        self.tau = xp.maximum(self.tau, record.bound)
+        tau = xp.where(abs(tau) < math.inf, tau, 0.0)  # where φ is flat, its tangent has no root
+        self.tau, self.since = xp.maximum(xp.where(due, tau, self.tau), record.bound), xp.where(due, 0.0, self.since)
 
     def noise(self, step: Step) -> Numbers:
         """The size of round-off in a residual."""

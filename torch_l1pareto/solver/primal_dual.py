@@ -7,11 +7,11 @@ import math
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.driver import Method
+from torch_l1pareto.solver.polish import Polisher
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
 
 _REVIEW_EVERY = 4  # steps between two tests for a restart
-TUNE = dict(kap=100, push=100, pg=0.7, Ldn=0.8, art=0.36, lo=0.05, hi=3)
 
 
 class PrimalDual(Method):
@@ -23,7 +23,7 @@ class PrimalDual(Method):
 
     def __init__(self, problem: Problem, record: Record) -> None:
         kernels, xp = problem.kernels, problem.kernels.xp
-        self.problem, self.steps = problem, 0
+        self.problem, self.steps, self.polisher = problem, 0, Polisher(first=20)
         x, r, y = record.x, record.r, kernels.combine((record.y_scale, record.y))
         self.curvature = kernels.norm2((1.0, problem.products.adjoint(problem.b))) / problem.form.b_norm**2
         size2 = xp.maximum(kernels.norm2((1.0, x)), 1e-6 * problem.form.b_norm**2 / self.curvature)
@@ -55,6 +55,8 @@ class PrimalDual(Method):
         point = Point(x, r, norm, r_norm2**0.5)
 
         self.steps, self.age = self.steps + 1, self.age + 1
+        if self.polisher.due():
+            self.polisher.polish(problem, record, norm, point.rnorm, v, g, reach=0.5)
         restart = self._review(record, point, v, g, kept) if self.steps % _REVIEW_EVERY == 0 else None
         share = self.age / (self.age + 1)
         new, old, anchor = 2 * share, -share, 1 - share
@@ -87,13 +89,13 @@ class PrimalDual(Method):
 
         self.first_error = xp.where(self.first_error == math.inf, error, self.first_error)
         rising = (error < 0.8 * self.first_error) & (error > self.last_error)
-        ripe = (error < 0.2 * self.first_error) | rising | (self.age >= max(TUNE["art"] * self.steps, 10))
+        ripe = (error < 0.2 * self.first_error) | rising | (self.age >= max(0.36 * self.steps, 10))
         restart, self.last_error = ripe | unstable, error
         if not xp.maybe(restart):
             return None
         y = kernels.combine((kept, v))
         self.omega = xp.where(ripe & ~unstable, self._weight(record, point, y), self.omega)
-        self.curvature = xp.where(unstable, 1.2 * seen, xp.where(ripe, TUNE["Ldn"], 1.0) * self.curvature)
+        self.curvature = xp.where(unstable, 1.2 * seen, self.curvature)
         self.origin = (kernels.select(restart, x, self.origin[0]), kernels.select(restart, y, self.origin[1]))
         self.age, self.first_error = xp.where(restart, 0.0, self.age), xp.where(restart, math.inf, self.first_error)
         return restart
@@ -110,7 +112,7 @@ class PrimalDual(Method):
         miss = abs(point.rnorm - form.parameter)
         price = xp.maximum(miss, form.slack / 10) / (record.slope * point.norm)  # of becoming feasible, relative to ‖x‖
         gap = xp.maximum(1 - record.bound / point.norm + price, 1e-3 * min(form.gap_tol, 1))
-        tilt = xp.minimum(xp.maximum((TUNE["kap"] * price / gap) ** 0.5, TUNE["lo"]), TUNE["hi"])
-        tilt = xp.where((gap < TUNE["pg"] * form.gap_tol) & (miss > form.slack), TUNE["push"], tilt)
+        tilt = xp.minimum(xp.maximum((100 * price / gap) ** 0.5, 0.05), 3.0)
+        tilt = xp.where((gap < 0.8 * form.gap_tol) & (miss > form.slack), 1000.0, tilt)
         omega = (self.omega * ratio * tilt) ** 0.5
         return xp.where((omega > 0) & (omega < math.inf), omega, self.omega)

@@ -20,8 +20,6 @@ from torch_l1pareto.solver.refinement import coarsen, refine
 from torch_l1pareto.solver.rescaling import rescale
 from torch_l1pareto.solver.spg import Spg
 
-TUNE = dict(n1=60, ho=0.03, n2=150)
-
 
 def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """`method="spg"`."""
@@ -35,14 +33,14 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
 
 
 def _slow(record: Record, problem: Problem) -> Mask:
-    return (record.iterations >= TUNE["n2"]) | _needs_dual(record, problem)
+    return (record.iterations >= 150) | _needs_dual(record, problem)
 
 
 def _needs_dual(record: Record, problem: Problem) -> Mask:
     """Slow at a small residual, or very slow at any, and not because σ is out of reach."""
     if not isinstance(problem.form, Bpdn):
         return record.iterations < 0
-    small = (record.iterations >= TUNE["n1"]) & (record.rnorm < TUNE["ho"] * problem.form.b_norm)
+    small = (record.iterations >= 60) & (record.rnorm < 0.03 * problem.form.b_norm)
     return (small | (record.iterations >= 1500)) & (record.bound < 3 * record.norm)
 
 
