@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NoReturn, TypeVar, Unpack
@@ -9,12 +10,19 @@ from typing import Any, NoReturn, TypeVar, Unpack
 import torch
 from torch import Tensor
 
+from torch_l1pareto._transforms import F, in_forward_mode, tensors_of, transforms_active, uncompiled
 from torch_l1pareto.api import Keywords, split_keywords
 from torch_l1pareto.solver.analysis import pose_analysis, solve_analysis
 from torch_l1pareto.solver.analysis_record import Analysis
 from torch_l1pareto.solver.solution import Solution, report_failures
 
 Result = TypeVar("Result")
+
+
+def _refusal(name: str, remedy: str = "; detach its result, or call it under torch.no_grad()") -> RuntimeError:
+    return RuntimeError(
+        f"{name} is not differentiable{remedy}. For gradients, use bpdn with a synthesis operator such as A @ W.H"
+    )
 
 
 class _Undifferentiated(torch.autograd.Function):
@@ -30,10 +38,19 @@ class _Undifferentiated(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
-        raise RuntimeError(
-            f"{ctx.name} is not differentiable. Detach its result or call it under torch.no_grad(); "
-            "for gradients, use bpdn with a synthesis operator such as A @ W.H"
-        )
+        raise _refusal(ctx.name)
+
+
+def ordinary(function: F) -> F:
+    """For a function that needs ordinary tensors: no compiler, and a clear error inside a function transform."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if transforms_active() or in_forward_mode():
+            raise _refusal(function.__name__, ", and cannot run inside torch.func transforms; it takes batches itself")
+        return function(*arguments, **keywords)
+
+    return uncompiled(call)  # type: ignore[return-value]
 
 
 def undifferentiated(name: str, result: Tensor, inputs: Iterable[Any]) -> Tensor:
@@ -52,6 +69,7 @@ def undifferentiated_fields(name: str, result: Result, inputs: list[Any]) -> Res
     return replace(result, **fields)  # type: ignore[type-var]
 
 
+@ordinary
 def bpdn_analysis(A: Any, b: Any, sigma: Any, transform: Any, **keywords: Unpack[Keywords]) -> Solution:
     """The analysis form: min ‖Lx‖₁ subject to ‖Ax − b‖₂ ≤ σ, where L is `transform`.
 
@@ -71,8 +89,7 @@ def bpdn_analysis(A: Any, b: Any, sigma: Any, transform: Any, **keywords: Unpack
     request = pose_analysis(Analysis, A, b, sigma, transform, norm, real, x0)
     solution: Solution = solve_analysis(request, options)
     if torch.is_grad_enabled():
-        inputs = [request.fit.b, request.fit.parameter, *request.fit.A._tensors(), *request.transform._tensors()]
-        inputs += [*norm.parameters(), *norm.buffers()] if norm is not None else []
+        inputs = [*tensors_of(request.fit), *tensors_of(request.transform), *tensors_of(norm)]
         solution = undifferentiated_fields("bpdn_analysis", solution, inputs)
     report_failures(solution, options.on_failure)
     return solution

@@ -101,6 +101,8 @@ def as_scan(kspace: Any, mask: Any, ndim: int) -> Scan:
             mask = mask.squeeze(-ndim - 1)
         if mask.dtype != torch.bool and (other := (mask != 0) & (mask != 1)).any():
             raise ValueError(f"mask must hold booleans, or zeros and ones, but holds {mask[other][0].item()}")
+        if mask.numel() and not mask.any():
+            raise ValueError("mask keeps nothing; it must be true where k-space was measured")
         mask = flat_items(mask != 0, "mask", batch, item[1:], data.device)
         data = torch.where(mask.reshape(*batch, 1, *item[1:]), data, 0)
     check_finite(data, "kspace")

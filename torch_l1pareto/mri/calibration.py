@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_l1pareto.analysis import undifferentiated
+from torch_l1pareto.analysis import ordinary, undifferentiated
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.mri._scan import Scan, as_scan, power
 from torch_l1pareto.mri.coils import principal_coils
@@ -127,7 +127,7 @@ def _maps_from_centre(
 
 
 def estimate_maps(
-    scan: Scan, calibration: int = 24, kernel: int | None = None, threshold: float = 0.02, crop: float = 0.8
+    scan: Scan, calibration: int = 24, kernel: int | None = None, threshold: float = 0.02, crop: float = 0.4
 ) -> Tensor:
     """`espirit` for a flat batch."""
     if scan.kspace.shape[1] == 1:
@@ -147,11 +147,12 @@ def estimate_maps(
     widest = kernel or (6 if len(scan.shape) == 2 else 4)
     for box, items in groups.items():
         centre = scan.kspace[(..., *(slice(*side) for side in box))][items]
-        sizes = tuple(min(widest, max(size // 2, 1)) for size in centre.shape[2:])
+        sizes = tuple(min(widest, max((size + 1) // 3, 1)) for size in centre.shape[2:])
         maps[items] = _maps_from_centre(centre, box, scan.shape, sizes, threshold, crop, noise[items])
     return maps
 
 
+@ordinary
 def espirit(
     kspace: Any,
     mask: Any = None,
@@ -160,13 +161,13 @@ def espirit(
     calibration: int = 24,
     kernel: int | None = None,
     threshold: float = 0.02,
-    crop: float = 0.8,
+    crop: float = 0.4,
 ) -> Tensor:
     """Coil maps with the shape of `kspace`, `(*batch, coils, *image)`, from each item's fully sampled centre.
 
     The maps have unit root sum of squares where their eigenvalue exceeds `crop`, and are zero elsewhere. Their phase is
     relative to the strongest combination of coils. At most `calibration` points an axis are used. `kernel` defaults to
-    6 for slices and 4 for volumes, and shrinks to half of a narrow centre. Singular values below `threshold` times the
+    6 for slices and 4 for volumes, and shrinks to a third of a narrow centre. Singular values below `threshold` times the
     largest, or within the noise, are dropped. One coil gets a map of ones.
     """
     for name, value in (("threshold", threshold), ("crop", crop)):

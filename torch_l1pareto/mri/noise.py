@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_l1pareto.analysis import undifferentiated
+from torch_l1pareto.analysis import ordinary, undifferentiated
 from torch_l1pareto.mri._scan import as_scan, power, radius
 
 _OUTER_SHARE = 0.1
@@ -27,6 +27,7 @@ def outer_noise(kspace: Tensor, mask: Tensor) -> Tensor:
     return levels
 
 
+@ordinary
 def estimate_noise(kspace: Any, mask: Any = None, *, ndim: int = 2) -> Tensor:
     """The standard deviation of one complex sample's noise, for each item of `(*batch, coils, *image)`.
 

@@ -16,7 +16,10 @@ from torch_l1pareto.mri._scan import per_item, power
 from torch_l1pareto.norms import L1, GroupL1, Norm
 
 PRIORS = ("wavelet", "tv")
-T = dict(dec=0.3, nb=2.0, mb=3.2, eps=2.0, mx=0.4, sm=0.75, J=3, tv=1.0, c=0.45, ph=1 / 32)
+
+_NEIGHBOURHOOD = 2.0  # pixels over which the moduli of coefficients are averaged
+_MISFIT_WIDTH = 3.0  # and the residual's power
+_PHASE_WIDTH = 1 / 32  # the share of the field of view over which the phase is
 
 
 def _blur(images: Tensor, widths: list[float]) -> Tensor:
@@ -51,13 +54,14 @@ class Prior:
         self.transform: LinearOp
         if self.isotropic:
             self.transform, self.norm_bound = ops.FiniteDifference(shape), 2 * len(shape) ** 0.5
-            self.band_weights = [T["tv"] / 2]
+            self.band_weights = [0.5]
             return
-        wavelet = ops.UndecimatedWavelet(shape, "haar", T["J"] if len(shape) == 2 else 2)
+        wavelet = ops.UndecimatedWavelet(shape, "haar", 3 if len(shape) == 2 else 2)
         self.transform, self.norm_bound = wavelet, 1.0
-        # A band holds 2^(-d·level/2) of white noise's amplitude. The coarse band is free.
+        # A band holds n = 2^(-d·level/2) of white noise's amplitude, and its weight goes as n·√n, like the noise's own
+        # in λ. Aliasing is not white but strongest at coarse scales, so those get a little more. The mean is free.
         details = wavelet.band_levels[1:]
-        self.band_weights = [0.0, *(2 ** (T["dec"] * (n - 1) - 0.75 * len(shape) * n) for n in details)]
+        self.band_weights = [0.0, *(2 ** ((n - 1) / 3 - 0.75 * len(shape) * n) for n in details)]
 
     def fit(self, image: Tensor, support: Tensor, residual: Tensor | None) -> Penalty:
         """The penalty for images like `image`, `(items, *shape)`; with its k-space `residual`, pixel by pixel.
@@ -66,7 +70,7 @@ class Prior:
         threshold for all bands and the 1/m of a Laplace prior, which lets too much aliasing into the strong bands.
         """
         ndim = len(self.shape)
-        phase = torch.exp(-1j * _blur(image, [n * T["ph"] for n in self.shape]).angle())
+        phase = torch.exp(-1j * _blur(image, [n * _PHASE_WIDTH for n in self.shape]).angle())
         squares = power(self.transform(image * phase))
         moduli = (squares.sum(1, keepdim=True) if self.isotropic else squares).sqrt_()
         inside = support.flatten(1).to(moduli.dtype)
@@ -75,15 +79,14 @@ class Prior:
         weights = per_item(moduli.new_tensor(self.band_weights)[None], moduli) * means.rsqrt()
         if residual is not None:
             # Large coefficients come in clusters, at edges, which should not be shrunk as hard as flat regions.
-            weights = (
-                _blur(moduli, [T["nb"]] * ndim).div_(means).add_(T["eps"]).reciprocal_().mul_((1 + T["eps"]) * weights)
-            )
+            weights = _blur(moduli, [_NEIGHBOURHOOD] * ndim).div_(means).add_(2).reciprocal_().mul_(3 * weights)
             if (coils := residual.shape[1]) > 1:
                 # Where the maps are wrong the coils disagree, and the data deserve as little trust as noisy ones.
+                # With few coils, the residual is more the prior's own doing.
                 axes = tuple(range(-ndim, 0))
                 misfit = torch.fft.fftshift(power(torch.fft.ifftn(residual, dim=axes)).sum(1, keepdim=True), axes)
-                variance = _relative(_blur(misfit, [T["mb"]] * ndim), ndim).clamp_min_(T["mx"])
-                weights *= variance ** (T["sm"] * (1 - 1 / coils))
+                variance = _relative(_blur(misfit, [_MISFIT_WIDTH] * ndim), ndim).clamp_min_(0.5)
+                weights *= variance ** (0.75 * (1 - 1 / coils))
         return Penalty(phase, weights[:, 0] if self.isotropic else weights)
 
     def terms(self, penalty: Penalty) -> tuple[LinearOp, Norm]:

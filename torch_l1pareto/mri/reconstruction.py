@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto import operators as ops
-from torch_l1pareto.analysis import undifferentiated_fields
+from torch_l1pareto.analysis import ordinary, undifferentiated_fields
 from torch_l1pareto.linop.convert import as_tensor
 from torch_l1pareto.mri._scan import Scan, as_coil_data, as_scan, check_finite, flat_items, normalised, per_item, power
 from torch_l1pareto.mri.calibration import estimate_maps
@@ -157,6 +157,7 @@ class _Job:
         return replace(solution, **merged), torch.where(failed, safe.residual_norm, sigma)
 
 
+@ordinary
 def reconstruct(
     kspace: Any,
     mask: Any = None,

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from torch_l1pareto import operators as ops
 from torch_l1pareto.mri._scan import per_item, power, radius
-from torch_l1pareto.mri.prior import Penalty, Prior, T
+from torch_l1pareto.mri.prior import Penalty, Prior
 from torch_l1pareto.solver.analysis import AnalysisSolution, pose_analysis, solve_analysis
 from torch_l1pareto.solver.analysis_record import Analysis, PenalizedAnalysis
 from torch_l1pareto.solver.options import Options
 
-T.update(it=11, share=0.04, stop=0.8, fl=1e-3, rounds=6)
+_ROUNDS, _STEPS = 6, 11  # at most so many trials, of so many iterations
+_WITHHELD = 0.04  # the share of outer points on which a trial is tested
+_LEAST_NOISE = 1e-3  # relative to the image; less changes nothing but the number of iterations
+_STRENGTH = 0.45  # the one fitted constant of λ; the error changes little within a factor of 1.5
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,8 @@ class Trial:
 
     @property
     def lam(self) -> Tensor:
-        """The λ that goes with `Prior.fit`, for noise of standard deviation s: in proportion to s·√s, as its weights."""
-        return T["c"] * self.noise * (self.noise * self.gain).sqrt()
+        """The λ for the weights of `Prior.fit`: a band of mean modulus m is cut at about s·√(s/m), for noise s."""
+        return _STRENGTH * self.noise * (self.noise * self.gain).sqrt()
 
     def take(self, index: Tensor) -> Trial:
         return Trial(**{name: value[index] for name, value in vars(self).items()})
@@ -75,31 +78,31 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor) -> Trial
     ndim, seen = len(prior.shape), trial.mask & ~withheld
     penalty = prior.fit(trial.x, trial.support, trial.residual)
     A, b = ops.Sense(trial.maps, seen, ndim=ndim), trial.kspace * seen[:, None]
-    start, options = (trial.x, trial.y, trial.p), Options(max_iter=T["it"])
+    start, options = (trial.x, trial.y, trial.p), Options(max_iter=_STEPS)
     solution = solve_sense(
         PenalizedAnalysis, A, b, trial.lam, torch.ones_like(trial.gain), prior, penalty, start, options
     )
     misses = power(trial.kspace - ops.Sense(trial.maps, trial.mask, ndim=ndim)(solution.x)).mean(1)
     optimism = _mean(misses.sqrt(), trial.mask & withheld) / _mean(misses.sqrt(), seen & outer)
     noise = (_mean(misses, seen) * optimism.nan_to_num(1.0, 1.0).clamp_min(1)).sqrt()
-    noise = torch.maximum(noise, T["fl"] * trial.gain)
+    noise = torch.maximum(noise, _LEAST_NOISE * trial.gain)
     return replace(trial, noise=noise, x=solution.x, residual=solution.residual, y=solution.dual, p=solution._p)
 
 
 def tune(kspace: Tensor, mask: Tensor, maps: Tensor, gain: Tensor, noise: Tensor, prior: Prior) -> Trial:
     """Start from an upper estimate of the `noise`, and go on for as long as an item's estimate falls fast."""
     x = ops.Sense(maps, mask, ndim=len(prior.shape)).H(kspace) / per_item(gain**2, mask)
-    trial = Trial(kspace, mask, maps, maps.bool().any(1), gain, torch.maximum(noise, T["fl"] * gain), x)
+    trial = Trial(kspace, mask, maps, maps.bool().any(1), gain, torch.maximum(noise, _LEAST_NOISE * gain), x)
     # The centre stays: the image's contrast hangs on a few of its points.
     outer = radius(prior.shape, mask.device) > 0.2
     draws = torch.rand(prior.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
-    withheld = outer & (draws.to(mask.device) < T["share"])
+    withheld = outer & (draws.to(mask.device) < _WITHHELD)
     trial, index = _round(trial, prior, outer, withheld), torch.arange(len(x), device=x.device)
-    for _ in range(T["rounds"] - 1):
+    for _ in range(_ROUNDS - 1):
         before = trial if len(index) == len(x) else trial.take(index)
         after = _round(before, prior, outer, withheld)
         trial = after if before is trial else trial.put(index, after)
-        index = index[after.noise < T["stop"] * before.noise]
+        index = index[after.noise < 0.8 * before.noise]
         if not len(index):
             break
     return trial

@@ -25,8 +25,8 @@ class Nested(Method):
         y⁺ = shrink(y + t(2r⁺ − r)),   t = 1/(s‖A‖²)
 
     This is a proximal point method in a metric that is semidefinite for every s, so A and L each get their full step,
-    and it may be over-relaxed. Where the constraint is nearly an equation the iterates circle the solution, and
-    restarted Halpern averaging takes the place of relaxation. The state is c = x + sAᴴy, u = y − tr, p and v = Lᴴp.
+    and it may be over-relaxed. Where the iterates circle the solution instead, as they do when the constraint is nearly
+    an equation, restarted Halpern averaging takes over. The state is c = x + sAᴴy, u = y − tr, p and v = Lᴴp.
     """
 
     problem: AnalysisProblem
@@ -103,7 +103,9 @@ class Nested(Method):
         )
         if restart is not None:
             self.age = xp.where(restart, 0.0, self.age)
-            self.anchor = tuple(kernels.select(restart, *pair) for pair in zip(self.state, self.anchor, strict=False))
+            if xp.maybe(self.halpern):
+                pairs = zip(self.state, self.anchor or self.state, strict=True)
+                self.anchor = tuple(kernels.select(restart, *pair) for pair in pairs)
         return point, self.frozen
 
     def _review(self, point: Point, w: Vector, w_norm: Numbers, kept: Numbers, g: Vector, v: Vector) -> Review:
@@ -155,5 +157,6 @@ class Nested(Method):
             xp.where(*choice) for choice in zip(unstable, (1.2 * n for n in seen), self.curvatures, strict=True)
         )
         self.origin = tuple(kernels.select(restart, *pair) for pair in zip(here, self.origin, strict=True))
+        self.halpern = self.halpern | (ripe & (self.age >= 3 * _SHORTEST_EPOCH) & (error > 0.9 * self.first_error))
         self.first_error = xp.where(restart, math.inf, self.first_error)
         return restart

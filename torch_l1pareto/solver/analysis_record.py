@@ -126,6 +126,6 @@ class AnalysisRecord(Record):
             xp.where(fitting, 0.0, self.unfit + 1),
         )
         patience = 20 + self.iterations / 4
-        remote = self.distance > xp.maximum(100 / form.tol / self.unfit**2, 3.0) * self.size
+        remote = self.distance > xp.maximum(1e4 / form.tol / self.unfit**2, 3.0) * self.size
         self.finish(problem, (self.unfit > patience) & remote & (self.excess > 0), INFEASIBLE)
         self.finish(problem, (self.idle > patience) & frozen & (self.distance <= 3 * self.size), STALLED)

@@ -1,0 +1,165 @@
+"""Time `mri.reconstruct` on one brain slice beside BART and SigPy, or compare its error with BART's on many scans.
+
+python scripts/benchmarks/mri.py [--quality] [--data FOLDER] [--device cpu]
+
+Errors are of the magnitude, after the best scalar fit, against the fully sampled coil combination. Each peer gets the
+weight at which its error is least; ours is the default call.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l1pareto import io, mri
+from torch_l1pareto import operators as ops
+
+DATA = Path(os.environ.get("L1PARETO_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
+
+
+class Timing(NamedTuple):
+    seconds: float
+    error: float
+
+
+def error(image: Any, truth: Tensor) -> float:
+    ours, true = (torch.as_tensor(array).abs().cpu().double().flatten() for array in (image, truth))
+    return float((ours * (ours @ true) / (ours @ ours) - true).norm() / true.norm())
+
+
+def best_weight(error_at: Callable[[float], float], weight: float) -> float:
+    """Go downhill in factors of two, until both neighbours are worse."""
+    error_at = cache(error_at)
+    while (best := min((weight, weight / 2, weight * 2), key=error_at)) != weight and best > 1e-6:
+        weight = best
+    return weight
+
+
+class Case:
+    """An undersampled scan in a folder, with BART's maps."""
+
+    def __init__(self, folder: Path, full: Tensor, mask: Tensor, noise: float = 0) -> None:
+        self.folder, full = folder, full / full.abs().max()
+        draw = torch.randn(full.shape, dtype=full.dtype, generator=torch.Generator().manual_seed(0))
+        self.kspace = (full + noise * full.abs().square().mean().sqrt() * draw) * mask
+        io.write_array(folder / "kspace.cfl", self.kspace.permute(1, 2, 0)[None])
+        bart(folder, "ecalib -m1 kspace maps")
+        self.maps = io.read_kspace(folder / "maps.cfl").contiguous()
+        self.truth = ops.Sense(self.maps).H(full)
+        self.root_sum_of_squares = ops.Fourier(mask.shape, centered=True).H(full).norm(dim=0)
+
+    def pics(self, weight: float, iterations: int = 100) -> Tensor:
+        bart(self.folder, f"pics -l1 -r {weight} -i {iterations} kspace maps image")
+        return io.read_array(self.folder / "image.cfl").squeeze()
+
+
+def bart(folder: Path, command: str) -> None:
+    subprocess.run(["bart", *command.split()], cwd=folder, check=True, capture_output=True)
+
+
+def brain(data: Path) -> tuple[Tensor, Tensor]:
+    return io.read_kspace(data / "brain_full.cfl"), torch.from_numpy(np.load(data / "brain_mask_5x.npy") != 0)
+
+
+def measure(data: Path = DATA, device: str = "cpu", repeats: int = 3) -> dict[str, Timing]:
+    """The best time and the error of each contender. BART's time includes starting it; ours is of a warm process."""
+    from sigpy.mri.app import L1WaveletRecon
+
+    with tempfile.TemporaryDirectory() as folder:
+        case = Case(Path(folder), *brain(data))
+        kspace, maps = case.kspace.to(device), case.maps.to(device)
+
+        def timed(call: Callable[[], Any]) -> Timing:
+            seconds = []
+            for _ in range(repeats):
+                start = time.perf_counter()
+                image = call()
+                seconds.append(time.perf_counter() - start)
+            return Timing(min(seconds), error(image, case.truth))
+
+        def ours(**keywords: Any) -> Tensor:
+            return mri.reconstruct(kspace, maps=maps, **keywords).image.cpu()
+
+        def sigpy(weight: float) -> np.ndarray:
+            return L1WaveletRecon(case.kspace.numpy(), case.maps.numpy(), weight, show_pbar=False).run()
+
+        weight = best_weight(lambda w: error(case.pics(w), case.truth), 0.004)
+        results = {
+            "bart pics -l1 -i 100": timed(partial(case.pics, weight)),
+            "bart pics -l1 (30 iterations)": timed(partial(case.pics, weight, 30)),
+            "SigPy L1WaveletRecon": timed(partial(sigpy, best_weight(lambda w: error(sigpy(w), case.truth), 0.0002))),
+        }
+        goal = min(timing.error for name, timing in results.items() if name.startswith("bart"))
+        if error(ours(), case.truth) > goal:
+            raise SystemExit(f"our error is above BART's {goal:.4f}")
+        early = (partial(ours, max_iter=steps, on_failure="ignore") for steps in range(501))
+        quickest = next(call for call in early if error(call(), case.truth) <= goal)
+        return {"ours": timed(ours), "ours, stopped at BART's error": timed(quickest), **results}
+
+
+def scans(data: Path, folder: Path) -> Iterator[tuple[str, Tensor, Tensor, float]]:
+    """Name, full k-space, mask, and added noise relative to the root mean square of the k-space."""
+    full, poisson = brain(data)
+    bart(folder, "phantom -x128 -k -s8 phantom")
+    phantom = io.read_kspace(folder / "phantom.cfl")
+    for name, kspace, disc, centre in (
+        ("brain", full, poisson, 24),
+        ("phantom", phantom, mri.poisson_disc_mask((128, 128), 5), 20),
+    ):
+        masks = {"Poisson disc 5x": disc} | {
+            f"{pattern} lines {factor}x": mri.line_mask(disc.shape, factor, calibration=centre, pattern=pattern)
+            for pattern in ("random", "equispaced")
+            for factor in (3, 4)
+        }
+        yield from ((f"{name}, {label}", kspace, mask, 0) for label, mask in masks.items())
+        for label, noise in (("Poisson disc 5x", 0.1), ("equispaced lines 3x", 0.3)):
+            yield f"{name}, {label}, noise {noise}", kspace, masks[label], noise
+
+
+def quality(data: Path, device: str, only: str) -> bool:
+    """Print the table of errors, and return whether ours are within their limits."""
+    print("| Scan | BART | Ours, same maps | Ratio | Ratio with own maps, against root sum of squares |")
+    print("|---|---|---|---|---|")
+    passed = True
+    with tempfile.TemporaryDirectory() as folder:
+        for name, *scan in scans(data, Path(folder)):
+            if only not in name:
+                continue
+            case = Case(Path(folder), *scan)  # type: ignore[arg-type]
+            pics, kspace, plain = cache(case.pics), case.kspace.to(device), case.root_sum_of_squares
+            peer = pics(best_weight(lambda w: error(pics(w), case.truth), 0.004))  # noqa: B023
+            theirs, ours = error(peer, case.truth), error(mri.reconstruct(kspace, maps=case.maps).image, case.truth)
+            own = error(mri.reconstruct(kspace).image, plain) / error(peer, plain)
+            print(f"| {name} | {theirs:.4f} | {ours:.4f} | {ours / theirs:.2f} | {own:.2f} |", flush=True)
+            passed &= ours <= theirs and own <= 1.05
+    return passed
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--quality", nargs="?", const="", metavar="TEXT", help="errors, for the scans named so")
+    parser.add_argument("--data", type=Path, default=DATA, help="the folder with brain_full.cfl and brain_mask_5x.npy")
+    parser.add_argument("--device", default="cpu")
+    arguments = parser.parse_args()
+    if arguments.quality is not None:
+        return int(not quality(arguments.data, arguments.device, arguments.quality))
+    results = measure(arguments.data, arguments.device)
+    print("| Method | Error | Seconds | Over ours |\n|---|---|---|---|")
+    for name, (seconds, miss) in results.items():
+        print(f"| {name} | {miss:.4f} | {seconds:.2f} | {seconds / results['ours'].seconds:.1f} |")
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

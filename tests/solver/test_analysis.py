@@ -1,0 +1,226 @@
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+
+import torch_l1pareto as l1
+from torch_l1pareto import Status
+from torch_l1pareto import operators as ops
+from torch_l1pareto.solver import analysis
+
+TIGHT = {"tol": 1e-7, "gap_tol": 1e-6, "max_iter": 30_000}
+
+
+def steps(m=20, n=30, noise=0.05, dtype=torch.float64, seed=0):
+    """Random measurements of a piecewise constant signal: A, b, σ, L."""
+    generator = torch.Generator().manual_seed(seed)
+    A, levels, error = (torch.randn(shape, dtype=dtype, generator=generator) for shape in ((m, n), 3, m))
+    b = A @ levels.repeat_interleave(n // 3)
+    sigma = noise * b.norm().item()
+    return A, b + error * (sigma / error.norm()), sigma, ops.FiniteDifference(n)
+
+
+def cone_solution(A, b, sigma, L, weights=1.0, groups=1, real=False):
+    """The optimum and the minimiser, for `groups` equal blocks of rows of L that share two-norms."""
+    A, L = (l1.as_operator(M).to_dense().numpy() for M in (A, L))
+    x = cp.Variable(A.shape[1], complex=b.is_complex() and not real)
+    moduli = cp.abs(L @ x) if groups == 1 else cp.norm(cp.reshape(L @ x, (groups, -1), order="C"), axis=0)
+    residual = A @ x - b.flatten().numpy()
+    fit = cp.norm(residual) <= sigma if sigma else residual == 0
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(weights, moduli))), [fit]).solve(cp.CLARABEL), x.value
+
+
+@pytest.mark.parametrize("kernels", ["numba", "torch"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("noise", [0.1, 0.001, 0])
+def test_agrees_with_a_cone_solver(noise, dtype, kernels):
+    A, b, sigma, L = steps(noise=noise, dtype=dtype)
+    optimum, x = cone_solution(A, b, sigma, L)
+    with l1.use_kernels(kernels):
+        default, tight = (l1.bpdn_analysis(A, b, sigma, L, **keywords) for keywords in ({}, TIGHT))
+    assert default.tau == pytest.approx(optimum, rel=2e-3)
+    assert tight.tau == pytest.approx(optimum, rel=1e-5)
+    np.testing.assert_allclose(tight.x, x, atol=1e-3)
+    assert (b - A @ default.x).norm() <= sigma + 1e-4 * max(sigma, b.norm() / 100)
+    assert default.converged and default.gap.isnan() and default.x.dtype == dtype
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_total_variation_deblurring_with_some_weights_zero(isotropic):
+    image = torch.zeros(9, 8, dtype=torch.float64)
+    image[2:6, 3:7], image[4:, :3] = 1, 2
+    A, L = ops.Blur.gaussian((9, 8), 0.7), ops.FiniteDifference((9, 8))
+    b = A(image) + 0.05 * torch.randn_like(image)
+    weights = torch.rand((9, 8) if isotropic else (2, 9, 8), dtype=torch.float64)
+    weights[weights < 0.2] = 0
+    norm = l1.GroupL1(dim=0, weights=weights) if isotropic else l1.L1(weights)
+    optimum, _ = cone_solution(A, b, 0.4, L, weights.flatten().numpy(), groups=1 + isotropic)
+    assert l1.bpdn_analysis(A, b, 0.4, L, norm=norm, **TIGHT).tau == pytest.approx(optimum, rel=1e-5)
+
+
+def test_a_real_unknown_under_complex_data_and_a_complex_transform():
+    A, b, _, _ = steps(m=8, dtype=torch.complex128)
+    L = torch.randn(40, 30, dtype=torch.complex128)
+    solution = l1.bpdn_analysis(A, b, 1.0, L, real=True, **TIGHT)
+    assert solution.x.dtype == torch.float64
+    assert solution.tau == pytest.approx(cone_solution(A, b, 1.0, L, real=True)[0], rel=1e-5)
+
+
+def test_the_identity_transform_gives_bpdn_and_its_multipliers():
+    A, b, sigma, _ = steps(noise=0.3)
+    ours, theirs = l1.bpdn_analysis(A, b, sigma, ops.Identity(30), **TIGHT), l1.bpdn(A, b, sigma, **TIGHT)
+    for field in ("x", "residual", "dual", "tau", "lam"):
+        torch.testing.assert_close(getattr(ours, field), getattr(theirs, field), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("of_A", "of_b", "of_L"), [(1, 1e-12, 1), (1, 1e13, 1), (1e6, 1, 1), (1e-6, 1, 1e5)])
+def test_units_change_nothing(of_A, of_b, of_L, device):
+    A, b, sigma, L = steps(dtype=torch.float32)
+    A, b = A.to(device), b.to(device)
+    plain, scaled = l1.bpdn_analysis(A, b, sigma, L), l1.bpdn_analysis(of_A * A, of_b * b, of_b * sigma, of_L * L)
+    torch.testing.assert_close(scaled.x * (of_A / of_b), plain.x, rtol=0, atol=1e-3)
+    assert abs(scaled.iterations - plain.iterations) <= 8 and scaled.x.dtype == torch.float32
+
+
+def test_each_item_gets_its_solo_answer_status_and_count():
+    problems = [steps(m=40, noise=noise, seed=seed) for seed, noise in enumerate([0.1, 0, 0.02, 0.3, 0.1, 0.1])]
+    A, b = (torch.stack([problem[i] for problem in problems]) for i in (0, 1))
+    sigma = torch.tensor([problem[2] for problem in problems], dtype=torch.float64) * torch.tensor(
+        [1, 1, 1, 0.1, 20, 1]
+    )
+    weights, scales, L = torch.rand(6, 1, 30).double() + 0.5, torch.rand(6, 30).double() + 1, problems[0][3]
+
+    def solve(i):
+        transform = L @ ops.Diagonal(scales[i], ndim=1)
+        return l1.bpdn_analysis(
+            ops.Matrix(A[i]), b[i], sigma[i], transform, norm=l1.L1(weights[i]), on_failure="ignore"
+        )
+
+    together = solve(slice(None))
+    assert together.status.tolist() == [0, 0, 0, Status.INFEASIBLE, 0, 0] and together.iterations[4] == 0
+    for i in range(6):
+        alone = solve(i)
+        torch.testing.assert_close(together.x[i], alone.x, rtol=0, atol=1e-6)
+        assert (together.iterations[i], together.n_products[i]) == (alone.iterations, alone.n_products)
+
+
+def test_trivial_problems():
+    A, b, _, L = steps()
+    solution = l1.bpdn_analysis(A, torch.stack([0 * b, b]), torch.tensor([0, 1.01]) * b.norm(), L)
+    assert solution.converged.all() and not solution.x.any() and not solution.iterations.any()
+    assert l1.bpdn_analysis(A, b.expand(0, -1), 1.0, L).x.shape == (0, 30)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_optimum_of_zero_is_recognised(dtype):
+    b = 5 + 0.1 * torch.randn(12, 12, dtype=dtype)
+    solution = l1.bpdn_analysis(ops.Identity((12, 12)), b, 3.0, ops.FiniteDifference((12, 12)))
+    assert solution.x.std() < 1e-3 and solution.residual_norm <= 3.001
+    free = l1.bpdn_analysis(ops.Identity((12, 12)), b, 0.1, ops.Identity((12, 12)), norm=l1.L1(0.0))
+    assert free.tau == 0 and free.residual_norm <= 0.1001
+
+
+def test_an_unreachable_sigma_is_reported_soon_with_the_least_residual():
+    A, b, _, L = steps(m=60, noise=0.2)
+    least = (b - A @ torch.linalg.lstsq(A, b).solution).norm().item()
+    with pytest.warns(l1.ConvergenceWarning, match="INFEASIBLE"):
+        solution = l1.bpdn_analysis(A, b, 0.8 * least, L)
+    assert solution.iterations < 300 and solution.residual_norm == pytest.approx(least, rel=1e-2)
+    blind = l1.bpdn_analysis([[1.0], [0.0]], [0.0, 1.0], 0.5, [[1.0]], on_failure="ignore")
+    assert blind.status == Status.INFEASIBLE and blind.residual_norm == 1
+
+
+def test_ill_conditioning_is_not_taken_for_infeasibility():
+    solution = l1.bpdn_analysis(np.diag([1, 1e-2]), [1.0, 1.0], 0.1, np.eye(2))
+    assert solution.x[1] == pytest.approx(90, rel=1e-3)
+    worse = l1.bpdn_analysis(np.diag([1, 1e-3]), [1.0, 1.0], 0.1, np.eye(2), max_iter=1000, on_failure="ignore")
+    assert worse.status != Status.INFEASIBLE
+
+
+def test_every_exit_reports_its_true_numbers():
+    A, b, sigma, L = steps()
+    for status, keywords in [
+        (Status.MAX_ITER, {"max_iter": 0}),
+        (Status.MAX_ITER, {"max_iter": 7}),
+        (Status.STOPPED, {"callback": lambda progress: progress.iteration == 3}),
+        (Status.STALLED, {"gap_tol": 1e-30}),
+    ]:
+        solution = l1.bpdn_analysis(A, b, sigma, L, on_failure="ignore", **keywords)
+        assert solution.status == status
+        torch.testing.assert_close(solution.residual, b - A @ solution.x)
+        torch.testing.assert_close(solution.tau, L(solution.x).abs().sum())
+    with pytest.raises(l1.ConvergenceError, match="MAX_ITER"):
+        l1.bpdn_analysis(A, b, sigma, L, max_iter=2, on_failure="raise")
+
+
+def test_a_nan_in_one_items_operator_harms_no_other():
+    A, b, sigma, L = steps()
+    broken = torch.stack([A, A * math.nan])
+    solution = l1.bpdn_analysis(ops.Matrix(broken), b, sigma, L, on_failure="ignore")
+    assert solution.status.tolist() == [Status.CONVERGED, Status.NONFINITE] and solution.x.isfinite().all()
+
+
+def test_history_follows_the_iterates():
+    A, b, sigma, L = steps()
+    seen = []
+    solution = l1.bpdn_analysis(A, b, sigma, L, history=True, callback=lambda now: seen.append(L(now.x).abs().sum()))
+    torch.testing.assert_close(solution.history.tau[1:], torch.stack(seen))
+    assert solution.history.residual_norm[-1] == solution.residual_norm
+
+
+def test_warm_starts():
+    A, b, sigma, L = steps()
+    cold = l1.bpdn_analysis(A, b, sigma, L, **TIGHT)
+    assert l1.bpdn_analysis(A, b, sigma, L, x0=cold).iterations <= 4
+    other = l1.bpdn_analysis(A, b, sigma, ops.Identity(30))
+    for start in (other, l1.bpdn(A, b, sigma), torch.full((30,), 10.0), torch.zeros(30)):
+        assert l1.bpdn_analysis(A, b, sigma, L, x0=start).tau == pytest.approx(cold.tau.item(), rel=2e-3)
+
+
+@pytest.mark.parametrize("too_low", [(0.2, 1), (1, 0.2)])
+def test_underestimated_norms_are_corrected(too_low, monkeypatch):
+    A, b, sigma, L = steps()
+    expected, estimate = l1.bpdn_analysis(A, b, sigma, L).tau.item(), analysis._curvatures
+    monkeypatch.setattr(analysis, "_curvatures", lambda *given: tuple(np.multiply(estimate(*given), too_low)))
+    assert l1.bpdn_analysis(A, b, sigma, L).tau == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_users_operators_are_counted_and_their_adjoints_checked():
+    A, b, sigma, L = steps()
+    calls = []
+    counted = l1.FunctionOp(lambda x: calls.append(1) or x @ A.T, lambda y: calls.append(1) or y @ A, 30, 20)
+    solution = l1.bpdn_analysis(counted, b, sigma, l1.FunctionOp(L, L.H, L.in_shape, L.out_shape))
+    assert solution.n_products == len(calls)
+    with pytest.raises(ValueError, match="adjoint"):
+        l1.bpdn_analysis(A, b, sigma, l1.FunctionOp(lambda x: x.cumsum(-1), lambda y: y.cumsum(-1), 30, 30))
+
+
+@pytest.mark.parametrize("learned", range(5))
+def test_a_backward_pass_is_refused(learned):
+    A, b, sigma, _ = steps()
+    inputs = [A, b, torch.tensor(sigma), torch.eye(30).double(), torch.ones(30).double()]
+    inputs[learned].requires_grad_()
+    solution = l1.bpdn_analysis(*inputs[:4], norm=l1.L1(inputs[4]))
+    with pytest.raises(RuntimeError, match="bpdn_analysis is not differentiable"):
+        (solution.x.sum() + inputs[learned].sum()).backward()
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"transform": ops.FiniteDifference(29)}, ValueError, r"transform .* takes shape \(29,\)"),
+        ({"sigma": -1.0}, ValueError, "sigma must be"),
+        ({"b": torch.full((20,), math.nan)}, ValueError, "b must be finite"),
+        ({"norm": l1.L1(-torch.ones(30))}, ValueError, "weights must be finite and non-negative"),
+        ({"norm": l1.L1(torch.ones(7))}, ValueError, "weights has shape"),
+        ({"norm": l1.L1(torch.ones(3, 1, 30)), "sigma": [1.0, 2.0]}, ValueError, "do not broadcast"),
+        ({"norm": l1.NonNegativeL1()}, TypeError, "finite everywhere"),
+        ({"method": "spg"}, ValueError, "method must be 'auto'"),
+        ({"steps": 3}, TypeError, "unexpected keyword 'steps'"),
+    ],
+)
+def test_bad_arguments_are_named(change, error, message):
+    with pytest.raises(error, match=message):
+        l1.bpdn_analysis(**dict(zip(("A", "b", "sigma", "transform"), steps(), strict=True)) | change)
