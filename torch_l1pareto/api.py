@@ -28,6 +28,7 @@ class Keywords(TypedDict, total=False):
     callback: Callable[[Progress], Any] | None
     progress: bool
     history: bool
+    max_memory: float | None
 
 
 def split_keywords(keywords: Keywords) -> tuple[Norm | None, bool, Any, Options]:
@@ -65,6 +66,8 @@ def bpdn(A: Any, b: Any, sigma: Any, **keywords: Unpack[Keywords]) -> Solution:
         callback: called with a `Progress` after each iteration; returning True stops the solve.
         progress: show a progress bar.
         history: keep the path of the iterates in `Solution.history`.
+        max_memory: bytes of working memory, beyond the arguments and the result; a larger batch is solved in chunks.
+            By default half of what is free on a CUDA device, and no limit elsewhere.
 
     >>> bpdn([[1, 0], [0, 1]], [3, 4], 2**0.5).x.round(decimals=3).tolist()
     [2.0, 3.0]

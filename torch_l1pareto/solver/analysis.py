@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from torch import Tensor
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Numbers
+from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop import LinearOp, as_operator
 from torch_l1pareto.linop.convert import Shape, broadcast_batches, real_dtype, with_precision
 from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
 from torch_l1pareto.solver.analysis_method import Nested
 from torch_l1pareto.solver.analysis_record import Analysis, AnalysisProblem, AnalysisRecord
+from torch_l1pareto.solver.chunks import Chunk, chunk_size, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.gauge import gauge_of
 from torch_l1pareto.solver.monitor import Monitor
@@ -79,7 +82,7 @@ def solve_analysis(request: AnalysisRequest, options: Options) -> AnalysisSoluti
     fit, L, norm, device = request.fit, request.transform, request.norm, request.fit.b.device
     if options.method != "auto":
         raise ValueError(f"method must be 'auto' in the analysis form, but is {options.method!r}")
-    with torch.no_grad(), torch.autocast(device.type, enabled=False), np.errstate(all="ignore"):
+    with torch.no_grad(), torch.autocast(device.type, enabled=False), full_precision(device), np.errstate(all="ignore"):
         _check_values(fit)
         if isinstance(norm, _WeightedSum) and norm.weights is not None:
             check_sign(norm.weights, "weights", len(norm._weight_shape(L.out_shape)), zero=True)
@@ -87,16 +90,37 @@ def solve_analysis(request: AnalysisRequest, options: Options) -> AnalysisSoluti
         found = survey(fit.A, with_precision(fit.b, real_dtype(of_L.dtype)), of_L.batch)
         if 0 in found.batch:
             return AnalysisSolution(**vars(_empty(fit, found, options)))
-        problem, record = _start(request, found, of_L.shared, options)
-        watched = options.callback or options.history or options.progress
-        monitor = Monitor(options, problem, record, found.batch, fit.A.in_shape) if watched else None
-        try:
-            method = Nested(problem, record, _curvatures(request, problem, record.x), monitor is not None)
-            record = Driver(options.max_iter, monitor).run(method, record)  # type: ignore[assignment]
-        finally:
-            if monitor:
-                monitor.close()
-        return _solution(request, found.batch, problem, record, monitor)
+        size = chunk_size(options, found, device, fit.A, L)
+        if size == math.prod(found.batch):
+            return _solve_at_once(request, found, of_L.shared, options)
+        return solve_in_chunks(partial(_solve_chunk, request, found, of_L), fit, found.batch, size, options)
+
+
+def _solve_chunk(
+    request: AnalysisRequest, found: Survey, of_L: Survey, chunk: Chunk, options: Options
+) -> AnalysisSolution:
+    (fit, found), L, bounds = chunk.request(request.fit, found), request.transform, request.norms
+    part = AnalysisRequest(
+        fit,
+        chunk.operator(L, of_L, fit.b.device),
+        chunk.norm(request.norm, L.out_shape),
+        chunk.tensor(request.p0, L.out_shape),
+        bounds and (chunk.tensor(bounds[0], ()), chunk.tensor(bounds[1], ())),
+    )
+    return _solve_at_once(part, found, of_L.shared, options)
+
+
+def _solve_at_once(request: AnalysisRequest, found: Survey, shared: bool, options: Options) -> AnalysisSolution:
+    problem, record = _start(request, found, shared, options)
+    watched = options.callback or options.history or options.progress
+    monitor = Monitor(options, problem, record, found.batch, request.fit.A.in_shape) if watched else None
+    try:
+        method = Nested(problem, record, _curvatures(request, problem, record.x), monitor is not None)
+        record = Driver(options.max_iter, monitor).run(method, record)  # type: ignore[assignment]
+    finally:
+        if monitor:
+            monitor.close()
+    return _solution(request, found.batch, problem, record, monitor)
 
 
 def _start(

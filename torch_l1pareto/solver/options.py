@@ -23,6 +23,7 @@ class Options:
     callback: Callable[[Progress], Any] | None = None
     progress: bool = False
     history: bool = False
+    max_memory: float | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tol, numbers.Real) and 0 < self.tol < math.inf):
@@ -31,6 +32,8 @@ class Options:
             raise ValueError(f"gap_tol must be a positive number or None, but is {self.gap_tol!r}")
         if not (isinstance(self.max_iter, numbers.Real) and self.max_iter >= 0 and self.max_iter % 1 == 0):
             raise ValueError(f"max_iter must be a non-negative integer, but is {self.max_iter!r}")
+        if not (self.max_memory is None or (isinstance(self.max_memory, numbers.Real) and self.max_memory > 0)):
+            raise ValueError(f"max_memory must be a positive number of bytes or None, but is {self.max_memory!r}")
         if self.method not in ("auto", "spg"):
             raise ValueError(f"method must be 'auto' or 'spg', but is {self.method!r}")
         if self.on_failure not in ("warn", "raise", "ignore"):

@@ -11,7 +11,9 @@ from torch import Tensor
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Numbers
+from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop.convert import Shape, real_dtype
+from torch_l1pareto.solver.chunks import Chunk, chunk_size, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import Lasso, Penalized
 from torch_l1pareto.solver.monitor import Monitor
@@ -30,22 +32,33 @@ def solve(request: Request, options: Options) -> Solution:
     if torch.is_autocast_enabled(device.type):
         with torch.autocast(device.type, enabled=False):
             return solve(request, options)
-    with torch.no_grad(), np.errstate(all="ignore"):  # masked-out items divide by zero
+    with torch.no_grad(), full_precision(device), np.errstate(all="ignore"):  # masked-out items divide by zero
         _check_values(request)
         found = survey(request.A, request.b, request.batch)
         if 0 in found.batch:
             return _empty(request, found, options)
-        problem, g = prepare(kernels_for(device, math.prod(found.batch)), request, found, options)
-        record = _start(request, found.batch, problem, g)
-        watched = options.callback or options.history or options.progress
-        monitor = Monitor(options, problem, record, found.batch, request.A.in_shape) if watched else None
-        try:
-            run = run_spg if options.method == "spg" else run_auto
-            record = run(Driver(options.max_iter, monitor), problem, record, g if request.x0 is None else None)
-        finally:
-            if monitor:
-                monitor.close()
-        return _conclude(request, found.batch, problem, record, monitor.history() if monitor else None)
+        size = chunk_size(options, found, device, request.A)
+        if size == math.prod(found.batch):
+            return _solve_at_once(request, found, options)
+
+        def solve_chunk(chunk: Chunk, options: Options) -> Solution:
+            return _solve_at_once(*chunk.request(request, found), options)
+
+        return solve_in_chunks(solve_chunk, request, found.batch, size, options)
+
+
+def _solve_at_once(request: Request, found: Survey, options: Options) -> Solution:
+    problem, g = prepare(kernels_for(request.b.device, math.prod(found.batch)), request, found, options)
+    record = _start(request, found.batch, problem, g)
+    watched = options.callback or options.history or options.progress
+    monitor = Monitor(options, problem, record, found.batch, request.A.in_shape) if watched else None
+    try:
+        run = run_spg if options.method == "spg" else run_auto
+        record = run(Driver(options.max_iter, monitor), problem, record, g if request.x0 is None else None)
+    finally:
+        if monitor:
+            monitor.close()
+    return _conclude(request, found.batch, problem, record, monitor.history() if monitor else None)
 
 
 def _check_values(request: Request) -> None:

@@ -1,0 +1,201 @@
+"""Solving a batch that would not fit in memory, a run of items at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_l1pareto.linop.base import LinearOp, Map
+from torch_l1pareto.linop.convert import Shape, real_dtype
+from torch_l1pareto.linop.state import shallow_copy
+from torch_l1pareto.norms import Norm, _WeightedSum
+from torch_l1pareto.solver.options import Options
+from torch_l1pareto.solver.request import Request, check_finite, weights_batch
+from torch_l1pareto.solver.solution import History, Progress, Solution, Status
+from torch_l1pareto.solver.survey import Survey, _parts
+
+Result = TypeVar("Result", bound=Solution)
+
+_FREE_SHARE = 0.5  # of the CUDA memory that the result leaves free
+# The most vectors of each shape that an item needs at once: in the last stage, while the batch is being cut down.
+_VECTORS = 32
+_INSIDE_PRODUCTS = 6  # of the largest shape within an operator
+_COPIES = 3  # of an operator's per-item tensors: the chunk's, the running items', and what a plan derives
+
+
+def _free_memory(device: torch.device) -> int:
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def chunk_size(options: Options, found: Survey, device: torch.device, A: LinearOp, *others: LinearOp) -> int:
+    """How many items keep the working memory within the budget, and at least one. `others` act on the same unknown."""
+    items, budget = math.prod(found.batch), options.max_memory
+    if items == 1 or budget == math.inf or (budget is None and device.type != "cuda"):
+        return items
+    entry = 2 * real_dtype(found.dtype).itemsize  # only a product would show that the unknown is real
+    entries = math.prod(A.in_shape) + sum(math.prod(operator.out_shape) for operator in (A, *others))
+    if budget is None:
+        budget = _FREE_SHARE * (_free_memory(device) - 2 * items * entries * entry)
+    parts = [part for operator in (A, *others) for part in _parts(operator)]
+    widest = max(math.prod(shape) for part in parts for shape in (part.in_shape, part.out_shape))
+    held = [(getattr(part, name), ndim) for part in parts for name, ndim in part._item_ndim.items()]
+    own = sum(math.prod(tensor.shape[tensor.ndim - ndim :]) for tensor, ndim in held if tensor.ndim > ndim)
+    need = entry * (_VECTORS * entries + _INSIDE_PRODUCTS * widest + _COPIES * own)
+    count = math.ceil(items / max(budget // need, 1))
+    return math.ceil(items / count)  # chunks of equal size, so that the last does not leave the device idle
+
+
+class _Window(LinearOp):
+    """Some items of an operator that hides its batch. Its products still pass over the whole batch."""
+
+    def __init__(self, A: LinearOp, chunk: Chunk) -> None:
+        super().__init__(A.in_shape, A.out_shape)
+        self.A, self.chunk = A, chunk
+
+    def _apply_within(self, function: Map, vectors: Tensor) -> Tensor:
+        batch, rows = self.chunk.batch, self.chunk.rows
+        whole = vectors.new_zeros((math.prod(batch), *vectors.shape[1:]))
+        whole[rows] = vectors
+        return function(whole.reshape(batch + vectors.shape[1:])).flatten(0, len(batch) - 1)[rows].clone()
+
+    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        forward, adjoint = self.A._plan(dtype, device)
+        return partial(self._apply_within, forward), partial(self._apply_within, adjoint)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The `rows` of a flattened `batch`. The methods cut a problem's parts down to them."""
+
+    batch: Shape
+    rows: slice
+
+    def __len__(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    def _index(self, device: torch.device) -> Tensor:
+        return torch.arange(self.rows.start, self.rows.stop, device=device)
+
+    def tensor(self, tensor: Any, item: Shape) -> Any:
+        """For a tensor that broadcasts to `(*batch, *item)`, or None."""
+        if tensor is None:
+            return None
+        whole = tensor.detach().expand(self.batch + item)
+        if len(self.batch) == 1:
+            return whole[self.rows]
+        return whole[torch.unravel_index(self._index(tensor.device), self.batch)]
+
+    def operator(self, A: LinearOp, found: Survey, device: torch.device) -> LinearOp:
+        selected = A if found.shared else A._select(self.batch, self._index(device))
+        return _Window(A, self) if selected is None else selected
+
+    def norm(self, norm: Norm | None, shape: Shape) -> Norm | None:
+        if not (isinstance(norm, _WeightedSum) and weights_batch(norm, shape)):
+            return norm
+        clone = shallow_copy(norm)
+        clone._parameters.pop("weights", None)
+        clone._buffers["weights"] = self.tensor(norm.weights, norm._weight_shape(shape))
+        return clone
+
+    def request(self, request: Request, found: Survey) -> tuple[Request, Survey]:
+        A, batch = request.A, (len(self),)
+        part = replace(
+            request,
+            A=self.operator(A, found, request.b.device),
+            b=self.tensor(request.b, A.out_shape),
+            parameter=self.tensor(request.parameter, ()),
+            norm=self.norm(request.norm, A.in_shape),
+            x0=self.tensor(request.x0, A.in_shape),
+            y0=self.tensor(request.y0, A.out_shape),
+            batch=batch,
+        )
+        return part, found._replace(batch=batch)
+
+
+class _Gathered:
+    """The tensors of the whole batch's solution, flat, filled in as the chunks end."""
+
+    def __init__(self, batch: Shape) -> None:
+        self.batch = batch
+        self.fields: dict[str, Tensor] = {}
+
+    def store(self, chunk: Chunk, solution: Solution) -> None:
+        for name, value in vars(solution).items():
+            if isinstance(value, Tensor):
+                if name not in self.fields:
+                    self.fields[name] = value.new_empty((math.prod(self.batch), *value.shape[1:]))
+                self.fields[name][chunk.rows] = value
+
+    def shaped(self, values: Tensor) -> Tensor:
+        return values.reshape(self.batch + values.shape[1:])
+
+
+class _Relay:
+    """Shows the user's callback the whole batch: items that have ended, that are running, and that have yet to start."""
+
+    def __init__(self, callback: Callable[[Progress], Any], whole: _Gathered) -> None:
+        self.callback, self.whole = callback, whole
+        self.steps, self.stop = 0, False
+
+    def __call__(self, chunk: Chunk, progress: Progress) -> bool:
+        start, stop, whole = chunk.rows.start, chunk.rows.stop, self.whole
+        fields = {
+            name: whole.shaped(whole.fields[name].slice_scatter(value, 0, start, stop))
+            for name, value in vars(progress).items()
+            if name != "iteration"
+        }
+        self.steps += 1
+        self.stop = bool(self.callback(Progress(self.steps, **fields))) or self.stop
+        return self.stop
+
+
+def _joined(histories: list[History], batch: Shape) -> History:
+    length = max(len(history.tau) for history in histories)
+
+    def padded(values: Tensor) -> Tensor:
+        return torch.cat([values, values[-1:].expand(length - len(values), -1)])
+
+    columns = zip(*(vars(history).values() for history in histories), strict=True)
+    return History(*(torch.cat(list(map(padded, parts)), 1).reshape(length, *batch) for parts in columns))
+
+
+def _with_bar(chunks: list[Chunk]) -> Iterator[Chunk]:
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="solving", unit="item", total=chunks[-1].rows.stop) as bar:
+        for chunk in chunks:
+            yield chunk
+            bar.update(len(chunk))
+
+
+def solve_in_chunks(
+    solve: Callable[[Chunk, Options], Result], request: Request, batch: Shape, size: int, options: Options
+) -> Result:
+    """The solution of the whole `batch`, given a function that solves a chunk of it."""
+    check_finite(request.b, "b", len(request.A.out_shape))  # now, so that the error has the item's true place
+    items, whole, histories = math.prod(batch), _Gathered(batch), []
+    chunks = [Chunk(batch, slice(start, min(start + size, items))) for start in range(0, items, size)]
+    quiet, relay = replace(options, callback=None, progress=False), None
+    if options.callback:
+        relay = _Relay(options.callback, whole)
+        for chunk in chunks:
+            whole.store(chunk, solve(chunk, replace(quiet, max_iter=0, history=False)))
+    for chunk in _with_bar(chunks) if options.progress else chunks:
+        if relay and relay.stop:
+            solution = solve(chunk, replace(quiet, max_iter=0))
+            solution.status.masked_fill_(solution.status == Status.MAX_ITER, Status.STOPPED)
+        else:
+            solution = solve(chunk, replace(quiet, callback=partial(relay, chunk)) if relay else quiet)
+        whole.store(chunk, solution)
+        histories += [solution.history] if solution.history else []
+        kind = type(solution)
+        del solution  # before the next chunk needs its memory
+    fields = {name: whole.shaped(values) for name, values in whole.fields.items()}
+    return kind(**fields, history=_joined(histories, batch) if histories else None)
