@@ -48,10 +48,10 @@ def network():
     return [torch.nn.Sequential(torch.nn.Linear(12, 12), layer).double() for layer in layers]
 
 
-def gradients(model, b):
+def gradients(model, b, items):
     for _ in range(2):  # DistributedDataParallel finds an unused parameter only on the second step
         model.zero_grad()
-        (model(b) - 1).square().mean().backward()
+        ((model(b) - 1).square().sum() * distributed.world_size() / items).backward()
     return [parameter.grad.clone() for parameter in model.parameters()]
 
 
@@ -73,8 +73,10 @@ def script():
         distributed.map_batch(fail_on_large, torch.arange(4))
     except (ValueError, RuntimeError) as error:
         found["error"] = str(error)
-    parallel = map(torch.nn.parallel.DistributedDataParallel, network())
-    found["gradients"] = [gradients(model, b[:4][distributed.shard(4)]) for model in parallel]
+    parallel = [torch.nn.parallel.DistributedDataParallel(model) for model in network()]
+    found["gradients"] = [gradients(model, b[distributed.shard(5)], 5) for model in parallel]
+    # With one item, the second rank's shard is empty.
+    found["lone"] = [gradients(model, b[:1][distributed.shard(1)], 1) for model in parallel]
     torch.save(found, f"{distributed.rank()}.pt")
 
 
@@ -110,10 +112,11 @@ def test_every_rank_gets_the_single_process_s_solutions(two_ranks):
         assert "too large" in found["error"]
 
 
-def test_the_layers_get_the_single_process_s_gradients(two_ranks):
-    expected = [gradients(model, problem(5)[1][:4]) for model in network()]
+@pytest.mark.parametrize(("name", "items"), [("gradients", 5), ("lone", 1)])
+def test_the_layers_get_the_single_process_s_gradients(two_ranks, name, items):
+    expected = [gradients(model, problem(5)[1][:items], items) for model in network()]
     for found in two_ranks[1]:
-        torch.testing.assert_close(found["gradients"], expected, atol=1e-6, rtol=1e-4)
+        torch.testing.assert_close(found[name], expected, atol=1e-6, rtol=1e-4)
 
 
 def test_one_process_takes_up_the_checkpoint_of_two(two_ranks):

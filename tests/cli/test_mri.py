@@ -50,7 +50,7 @@ def test_bart_phantom_as_bart_reads_it(axes):
             tool("bart", "copy", "turned", name)
     tool("bart", "fft", "-u", "-i", 7, "full", "coils")
     tool("bart", "rss", 8, "coils", "truth")
-    assert l1pareto("mri", "k", "-o", "image.cfl") == 0
+    assert l1pareto("mri", "k", "-o", "image") == 0
     tool("bart", "cabs", "image", "magnitude")
     assert float(tool("bart", "nrmse", "truth", "magnitude")) < 0.08
     tool("bart", "ecalib", "-m1", "-r", 16, "k", "maps")
@@ -146,6 +146,7 @@ def test_bad_files(refused):
     assert "is an input" in refused("mri", "k.hdr", "-o", "k.cfl")
     assert "--mask has shape" in refused("mri", "k.npy", "--mask", "last.npy", "-o", "image.npy")
     assert "need a folder" in refused("mri", "k.npy", "k.cfl", "-o", "image.npy")
+    assert "the input folder" in refused("mri", ".", "-o", ".", "--format", "npy")
     assert not list(Path().glob(".*"))
 
 

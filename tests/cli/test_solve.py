@@ -70,6 +70,8 @@ def test_nonnegative():
 def test_refusals(refused):
     np.save("long.npy", np.ones(3))
     np.save("nan.npy", [1, np.nan])
+    Path("huge.mtx").write_text("%%MatrixMarket matrix coordinate real general\n1000000 1000000 1\n1 1 1\n")
+    assert "over the limit" in refused("solve", "A.npy", "huge.mtx", "-o", "x.npy")
     os.link("A.npy", "alias.npy")
     assert "--rhs" in refused("solve", "A.npy", "A.npy", "-o", "x.npy")
     assert "A has 2 rows" in refused("solve", "A.npy", "long.npy", "-o", "x.npy")

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from torch_l1pareto import Solution, Status, __version__
 from torch_l1pareto.io import arrays, bart
-from torch_l1pareto.io.guard import atomic
+from torch_l1pareto.io.guard import atomic, check_size, reading
 
 DONE, UNCONVERGED, REFUSED = 0, 1, 2
 BAD_INPUT = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
@@ -81,9 +81,13 @@ class Source:
         """The file, or both halves of a BART pair."""
         return files_of(self.path) if self.path.exists() else list(bart.pair(self.path))
 
-    def read(self, usual: Sequence[str] = (), decimal: str | None = None) -> torch.Tensor:
-        """The array, whose values must be finite."""
+    def read(self, usual: Sequence[str] = (), decimal: str | None = None, *, sparse: bool = False) -> torch.Tensor:
+        """The array, whose values must be finite. It is dense unless `sparse` allows otherwise."""
         tensor = arrays.load(self.path, self.key, decimal, usual)
+        if tensor.is_sparse and not sparse:
+            with reading(self.path):
+                check_size(tensor.shape, tensor.element_size())
+            tensor = tensor.to_dense()
         if not (tensor.values() if tensor.is_sparse else tensor).isfinite().all():
             raise ValueError(f"{self}: has NaN or infinite values")
         return tensor

@@ -68,7 +68,7 @@ def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, int]:
     with reading(source.path):
         is_picture = detect(source.path)[0] in PICTURES
         samples, bits, _ = images.load_picture(source.path) if is_picture else (np.empty(0), 32, False)
-    picture = torch.from_numpy(samples) if is_picture else source.read(("image",), decimal).to_dense()
+    picture = torch.from_numpy(samples) if is_picture else source.read(("image",), decimal)
     if picture.dtype == torch.uint8:
         picture, bits = picture / 255, 8
     if not is_picture and picture.ndim == 3 and picture.shape[-1] == 3:
@@ -90,7 +90,7 @@ def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, int]:
 
 def _read_kernel(source: Source, decimal: str | None, shape: tuple[int, ...]) -> Tensor:
     """The kernel, scaled to keep the picture's brightness."""
-    kernel = torch.atleast_2d(source.read(("kernel", "psf"), decimal).to_dense())
+    kernel = torch.atleast_2d(source.read(("kernel", "psf"), decimal))
     if (
         kernel.ndim == 3 and len(kernel) == 3 and torch.equal(kernel, kernel[:1].expand_as(kernel))
     ):  # grey, saved as RGB

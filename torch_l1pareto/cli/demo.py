@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 import torch_l1pareto as l1
@@ -101,8 +102,9 @@ def _draw_path(axes: Any, example: _Example, solution: l1.Solution, curve: Seque
     assert solution.history is not None
     end = float(solution.tau), float(solution.residual_norm)
     axes.plot(*zip(*curve, end, strict=True), color="0.75", linewidth=4, label="Pareto curve")
-    path = solution.history.tau.tolist(), solution.history.residual_norm.tolist()
-    axes.plot(*path, ".-", color="tab:blue", linewidth=0.8, markersize=4, label="iterates")
+    residuals, best = solution.history.residual_norm.cummin(0)  # accelerated steps do not descend monotonically
+    path = solution.history.tau[best].tolist(), residuals.tolist()
+    axes.plot(*path, ".-", color="tab:blue", linewidth=0.8, markersize=4, label="best fit so far")
     axes.axhline(example.sigma, color="0.3", linestyle="--", linewidth=0.8, label="noise level σ")
     axes.plot(*end, "*", color="tab:red", markersize=12, label="solution")
     axes.set(yscale="log", xlabel="‖x‖₁", ylabel="‖Ax − b‖₂")
@@ -110,5 +112,6 @@ def _draw_path(axes: Any, example: _Example, solution: l1.Solution, curve: Seque
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
     axes.minorticks_off()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.legend(frameon=False, fontsize=8, loc="upper right")

@@ -1,5 +1,6 @@
 """`l1pareto mri`: which files to reconstruct, and which process does what."""
 
+import os
 import sys
 from argparse import Namespace
 from collections import Counter
@@ -58,7 +59,7 @@ def _guard(job: Job, action: Callable[..., Any], *arguments: Any) -> Any:
     """The result of a step, or its error as a string: a bad file must not stop the others, nor keep them waiting."""
     try:
         return action(*arguments)
-    except (*common.BAD_INPUT, torch.linalg.LinAlgError) as error:
+    except (*common.BAD_INPUT, RuntimeError) as error:  # as torch reports a failed allocation or factorisation
         cause = common.describe(error)
         return (
             cause
@@ -94,9 +95,12 @@ def _finish(job: Job, plan: Plan | str, error: str | None) -> dict[str, Any]:
 def _list_jobs(arguments: Namespace) -> tuple[list[Job], Path | None]:
     """A job for each input file, and where a folder's summary goes."""
     named = [Source.parse(text) for text in arguments.inputs]
-    output: Path = arguments.output
+    output = Path(arguments.output)
+    to_folder = output.is_dir() or arguments.output.endswith(("/", os.sep)) or (arguments.format and not output.suffix)
     several = len(named) > 1 or named[0].path.is_dir()
-    if not (several or output.is_dir() or (arguments.format and not output.suffix)):
+    if not (several or to_folder):
+        if not output.suffix and any(path.suffix == ".cfl" and path.exists() for path in named[0].files()):
+            output = output.with_suffix(".cfl")  # BART's users name a pair without one
         if arguments.format and arrays.suffix_of(output) != f".{arguments.format}":
             raise ValueError(f"--format is {arguments.format}, but -o is {str(output)!r}; a file's own name decides")
         return [Job(named[0], Outputs.plan(output, _SUFFIXES, arguments), arguments)], None
@@ -104,6 +108,9 @@ def _list_jobs(arguments: Namespace) -> tuple[list[Job], Path | None]:
         raise ValueError(f"-o is {str(output)!r}, but several inputs need a folder; --format sets the files' format")
     if arguments.preview:
         raise ValueError("--preview names one picture, but in a folder each result gets its own")
+    shared = any(source.path.resolve() == output.resolve() for source in named)
+    if shared and f".{arguments.format}" in _KSPACE_SUFFIXES:
+        raise ValueError(f"-o is the input folder, where a rerun would take .{arguments.format} images for k-space")
     seen = common.identities(side_inputs(arguments))
     sources = []
     for source in named:

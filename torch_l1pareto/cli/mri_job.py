@@ -141,7 +141,7 @@ class Job:
         """The mask as `(1 or items, *grid)`. A vector selects columns."""
         if not self.arguments.mask:
             return None
-        mask = Source.parse(self.arguments.mask).read(("mask",)).to_dense() != 0
+        mask = Source.parse(self.arguments.mask).read(("mask",)) != 0
         grid, shape = scan.shape[-scan.ndim :], tuple(mask.shape)
         if scan._bart_axes and mask.ndim > 2 and scan.ndim == 2:  # (1, Y, Z) or (X, Y, 1, ...), as BART's k-space
             padded = mask.reshape(shape + (1,) * (16 - mask.ndim))
@@ -158,11 +158,11 @@ class Job:
     def _chunk_size(self, scan: io.Scan, device: torch.device) -> int:
         on_gpu = device.type == "cuda"
         budget = self.arguments.memory or (torch.cuda.mem_get_info(device)[0] / 2 if on_gpu else _CPU_BUDGET)
-        need = _item_bytes(scan)
+        need = _item_bytes(scan, self.arguments.coils)
         cost = f"one item needs about {describe_bytes(need)}"
         ram = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
         if need > ram and not on_gpu:
-            raise ValueError(f"is too large: {cost}, over the limit of this machine's {describe_bytes(ram)}")
+            raise ValueError(f"is too large: {cost}, over this machine's {describe_bytes(ram)}; --coils lowers that")
         if need > budget:
             excess = f"{cost}, over the --memory budget of {describe_bytes(budget)}"
             warnings.warn(f"{self.source}: {excess}; working on one at a time", stacklevel=1)
@@ -223,10 +223,10 @@ def _renumber(message: str, start: int) -> str:
     return re.sub(r"kspace\[(\d+)\]", lambda match: f"item {start + int(match[1])}", message)
 
 
-def _item_bytes(scan: io.Scan) -> int:
-    """Working memory for one item: the solver's copies of the k-space, and of the bands of a 3-level transform."""
-    coils, bands = scan.shape[-scan.ndim - 1], 1 + 3 * (2**scan.ndim - 1)
-    return 8 * math.prod(scan.shape[-scan.ndim :]) * (16 * coils + 10 * bands)
+def _item_bytes(scan: io.Scan, compressed: int | None) -> int:
+    """Working memory for one item, as measured: copies of the k-space, of its compressed form, and of the bands."""
+    coils, bands = scan.shape[-scan.ndim - 1], 10 if scan.ndim == 2 else 15
+    return 8 * math.prod(scan.shape[-scan.ndim :]) * (5 * coils + 11 * min(coils, compressed or coils) + 10 * bands)
 
 
 def _write(path: Path, stack: Stack, scan: io.Scan) -> None:

@@ -67,8 +67,8 @@ def build() -> argparse.ArgumentParser:
     return parser
 
 
-def _output(command: argparse.ArgumentParser, formats: str) -> None:
-    command.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
+def _output(command: argparse.ArgumentParser, formats: str, kind: type = Path) -> None:
+    command.add_argument("-o", "--output", type=kind, required=True, metavar="OUT", help=formats)
 
 
 def _solver_and_reports(command: argparse.ArgumentParser) -> None:
@@ -129,7 +129,7 @@ def _mri(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "inputs", nargs="+", metavar="IN", help="ISMRMRD, fastMRI, BART, .npy, .npz or .mat files, or folders of them"
     )
-    _output(command, f"a file ({', '.join(f'.{name}' for name in MRI_FORMATS)}), or a folder for several inputs")
+    _output(command, f"a file ({', '.join(f'.{name}' for name in MRI_FORMATS)}), or a folder for several inputs", str)
     command.add_argument("--format", choices=MRI_FORMATS, metavar="EXT", help="of a folder's files (default: nii.gz)")
     command.add_argument("--axes", help="of a bare array, as bcyx or yxc: b batch, c coil, z y x image")
     command.add_argument("--mask", metavar="FILE", help="the samples to use (default: those that are not zero)")

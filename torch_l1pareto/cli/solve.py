@@ -25,10 +25,10 @@ def run(arguments: Namespace) -> int:
     curve = common.beside(outputs.result, ".curve.png") if arguments.curve is True else arguments.curve
     if curve:
         common.check_suffix(curve, [".png"], "--curve")
-    matrix = sources[0].read(("a",), arguments.decimal)
+    matrix = sources[0].read(("a",), arguments.decimal, sparse=True)
     if matrix.ndim != 2:
         raise ValueError(f"{sources[0]}: has shape {tuple(matrix.shape)}, but A must be a matrix")
-    data = sources[1].read(("b",), arguments.decimal).to_dense()
+    data = sources[1].read(("b",), arguments.decimal)
     in_columns = _in_columns(data, len(matrix), arguments.rhs, sources[1])
     b = _floating(data.T if in_columns else data).to(device)
     A = l1.as_operator(_floating(matrix).to(device))
@@ -83,7 +83,7 @@ def _in_columns(data: Tensor, rows: int, rhs: str | None, source: Source) -> boo
 def _norm(arguments: Namespace, sources: list[Source], columns: int, device: torch.device) -> Any:
     weights = None
     if arguments.weights:
-        weights = _floating(sources[2].read(("w", "weights"), arguments.decimal).to_dense()).flatten().to(device)
+        weights = _floating(sources[2].read(("w", "weights"), arguments.decimal)).flatten().to(device)
         if len(weights) != columns or weights.is_complex() or not (weights > 0).all():
             raise ValueError(f"{sources[2]}: has {len(weights)} values, and must have {columns}, all positive")
     return l1.NonNegativeL1(weights) if arguments.nonnegative else l1.L1(weights)

@@ -46,7 +46,7 @@ def open_mat5(path: Path, key: str | None, usual: Sequence[str]) -> Stored:
     if len(fields) != 4 + 2 * sparse + is_complex:
         raise Refusal(f"is damaged or truncated: the variable {name!r} lacks its values")
     check_size((max(variables[name][1]),) if sparse else variables[name][1], 8)
-    array = scipy.io.loadmat(io.BytesIO(header + element))[name]
+    array = scipy.io.loadmat(io.BytesIO(header + element), spmatrix=False)[name]
     if scipy.sparse.issparse(array):
         array.check_format(full_check=True)
     elif flags & 0x200:

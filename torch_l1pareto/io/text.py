@@ -90,4 +90,4 @@ def parse_matrix_market(text: str) -> Any:
         count = rows * columns if symmetry == "general" else below + rows * (symmetry != "skew-symmetric")
     if count != (held := len(entries.splitlines())):
         raise Refusal(f"is truncated or damaged: its header claims {count} entries, but it holds {held}")
-    return scipy.io.mmread(io.BytesIO(data))
+    return scipy.io.mmread(io.BytesIO(data), spmatrix=False)
