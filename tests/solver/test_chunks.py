@@ -29,7 +29,7 @@ OPERATORS = {
 def assert_same(chunked, whole):
     assert type(chunked) is type(whole) and whole.converged.all()
     for name, value in vars(whole).items():
-        if name != "history":
+        if name not in ("history", "n_products"):  # a batch shares some of its products
             torch.testing.assert_close(getattr(chunked, name), value, rtol=1e-6, atol=1e-6, equal_nan=True)
 
 

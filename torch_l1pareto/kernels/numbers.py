@@ -16,6 +16,14 @@ Numbers = Any  # floats of shape (items,), in the array type of the kernels in u
 Mask = Any  # what comparing `Numbers` gives
 
 
+def upload(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
+    """Host memory on `device`. A plain copy would first wait for all the work that is queued there."""
+    tensor = torch.as_tensor(values, device="cpu")
+    if device.type == "cuda" and type(tensor) is Tensor:
+        tensor = tensor.pin_memory()  # torch keeps this copy alive until the device has read it
+    return tensor.to(device, non_blocking=device.type != "mps")  # which may read its source after that is freed
+
+
 class ArrayNumbers:
     """Numbers as NumPy arrays. The other kinds have the same methods."""
 
@@ -121,7 +129,7 @@ class TensorNumbers(ArrayNumbers):
         return values.to(self.dtype)
 
     def from_host(self, values: np.ndarray) -> Numbers:
-        return torch.from_numpy(values).to(self.dtype).to(self.device)
+        return upload(torch.from_numpy(values).to(self.dtype), self.device)
 
     def to_tensor(self, values: Numbers) -> Tensor:
         return values

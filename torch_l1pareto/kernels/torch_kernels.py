@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Shrunk, Term
-from torch_l1pareto.kernels.numbers import TensorNumbers
+from torch_l1pareto.kernels.numbers import TensorNumbers, upload
 
 # Each Newton pass quarters the product of excess and slope, so this many are exact for any input that fits in memory.
 COLD_PASSES = 48
@@ -36,7 +36,7 @@ class TorchKernels(Kernels):
         return vector
 
     def take(self, values: Tensor, index: np.ndarray) -> Tensor:
-        return values[torch.from_numpy(index).to(values.device)]
+        return values[upload(index, values.device)]
 
     def concatenate(self, parts: Sequence[Tensor]) -> Tensor:
         return torch.cat(list(parts))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto import linop  # the algebra subclasses LinearOp, so it is looked up late
-from torch_l1pareto.linop.convert import Shape, as_data, as_shape, as_tensor, broadcast_batches
+from torch_l1pareto.linop.convert import Shape, as_data, as_shape, as_tensor, broadcast_batches, unravel
 from torch_l1pareto.linop.state import STORES, keeping_phase, map_tensors, shallow_copy
 
 Map = Callable[[Tensor], Tensor]
@@ -247,6 +247,6 @@ class LinearOp(torch.nn.Module):
                 if hasattr(type(self), name) or tensor.layout != torch.strided:
                     return None
                 item = tensor.shape[tensor.ndim - ndim :]
-                where = torch.unravel_index(index.to(tensor.device), batch_shape)
+                where = unravel(index.to(tensor.device), batch_shape)
                 changes[name] = tensor.expand(*batch_shape, *item)[where]
         return self._replace(**changes) if changes else self

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -92,6 +93,11 @@ def promote(x: Tensor, data: Tensor, name: str) -> Tensor:
             f"the input is on {x.device}, but the operator's {name} is on {data.device}; move one with .to(device)"
         )
     return with_precision(x, torch.float64) if real_dtype(data.dtype) == torch.float64 else x
+
+
+def unravel(index: Tensor, shape: Shape) -> tuple[Tensor, ...]:
+    """As `torch.unravel_index`, which copies the shape to the device and so waits for it."""
+    return tuple(index // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape))
 
 
 def broadcast_batches(*shapes: Sequence[int]) -> Shape:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_l1pareto.kernels.numbers import upload
 from torch_l1pareto.linop.adapters import as_operator
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.convert import complex_dtype, real_dtype
@@ -18,7 +19,7 @@ _CHUNK_ENTRIES = 2**22
 
 def _random(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, seed: int) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
-    return torch.randn(shape, dtype=dtype, generator=generator, device="cpu").to(device)
+    return upload(torch.randn(shape, dtype=dtype, generator=generator, device="cpu"), device)
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.base import LinearOp, Map
-from torch_l1pareto.linop.convert import Shape, real_dtype
+from torch_l1pareto.linop.convert import Shape, real_dtype, unravel
 from torch_l1pareto.linop.state import shallow_copy
 from torch_l1pareto.norms import Norm, _WeightedSum
 from torch_l1pareto.solver.options import Options
@@ -90,7 +90,7 @@ class Chunk:
         whole = tensor.detach().expand(self.batch + item)
         if len(self.batch) == 1:
             return whole[self.rows]
-        return whole[torch.unravel_index(self._index(tensor.device), self.batch)]
+        return whole[unravel(self._index(tensor.device), self.batch)]
 
     def operator(self, A: LinearOp, found: Survey, device: torch.device) -> LinearOp:
         selected = A if found.shared else A._select(self.batch, self._index(device))
@@ -138,7 +138,7 @@ class _Gathered:
 
 
 class _Relay:
-    """Shows the user's callback the whole batch: items that have ended, that are running, and that have yet to start."""
+    """Shows the user's callback the whole batch: the items that have ended, are running, or are yet to start."""
 
     def __init__(self, callback: Callable[[Progress], Any], whole: _Gathered) -> None:
         self.callback, self.whole = callback, whole

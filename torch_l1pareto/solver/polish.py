@@ -17,6 +17,7 @@ from torch_l1pareto.solver.record import Record
 # A polished proof vouches less for x than a plain one does, whose gap is of the order of the error in x. Whoever asks
 # for a tighter gap than this wants an accurate x.
 _TIGHTEST = 1e-3
+_DEVICE_INTERVAL = 32  # the fewest steps between two attempts on an accelerator
 
 
 class Polisher:
@@ -44,6 +45,10 @@ class Polisher:
         if _TIGHTEST <= form.gap_tol < 1:
             price = (rnorm - form.parameter) / record.slope
             wanted = abs(price) < 2 * reach * form.gap_tol * norm
+            if not problem.kernels.xp.on_host:  # where a vain attempt cannot end early, one look is the lesser cost
+                self.next = max(self.next, self.steps + _DEVICE_INTERVAL)
+                if not problem.kernels.xp.read(wanted & record.running).any():
+                    return
             _project(problem, record, y, g, norm + price / 2, wanted, 10 + self.steps // 4)
 
 

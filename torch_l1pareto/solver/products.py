@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
+from torch_l1pareto.kernels.numbers import upload
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, real_dtype
 from torch_l1pareto.solver.items import PerItem
@@ -74,7 +75,7 @@ class Products(PerItem):
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
         if self.shared:
             return self.replace(batch=(len(index),))
-        rows = torch.from_numpy(index).to(self.device)
+        rows = upload(index, self.device)
         if self._rows is not None:
             return self.replace(_rows=self._rows[rows])
         A = self.A._select(self.batch, rows)

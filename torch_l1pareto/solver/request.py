@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto.kernels.choice import has_double
 from torch_l1pareto.linop import LinearOp, as_operator, as_tensor
-from torch_l1pareto.linop.convert import Shape, broadcast_batches
+from torch_l1pareto.linop.convert import Shape, broadcast_batches, with_precision
 from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
 from torch_l1pareto.solver.forms import Form
 from torch_l1pareto.solver.solution import Solution, name_item
@@ -54,7 +55,7 @@ def _on_device_of(b: Tensor, value: Any, name: str) -> Tensor:
         return tensor
     if isinstance(value, Tensor) and tensor.ndim:
         raise ValueError(f"{name} is on {tensor.device}, but b is on {b.device}; move one with .to(device)")
-    return (tensor.float() if b.device.type == "mps" and tensor.dtype == torch.float64 else tensor).to(b.device)
+    return (tensor if has_double(b.device) else with_precision(tensor, torch.float32)).to(b.device)
 
 
 def pose(form: type[Form], A: Any, b: Any, parameter: Any, norm: Norm | None, real: bool, x0: Any) -> Request:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
+from torch_l1pareto.kernels.numbers import upload
 from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.items import PerItem
@@ -39,7 +40,7 @@ class Rescaled(PerItem):
         return self.inner.spent()
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
-        diagonal = self.diagonal if len(self.diagonal) == 1 else self.diagonal[torch.from_numpy(index)]
+        diagonal = self.diagonal if len(self.diagonal) == 1 else self.diagonal[upload(index, self.diagonal.device)]
         return self.replace(inner=self.inner.take(kernels, index), diagonal=diagonal)
 
 
@@ -65,7 +66,7 @@ def rescale(problem: Problem, record: Record) -> tuple[Problem, Record]:
     wanted = (largest > _OUTSIZED * typical) & largest.isfinite()
     if not wanted.any():
         return problem, record
-    diagonal = torch.where(wanted, (_TARGET * typical / norms).clamp(max=1), 1.0)
+    diagonal = torch.where(wanted, (norms.clamp(typical / _TARGET, typical * _TARGET) / norms).clamp(max=1e3), 1.0)
     weights = diagonal if problem.gauge.weights is None else diagonal * kernels.to_tensor(problem.gauge.weights)
     problem = problem.replace(
         products=Rescaled(problem.products, diagonal), gauge=Gauge(kernels, kernels.from_tensor(weights))
