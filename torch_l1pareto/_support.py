@@ -19,6 +19,14 @@ _PROBES = 8
 _SPREAD = (0.25, 2.0)  # so few probes scatter equal columns over this range
 
 
+def unit_of(rows: Tensor) -> Tensor:
+    """For each row, a power of two near its largest entry whose reciprocal is finite."""
+    parts = torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows
+    tiny = torch.finfo(parts.dtype).tiny
+    peak = parts.detach().abs().amax(1, keepdim=True)
+    return peak.clamp(tiny, 1 / tiny).log2().floor().exp2()
+
+
 class Terms:
     """The terms of a weighted sum of moduli, which are entries or groups. All tensors are `(items, -1)`."""
 

@@ -12,7 +12,8 @@ from torch._C import _functorch
 from torch.utils import _pytree
 
 from torch_l1pareto import _transforms
-from torch_l1pareto._sensitivity import Gradients, is_transparent, pull_back
+from torch_l1pareto._backward import is_transparent, pull_back
+from torch_l1pareto._sensitivity import Gradients
 from torch_l1pareto._transforms import call_unwrapped, in_forward_mode, tensors_of, tracked, transforms_active
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm
@@ -73,19 +74,19 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.solved, ctx.dtypes = inputs[0], [None if tensor is None else tensor.dtype for tensor in inputs[1:6]]
-        ctx.save_for_backward(*output[:2], *inputs[10:])  # saving is also what detects a change in place
+        ctx.save_for_backward(*output[:3], *inputs[10:])  # saving is also what detects a change in place
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        x, r, lam, status, *held = ctx.saved_tensors
-        found = _backward(ctx.solved, held, (x, r, lam, status, *incoming))
+        saved = ctx.saved_tensors
+        found = _backward(ctx.solved, saved[7:], (*saved[:7], *incoming))
         gradients = (found.r, -found.r, found.g, found.parameter, found.weights)
         # Autograd sums each over the axes along which its input was broadcast.
         outgoing = [
             None if dtype is None else (gradient if dtype.is_complex else gradient.real).to(dtype)
             for gradient, dtype in zip(gradients, ctx.dtypes, strict=True)
         ]
-        return None, *outgoing, *(None,) * (6 + len(held))
+        return None, *outgoing, *(None,) * (len(saved) + 1)
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> NoReturn:
@@ -93,7 +94,7 @@ class _Implicit(torch.autograd.Function):
 
 
 @_transforms.uncompiled
-def _backward(solved: _Solved, held: list[Tensor], point: tuple[Tensor, ...]) -> Gradients:
+def _backward(solved: _Solved, held: tuple[Tensor, ...], point: tuple[Tensor, ...]) -> Gradients:
     if not _is_built_in(norm := solved.request.norm):
         raise NotImplementedError(
             f"a solve with norm={type(norm).__name__} has no gradient: value, dual and project do not say where a norm "
@@ -146,7 +147,7 @@ def _attach(request: Request, options: Options, solution: Solution) -> Solution:
     posed = replace(request, x0=None, y0=None, batch=tuple(solution.status.shape))
     posed = _transforms.map_request(posed, Tensor.detach)
     outputs = (solution.x, solution.residual, solution.tau, solution.residual_norm)
-    saved = (solution.lam, solution.status, *tensors_of(posed))
+    saved = (solution.lam, solution.gap, solution.status, solution.iterations, *tensors_of(posed))
     x, residual, tau, residual_norm = _Implicit.apply(_Solved(posed, options), *inputs, *outputs, *saved)
     return replace(solution, x=x, residual=residual, tau=tau, residual_norm=residual_norm)
 
@@ -162,7 +163,15 @@ def _solve_transformed(options: Options, request: Request) -> Solution:
     if options.history and _functorch.TransformType.Vmap in kinds:
         raise ValueError("history=True cannot be used under vmap; pass the problems as a batch")
     detached = _transforms.map_request(request, Tensor.detach)
-    return _unflatten(call_unwrapped(lambda plain: _flatten(_solve_and_report(options, plain)), detached))
+    try:
+        return _unflatten(call_unwrapped(lambda plain: _flatten(_solve_and_report(options, plain)), detached))
+    except RuntimeError as error:
+        if "escaped from inside a function being vmapped" not in str(error):
+            raise
+        raise ValueError(
+            f"{request.A!r} or the norm closes over a tensor that vmap maps, which the solver cannot reach; "
+            "hold that tensor as an attribute of a LinearOp subclass"
+        ) from error
 
 
 def _differentiable_solve(request: Request, options: Options) -> Solution:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto._support import unit_of
 from torch_l1pareto._transforms import in_forward_mode, tracked, transforms_active, uncompiled
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.linop.convert import Shape, as_tensor, broadcast_batches, real_dtype
@@ -18,14 +19,6 @@ __all__ = ["project_l1_ball"]
 
 # Between these and their reciprocals, the kernels' squares, products and sums neither overflow nor vanish.
 _MODERATE = {torch.float32: 1e12, torch.float64: 1e60}
-
-
-def _unit(rows: Tensor) -> Tensor:
-    """For each row, a power of two near its largest entry whose reciprocal is finite."""
-    parts = torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows
-    tiny = torch.finfo(parts.dtype).tiny
-    peak = parts.detach().abs().amax(1, keepdim=True)
-    return peak.clamp(tiny, 1 / tiny).log2().floor().exp2()
 
 
 def _project_rows(c: Tensor, tau: Tensor, w: Tensor | None) -> tuple[Tensor, np.ndarray, np.ndarray]:
@@ -58,10 +51,10 @@ def _project(c: Tensor, tau: Tensor, w: Tensor | None, batch: Shape, ndim: int) 
         if (theta + norm).max() < limit:  # which NaN and Inf in c also fail
             return x, theta
     check_finite(c, "c", ndim)
-    unit = _unit(rows)
+    unit = unit_of(rows)
     radii = radii / unit[:, 0]
     if w is not None:
-        w_unit = _unit(w)
+        w_unit = unit_of(w)
         w, radii = w / w_unit, radii / w_unit[:, 0]
     x, theta, _ = _project_rows(rows * (1 / unit), radii, w)
     return torch.where(torch.from_numpy(theta > 0).to(c.device).unsqueeze(1), x * unit, rows), theta
@@ -69,12 +62,12 @@ def _project(c: Tensor, tau: Tensor, w: Tensor | None, batch: Shape, ndim: int) 
 
 def onto_support(c: Tensor, tau: Tensor, w: Tensor | None, support: Tensor, outside: Tensor) -> Tensor:
     """The projection of rows in differentiable operations, given its nonzeros and a column of which rows it moves."""
-    unit = _unit(c)
+    unit = unit_of(c)
     scaled = torch.where(support & outside, c * (1 / unit), 1)  # the modulus has no derivative at zero
     moduli, radius = scaled.abs(), tau / unit
     weights = support.to(moduli.dtype)
     if w is not None:
-        w_unit = _unit(w)
+        w_unit = unit_of(w)
         weights, radius = weights * (w / w_unit), radius / w_unit
     slope = weights.square().sum(1, keepdim=True)
     excess = (weights * moduli).sum(1, keepdim=True) - torch.where(outside, radius, 0).to(moduli.dtype)

@@ -1,0 +1,140 @@
+"""The backward pass over a batch: which items take part, at which point, and what to say if it fails."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, solve_backward
+from torch_l1pareto._support import Terms, column_norms
+from torch_l1pareto.kernels.choice import kernels_for
+from torch_l1pareto.kernels.precision import full_precision
+from torch_l1pareto.linop.adapters import _Foreign
+from torch_l1pareto.linop.base import LinearOp
+from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.state import map_tensors
+from torch_l1pareto.solver.chunks import chunk_size
+from torch_l1pareto.solver.forms import Bpdn, Lasso
+from torch_l1pareto.solver.options import Options
+from torch_l1pareto.solver.products import Products
+from torch_l1pareto.solver.request import Request
+from torch_l1pareto.solver.solution import Status, name_item, signal_failure
+from torch_l1pareto.solver.solve import solve
+from torch_l1pareto.solver.survey import survey
+
+# Settling the support may take this share of the forward iterations, or more while an item's work stays under a cap.
+_SETTLE_SHARE = 0.25
+_SETTLE_ITERATIONS = 100
+_SETTLE_ENTRIES = 2**20
+
+
+def is_transparent(A: LinearOp) -> bool:
+    """Whether A is built in throughout, so that it depends on nothing but the tensors that it holds."""
+    own = A._declares_batch and type(A) is not _Foreign
+    return own and all(isinstance(child, LinearOp) and is_transparent(child) for child in A._modules.values())
+
+
+def _check_unchanged(products: Products, point: Point, data: Data) -> None:
+    """Autograd's version counters do not cover what a function closes over, so look at the operator's effect."""
+    kernels = products.kernels
+    change = length(kernels, data.b - point.r - kernels.to_tensor(products.forward(kernels.from_tensor(point.x))))
+    size = length(kernels, data.b) + length(kernels, point.x) * data.columns.amax(1, keepdim=True)
+    if (change > (3e-5 if change.dtype == torch.float32 else 1e-6) * size).any():
+        raise RuntimeError(
+            f"{products.A!r} no longer gives what it gave during the solve: something that it uses was modified by an "
+            "inplace operation or replaced. Call backward before changing the operator"
+        )
+
+
+def _settle(request: Request, options: Options, products: Products, terms: Terms, point: Point, data: Data) -> Point:
+    """A point with a better support, which is what decides the gradient.
+
+    BPDN stops at a gap of 1%, when x is good but a few entries have yet to enter or leave. Some more steps on the Lasso
+    at that norm settle most of them, sooner than steps on BPDN, which also move τ.
+    """
+    kernels, A, batch = products.kernels, products.A, products.batch
+    rnorm = length(kernels, point.r)
+    loose = (point.status == Status.CONVERGED) & (point.gap > options.tol)
+    loose = loose & (rnorm > 2 * slack(options, length(kernels, data.b)))
+    if not (spent := int((point.iterations + 1).masked_fill(~loose, 0).max())):
+        return point
+    where = slice(None) if products._rows is None else products._rows
+
+    def spread(rows: Tensor, shape: Shape, fill: int = 0) -> Tensor:
+        whole = rows.new_full((math.prod(batch), rows.shape[1]), fill)
+        whole[where] = rows
+        return whole.reshape(batch + shape)
+
+    norm = request.norm
+    if (weights := request.weights) is not None:
+        norm = map_tensors(norm, lambda t: spread(data.weights, terms.item, 1) if t is weights else t, {})
+    b, tau, x0 = spread(data.b, A.out_shape), spread(point.tau * loose, ()), spread(point.x, A.in_shape)
+    steps = max(int(_SETTLE_SHARE * spent), min(_SETTLE_ITERATIONS, _SETTLE_ENTRIES // point.x.shape[1]))
+    quiet = replace(options, max_iter=steps, gap_tol=None, method="auto", callback=None, progress=False, history=False)
+    solution = solve(Request(Lasso, A, b, tau, norm, not point.x.is_complex(), x0, None, batch), quiet)
+    x, r, tau = (t.reshape(math.prod(batch), -1)[where] for t in (solution.x, solution.residual, solution.tau))
+    better = loose & (2 * length(kernels, r) > rnorm)  # otherwise it has solved for quite another σ
+    return point._replace(x=x.where(better, point.x), r=r.where(better, point.r), tau=tau.where(better, point.tau))
+
+
+def _pull_items(
+    request: Request, options: Options, point: Point, shared: bool, index: np.ndarray
+) -> tuple[Gradients, np.ndarray]:
+    """The gradients of the items `index` as rows, and the relative residual where their solve failed."""
+    A, batch, like, device = request.A, request.batch, point.tau, point.x.device
+    items, terms, kernels = math.prod(batch), Terms(request.norm, A.in_shape), kernels_for(device, len(index))
+    products = Products(kernels, A, batch, shared, point.r.dtype, device)
+    products.x_dtype = point.x.dtype
+    if len(index) < items:
+        products = products.take(kernels, index)
+    chosen = slice(None) if len(index) == items else torch.from_numpy(index).to(device)
+
+    def rows(tensor: Tensor) -> Tensor:
+        return tensor.detach().resolve_conj().resolve_neg().reshape(items, -1)[chosen].contiguous()
+
+    w = like.new_ones(()) if request.weights is None else request.weights.to(like)
+    given = (request.b.to(point.r.dtype), A.out_shape), (request.parameter.to(like), ()), (w, terms.item)
+    b, parameter, w = (rows(tensor.expand(batch + shape)) for tensor, shape in given)
+    point, data = Point(*map(rows, point)), Data(b, parameter, w, column_norms(products, terms, b))
+    if not is_transparent(A):
+        _check_unchanged(products, point, data)
+    if request.form is Bpdn:
+        point = _settle(request, options, products, terms, point, data)
+    return solve_backward(request, options, products, terms, point, data)
+
+
+def _report(failure: np.ndarray, batch: Shape, options: Options) -> None:
+    if (failed := np.flatnonzero(failure)).size:
+        where = f" in {len(failed)} of {len(failure)} items, first {name_item(failed[0], batch)}" if batch else ""
+        signal_failure(
+            f"the backward solve ran out of iterations{where} (relative residual {failure[failed[0]]:.2g}), so the "
+            "gradient is inexact; raise max_iter, or loosen tol",
+            options.on_failure,
+        )
+
+
+def pull_back(options: Options, request: Request, *tensors: Tensor) -> Gradients:
+    """The gradients at the optimality conditions, given the fields of a `Point`, all with the request's batch."""
+    A, batch, point = request.A, request.batch, Point(*tensors)
+    device, items, item = point.x.device, math.prod(batch), Terms(request.norm, A.in_shape).item
+    kinds = (point.r, A.out_shape), (point.x, A.in_shape), (point.tau, ()), (point.tau, item)
+    gradients = Gradients(*(tensor.new_zeros(batch + shape) for tensor, shape in kinds))
+    if not items:
+        return gradients
+    arrived = torch.stack([(bar != 0).reshape(items, -1).any(1) for bar in point[-4:]]).any(0)
+    wanted = np.flatnonzero((arrived & (point.status.flatten() != Status.NONFINITE)).cpu().numpy())
+    if not len(wanted):
+        return gradients
+    failure = np.zeros(items)
+    with torch.autocast(device.type, enabled=False), full_precision(device), np.errstate(all="ignore"):
+        found = survey(A, point.r, batch)
+        for index in np.array_split(wanted, math.ceil(len(wanted) / chunk_size(options, found, device, A))):
+            parts, failure[index] = _pull_items(request, options, point, found.shared, index)
+            for whole, part in zip(gradients, parts, strict=True):
+                whole.view(items, -1).index_copy_(0, torch.from_numpy(index).to(device), part)
+    _report(failure, batch, options)
+    return gradients
