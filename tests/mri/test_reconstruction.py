@@ -157,6 +157,12 @@ def test_solver_keywords_reach_the_final_solve():
     assert loose < tight
 
 
+def test_a_memory_budget_changes_nothing():
+    kspace = np.stack([simulate(seed=seed)[2] for seed in range(3)])
+    whole, chunked = (mri.reconstruct(kspace, MASK, max_memory=budget).image for budget in (None, 1))
+    assert distance(chunked, whole.numpy()) < 1e-4
+
+
 def test_torch_modes_and_kernels_change_nothing():
     kspace = torch.tensor(simulate()[2]) * MASK
     expected = mri.reconstruct(kspace).image.numpy()

@@ -60,6 +60,19 @@ def test_total_variation_deblurring_with_some_weights_zero(isotropic):
     assert l1.bpdn_analysis(A, b, 0.4, L, norm=norm, **TIGHT).tau == pytest.approx(optimum, rel=1e-5)
 
 
+def test_a_users_own_norm():
+    class Two(l1.Norm):
+        def value(self, x):
+            return x.flatten(1).norm(dim=1)
+
+        def shrink(self, x, threshold):
+            return x * (1 - threshold / self.value(x)).clamp(min=0)[:, None, None]
+
+    A, b, sigma, L = steps()
+    optimum, _ = cone_solution(A, b, sigma, L, groups=30)
+    assert l1.bpdn_analysis(A, b, sigma, L, norm=Two()).tau == pytest.approx(optimum, rel=2e-3)
+
+
 def test_a_real_unknown_under_complex_data_and_a_complex_transform():
     A, b, _, _ = steps(m=8, dtype=torch.complex128)
     L = torch.randn(40, 30, dtype=torch.complex128)

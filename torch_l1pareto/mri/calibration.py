@@ -5,12 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_l1pareto.analysis import ordinary, undifferentiated
+from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.mri._scan import Scan, as_scan, power
 from torch_l1pareto.mri.coils import principal_coils
@@ -20,8 +22,14 @@ from torch_l1pareto.operators._common import as_count
 Box = tuple[tuple[int, int], ...]  # start and stop on each axis
 
 _NARROWEST = 5  # a narrower centre holds too few shifts of any kernel to show how the coils are related
+_WIDEST, _THRESHOLD = 24, 0.02
+_CROP = 0.4  # lower than is usual: the prior keeps the background quiet, and faint edges are not cut off
 _POWER_STEPS = 12
 _CHUNK = 2**19  # entries of the pixels' coil-by-coil matrices held at once on a CPU, to stay in its cache
+
+
+def _within(array: Any, box: Sequence[tuple[int, int]]) -> Any:
+    return array[(..., *(slice(*side) for side in box))]
 
 
 def _full_centre(mask: Tensor, limit: int) -> Box:
@@ -34,7 +42,7 @@ def _full_centre(mask: Tensor, limit: int) -> Box:
         start, stop = box[axis][0] - before, box[axis][1] + after
         trial = [*box[:axis], (start, stop), *box[axis + 1 :]]
         fits = start >= 0 and stop <= measured.shape[axis] and stop - start <= limit
-        if fits and measured[tuple(slice(*side) for side in trial)].all():
+        if fits and _within(measured, trial).all():
             box = trial
     return tuple(box)
 
@@ -65,8 +73,8 @@ def _correlations(projector: Tensor, kernel: Shape) -> Tensor:
     blocks = projector.movedim(2 + ndim, 1)  # the column's coil first, so that a column is contiguous
     total = blocks.new_zeros(*blocks.shape[:3], *(2 * size - 1 for size in kernel))
     for offset in itertools.product(*map(range, kernel)):
-        lags = [slice(size - 1 - at, 2 * size - 1 - at) for size, at in zip(kernel, offset, strict=True)]
-        total[(..., *lags)] += blocks[(..., *offset)]
+        lags = tuple((size - 1 - at, 2 * size - 1 - at) for size, at in zip(kernel, offset, strict=True))
+        _within(total, lags).add_(blocks[(..., *offset)])
     return total / math.prod(kernel)
 
 
@@ -127,7 +135,11 @@ def _maps_from_centre(
 
 
 def estimate_maps(
-    scan: Scan, calibration: int = 24, kernel: int | None = None, threshold: float = 0.02, crop: float = 0.4
+    scan: Scan,
+    calibration: int = _WIDEST,
+    kernel: int | None = None,
+    threshold: float = _THRESHOLD,
+    crop: float = _CROP,
 ) -> Tensor:
     """`espirit` for a flat batch."""
     if scan.kspace.shape[1] == 1:
@@ -146,7 +158,7 @@ def estimate_maps(
     maps, noise = torch.zeros_like(scan.kspace), outer_noise(scan.kspace, scan.mask)
     widest = kernel or (6 if len(scan.shape) == 2 else 4)
     for box, items in groups.items():
-        centre = scan.kspace[(..., *(slice(*side) for side in box))][items]
+        centre = _within(scan.kspace, box)[items]
         sizes = tuple(min(widest, max((size + 1) // 3, 1)) for size in centre.shape[2:])
         maps[items] = _maps_from_centre(centre, box, scan.shape, sizes, threshold, crop, noise[items])
     return maps
@@ -158,17 +170,17 @@ def espirit(
     mask: Any = None,
     *,
     ndim: int = 2,
-    calibration: int = 24,
+    calibration: int = _WIDEST,
     kernel: int | None = None,
-    threshold: float = 0.02,
-    crop: float = 0.4,
+    threshold: float = _THRESHOLD,
+    crop: float = _CROP,
 ) -> Tensor:
     """Coil maps with the shape of `kspace`, `(*batch, coils, *image)`, from each item's fully sampled centre.
 
     The maps have unit root sum of squares where their eigenvalue exceeds `crop`, and are zero elsewhere. Their phase is
     relative to the strongest combination of coils. At most `calibration` points an axis are used. `kernel` defaults to
-    6 for slices and 4 for volumes, and shrinks to a third of a narrow centre. Singular values below `threshold` times the
-    largest, or within the noise, are dropped. One coil gets a map of ones.
+    6 for slices and 4 for volumes, and shrinks to a third of a narrow centre. Singular values below `threshold` times
+    the largest, or within the noise, are dropped. One coil gets a map of ones.
     """
     for name, value in (("threshold", threshold), ("crop", crop)):
         if not 0 <= value < 1:
@@ -176,6 +188,6 @@ def espirit(
     calibration = as_count(calibration, "calibration", _NARROWEST)
     kernel = None if kernel is None else as_count(kernel, "kernel", 2)
     scan = as_scan(kspace, mask, ndim)
-    return undifferentiated(
-        "espirit", scan.unflatten(estimate_maps(scan, calibration, kernel, threshold, crop)), [kspace]
-    )
+    with full_precision(scan.peak.device):
+        maps = estimate_maps(scan, calibration, kernel, threshold, crop)
+    return undifferentiated("espirit", scan.unflatten(maps), [kspace])

@@ -33,9 +33,16 @@ def _blur(images: Tensor, widths: list[float]) -> Tensor:
     return torch.fft.irfftn(spectrum * response[..., : spectrum.shape[-1]], shape, axes).clamp_min_(0)
 
 
-def _relative(values: Tensor, ndim: int) -> Tensor:
-    mean = values.mean(tuple(range(-ndim, 0)), keepdim=True)
-    return values / torch.where(mean > 0, mean, 1)
+def _distrust(residual: Tensor) -> Tensor:
+    """A factor for each pixel's weights. Where the maps are wrong the coils disagree, which counts as local noise."""
+    coils, axes = residual.shape[1], tuple(range(2, residual.ndim))
+    misfit = torch.fft.fftshift(power(torch.fft.ifftn(residual, dim=axes)).sum(1, keepdim=True), axes)
+    mean = misfit.mean(axes, keepdim=True)
+    variance = _blur(misfit, [_MISFIT_WIDTH] * len(axes)) / torch.where(mean > 0, mean, 1)
+    # The more of k-space is missing, the more of a misfit elsewhere is aliased into a pixel.
+    missing = 1 - residual.bool().any(1, keepdim=True).to(misfit.dtype).mean(axes, keepdim=True)
+    # λ goes as the variance to the power 3/4, but with few coils the residual is partly the prior's own doing.
+    return torch.maximum(variance, missing**2 + 0.01) ** (0.75 * (1 - 1 / coils))
 
 
 @dataclass(frozen=True)
@@ -80,13 +87,8 @@ class Prior:
         if residual is not None:
             # Large coefficients come in clusters, at edges, which should not be shrunk as hard as flat regions.
             weights = _blur(moduli, [_NEIGHBOURHOOD] * ndim).div_(means).add_(2).reciprocal_().mul_(3 * weights)
-            if (coils := residual.shape[1]) > 1:
-                # Where the maps are wrong the coils disagree, and the data deserve as little trust as noisy ones.
-                # With few coils, the residual is more the prior's own doing.
-                axes = tuple(range(-ndim, 0))
-                misfit = torch.fft.fftshift(power(torch.fft.ifftn(residual, dim=axes)).sum(1, keepdim=True), axes)
-                variance = _relative(_blur(misfit, [_MISFIT_WIDTH] * ndim), ndim).clamp_min_(0.5)
-                weights *= variance ** (0.75 * (1 - 1 / coils))
+            if residual.shape[1] > 1:
+                weights *= _distrust(residual)
         return Penalty(phase, weights[:, 0] if self.isotropic else weights)
 
     def terms(self, penalty: Penalty) -> tuple[LinearOp, Norm]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_l1pareto import operators as ops
 from torch_l1pareto.analysis import ordinary, undifferentiated_fields
+from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop.convert import as_tensor
 from torch_l1pareto.mri._scan import Scan, as_coil_data, as_scan, check_finite, flat_items, normalised, per_item, power
 from torch_l1pareto.mri.calibration import estimate_maps
@@ -68,7 +69,8 @@ def _given_sigma(sigma: Any, scan: Scan) -> Tensor:
 def _virtual_coils(scan: Scan, maps: Tensor | None, noise: Any, coils: int | None) -> tuple[Scan, Tensor, Tensor]:
     """The scan and the maps after whitening and compression, and the maps of the real coils."""
     ndim, count = len(scan.shape), scan.kspace.shape[1]
-    matrix = inverse = None
+    matrix: Any = None
+    inverse: Any = None
     if noise is not None:
         matrix = whitening(noise, count)[0]
         matrix, inverse = matrix.to(scan.kspace), matrix.inverse().to(scan.kspace)
@@ -105,7 +107,8 @@ class _Job:
         size = torch.where(size > 0, size, 1)
         kspace = scan.kspace * per_item(1 / size, maps)
         noise = outer_noise(kspace, scan.mask)
-        self.trial: Trial = tune(kspace, scan.mask, unit_maps * per_item(1 / top, maps), gain, noise, prior)
+        unit_maps = unit_maps * per_item(1 / top, maps)
+        self.trial: Trial = tune(kspace, scan.mask, unit_maps, gain, noise, prior, options.max_memory)
         self.data_unit, self.map_unit = scan.peak * size, peak * top
         penalty = prior.fit(self.trial.x, self.trial.support, self.trial.residual)
         self.penalty = Penalty(scan.unflatten(penalty.phase), scan.unflatten(penalty.weights))
@@ -143,10 +146,11 @@ class _Job:
             return solution, sigma.clone()
         safe = self.solve(None, replace(self.options, callback=None, history=False))
         first = int(failed.flatten().nonzero()[0])
+        asked, used = sigma.flatten()[first], safe.residual_norm.flatten()[first]
         count = f" and {int(failed.sum()) - 1} more" if failed.sum() > 1 else ""
         signal_failure(
-            f"sigma={sigma.flatten()[first]:.4g} is too small for {self.scan.describe(first)}{count}: it cannot be met, "
-            f"or only by amplifying noise. Using sigma={safe.residual_norm.flatten()[first]:.4g}, estimated from the data",
+            f"sigma={asked:.4g} is too small for {self.scan.describe(first)}{count}: it cannot be met, or only by "
+            f"amplifying noise. Using sigma={used:.4g}, estimated from the data",
             "warn",
         )
         merged: dict[str, Any] = {
@@ -183,7 +187,7 @@ def reconstruct(
         coils: compress to at most this many virtual coils first.
         prior: "wavelet" for undecimated Haar wavelets, or "tv" for isotropic total variation.
         keywords: `tol`, `gap_tol` (by default 100·tol), `max_iter` (500), `on_failure`, `callback`, `progress` and
-            `history`, for the final solve; see `bpdn_analysis`.
+            `history`, for the final solve, and `max_memory` for every solve; see `bpdn`.
 
     Each item gets the answer that it would get alone. The result is not differentiable.
     """
@@ -194,7 +198,7 @@ def reconstruct(
         None if maps is None else _given_maps(maps, scan),
         None if sigma is None else _given_sigma(sigma, scan),
     )
-    with torch.no_grad(), torch.autocast(scan.peak.device.type, enabled=False):
+    with torch.no_grad(), full_precision(scan.peak.device), torch.autocast(scan.peak.device.type, enabled=False):
         if 0 in scan.batch:
             return _empty(scan, chosen, options)
         scan, virtual_maps, maps = _virtual_coils(scan, maps, noise, coils)

@@ -69,7 +69,7 @@ def _mean(values: Tensor, where: Tensor) -> Tensor:
     return (values * where).flatten(1).sum(1) / where.flatten(1).sum(1).clamp_min(1)
 
 
-def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor) -> Trial:
+def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options: Options) -> Trial:
     """Reconstruct without the `withheld` points, and estimate the noise anew.
 
     A fit with leverage h misses the points that it saw by (1 − h) times what it misses unseen ones by, and the noise
@@ -78,7 +78,7 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor) -> Trial
     ndim, seen = len(prior.shape), trial.mask & ~withheld
     penalty = prior.fit(trial.x, trial.support, trial.residual)
     A, b = ops.Sense(trial.maps, seen, ndim=ndim), trial.kspace * seen[:, None]
-    start, options = (trial.x, trial.y, trial.p), Options(max_iter=_STEPS)
+    start = trial.x, trial.y, trial.p
     solution = solve_sense(
         PenalizedAnalysis, A, b, trial.lam, torch.ones_like(trial.gain), prior, penalty, start, options
     )
@@ -89,7 +89,9 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor) -> Trial
     return replace(trial, noise=noise, x=solution.x, residual=solution.residual, y=solution.dual, p=solution._p)
 
 
-def tune(kspace: Tensor, mask: Tensor, maps: Tensor, gain: Tensor, noise: Tensor, prior: Prior) -> Trial:
+def tune(
+    kspace: Tensor, mask: Tensor, maps: Tensor, gain: Tensor, noise: Tensor, prior: Prior, max_memory: float | None
+) -> Trial:
     """Start from an upper estimate of the `noise`, and go on for as long as an item's estimate falls fast."""
     x = ops.Sense(maps, mask, ndim=len(prior.shape)).H(kspace) / per_item(gain**2, mask)
     trial = Trial(kspace, mask, maps, maps.bool().any(1), gain, torch.maximum(noise, _LEAST_NOISE * gain), x)
@@ -97,10 +99,11 @@ def tune(kspace: Tensor, mask: Tensor, maps: Tensor, gain: Tensor, noise: Tensor
     outer = radius(prior.shape, mask.device) > 0.2
     draws = torch.rand(prior.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
     withheld = outer & (draws.to(mask.device) < _WITHHELD)
-    trial, index = _round(trial, prior, outer, withheld), torch.arange(len(x), device=x.device)
+    options = Options(max_iter=_STEPS, max_memory=max_memory)
+    trial, index = _round(trial, prior, outer, withheld, options), torch.arange(len(x), device=x.device)
     for _ in range(_ROUNDS - 1):
         before = trial if len(index) == len(x) else trial.take(index)
-        after = _round(before, prior, outer, withheld)
+        after = _round(before, prior, outer, withheld, options)
         trial = after if before is trial else trial.put(index, after)
         index = index[after.noise < 0.8 * before.noise]
         if not len(index):

@@ -187,5 +187,5 @@ def _solution(
     solution = _conclude(request.fit, batch, problem, record, monitor.history() if monitor else None)
     y_norm = record.y_scale * kernels.measure(record.y, record.y)[0] ** 0.5
     lam = xp.to_tensor(problem.unit * problem.form.lam(y_norm, record.rnorm)).to(solution.tau.dtype).reshape(batch)
-    fields = vars(solution) | {"lam": lam, "gap": torch.full_like(lam, math.nan)}
+    fields: dict[str, Any] = vars(solution) | {"lam": lam, "gap": torch.full_like(lam, math.nan)}
     return AnalysisSolution(**fields, _p=kernels.to_tensor(record.p).reshape(batch + request.transform.out_shape))

@@ -51,7 +51,8 @@ class Nested(Method):
         )
         self.halpern = problem.form.needs_exact_fit()
         self.anchor = self.state if xp.read(self.halpern).any() else ()
-        self.origin, self.previous, self.norm = (x, y, p), (x, record.r), record.norm
+        self.origin, self.norm = (x, y, p), record.norm
+        self.previous: tuple[Vector, ...] = ()  # x and r, one step before a review
         self.age = xp.full(self.s, 0)  # steps since the last restart
         self.first_error = self.last_error = self.age + math.inf
         self.frozen = self.age != 0

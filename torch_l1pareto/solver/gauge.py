@@ -13,7 +13,7 @@ from torch_l1pareto.kernels.interface import Kernels, Shrunk, Step, Vector, Weig
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop.convert import Shape, with_precision
 from torch_l1pareto.linop.state import shallow_copy
-from torch_l1pareto.norms import L1, Norm, _WeightedSum
+from torch_l1pareto.norms import L1, GroupL1, Norm, _WeightedSum
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.request import weights_batch
 
@@ -95,6 +95,11 @@ class NormGauge(Gauge):
 
     def clip(self, p: Vector, z: Vector, step: Numbers) -> Vector:
         c = self.kernels.combine((1.0, p), (step, z))
+        if type(self.norm) is GroupL1:  # isotropic total variation spends most of its time here
+            tensor = self._shaped(c)
+            moduli = self.norm._moduli(tensor)
+            factor = (self.norm._weights_like(moduli) / moduli).nan_to_num_(1.0).clamp_(max=1)
+            return self.kernels.from_tensor((tensor * self.norm._spread(factor, self.shape)).reshape(len(c), -1))
         return self.kernels.combine((1.0, c), (-1.0, self._mapped("shrink", c, self.kernels.xp.full(step, 1))))
 
     def step(self, x: Pair, g: Pair, momentum: Numbers, alpha: Numbers, threshold: Numbers, radius: Numbers) -> Step:
