@@ -22,39 +22,52 @@ class Accelerated(ParetoMethod):
         self.previous = (self.x, self.r, self.g)
         self.t = problem.kernels.xp.full(self.phi, 1)
         self.polisher = Polisher(first=30)
+        if self.tau is None:
+            self.lam = self.dual_norm
+            self._continue()
 
     def step(self, record: Record) -> tuple[Point, Mask]:
         kernels, xp, form, phi = self.problem.kernels, self.problem.kernels.xp, self.problem.form, self.phi
         t = 0.5 + (0.25 + self.t * self.t) ** 0.5
-        step, new, point = self.try_step(self.previous, (self.t - 1) / t)
+        step, new = self.try_step(self.previous, (self.t - 1) / t)
         # The curvature along the step, net of round-off, against the 1/α that the step assumed.
-        load = self.alpha * xp.maximum(new.change2**0.5 - self.noise(step), 0.0) ** 2 / step.length2
-        accepted = (load <= _OVERLOAD) | (step.length2 == 0)
+        change, noise = new.change2**0.5, self.noise(step)
+        load = self.alpha * xp.maximum(change - noise, 0.0) ** 2 / step.length2
+        accepted = ~(load > _OVERLOAD)  # NaN too, for the record to see
         if xp.maybe(accepted):
             current = (self.x, self.r, self.g)
             self.previous = tuple(kernels.select(accepted, a, b) for a, b in zip(current, self.previous, strict=True))
             self.t = xp.where(accepted, xp.where(step.alignment < 0, 1.0, t), self.t)
             self.accept(record, accepted, step, new)
         # Sparse steps meet much less curvature than ‖A‖², so α keeps probing upwards, the faster the lighter its load.
-        longer = xp.where(load > 0, 1 / xp.minimum(xp.maximum(1.3 * load, 0.7), 0.93), 1.0)
+        longer = xp.where(change > 30 * noise, 1 / xp.minimum(xp.maximum(1.3 * load, 0.7), xp.maximum(load, 0.93)), 1.0)
         self.alpha = self.alpha * xp.where(accepted, longer, 1 / xp.maximum(load, 1.5))
         if isinstance(form, Bpdn):
             self._newton(record, accepted, phi, form)
             if self.polisher.due():
-                self.polisher.polish(self.problem, record, self.norm, self.phi, self.r, self.g, reach=0.1)
-        return point, self.frozen(step)
+                # At the foot of the curve, a polished proof would let an overshot τ, and so a dense x, pass.
+                reach = xp.where(abs(self.phi - form.parameter) < form.parameter / 2, 0.1, 0.0)
+                self.polisher.polish(self.problem, record, self.norm, self.phi, self.r, self.g, reach)
+        elif self.tau is None:
+            self._continue()
+        return self.point, self.frozen(step)
+
+    def _continue(self) -> None:
+        """Walk down the curve to the wanted λ, where a leap would fill x with entries that take long to clear."""
+        xp = self.problem.kernels.xp
+        self.lam = xp.maximum(xp.minimum(self.lam, self.dual_norm / 2), self.problem.form.parameter)
 
     def _newton(self, record: Record, accepted: Mask, previous_phi: Numbers, form: Bpdn) -> None:
         """Move τ as soon as φ or its slope is known well enough for the distance that remains."""
         xp, phi, tau = self.problem.kernels.xp, self.phi, self.tau
         error = abs(phi - form.aim)
         levelled = abs(phi - previous_phi) * self.since < 0.05 * error
-        due = accepted & (levelled | (self.duality_gap() < error / 2) | (self.dual_norm < 1.2 * self.lam))
+        due = accepted & (levelled | (self.duality_gap() < error / 2) | (self.dual_norm < 1.1 * self.lam))
         if xp.maybe(due):
             phi_prime = -xp.maximum(self.lam, self.dual_norm) / phi  # of two estimates, the one that overshoots less
             # Past the foot of the curve no residual proves anything. So while the proof lags, the foot is approached
             # by degrees, and a τ that has passed it is halved back towards the bound.
             lagging = record.bound < (1 - form.gap_tol / 2) * newton_update(self.norm, phi, phi_prime, form.aim)
-            tau = newton_update(self.norm, phi, phi_prime, xp.where(lagging, xp.maximum(form.aim, phi / 5), form.aim))
+            tau = newton_update(self.norm, phi, phi_prime, xp.where(lagging, xp.maximum(form.aim, 0.4 * phi), form.aim))
             tau = xp.where(lagging & (phi < form.aim / 2), xp.minimum(tau, (self.norm + record.bound) / 2), tau)
         self.move_tau(record, due, tau)

@@ -41,12 +41,16 @@ class ParetoMethod(Method):
         rayleigh = kernels.measure(self.g, self.g)[0] / self.phi**2
         self.alpha = kernels.xp.where(rayleigh > 0, 1 / rayleigh, 1.0)
 
-    def try_step(self, previous: tuple[Vector, Vector, Vector], momentum: Numbers) -> tuple[Step, Residual, Point]:
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.r, self.norm, self.phi)
+
+    def try_step(self, previous: tuple[Vector, Vector, Vector], momentum: Numbers) -> tuple[Step, Residual]:
         """A step of length α, from x extrapolated away from the `previous` x, r and g."""
         problem, (x, r, g) = self.problem, previous
         step = problem.gauge.step((self.x, x), (self.g, g), momentum, self.alpha, self.lam * self.alpha, self.tau)
         new = problem.kernels.residual(problem.b, problem.products.forward(step.x), (self.r, r), momentum)
-        return step, new, Point(step.x, new.r, step.norm, new.norm2**0.5)
+        return step, new
 
     def accept(self, record: Record, accepted: Mask, step: Step, new: Residual) -> None:
         """Move the `accepted` items to the new point."""

@@ -35,7 +35,7 @@ class Polisher:
         return True
 
     def polish(
-        self, problem: Problem, record: Record, norm: Numbers, rnorm: Numbers, y: Vector, g: Vector, reach: float
+        self, problem: Problem, record: Record, norm: Numbers, rnorm: Numbers, y: Vector, g: Vector, reach: Numbers
     ) -> None:
         """Offer the record better dual points than y, where g = Aᴴy.
 

@@ -113,6 +113,6 @@ class PrimalDual(Method):
         price = xp.maximum(miss, form.slack / 10) / (record.slope * point.norm)  # of becoming feasible, relative to ‖x‖
         gap = xp.maximum(1 - record.bound / point.norm + price, 1e-3 * min(form.gap_tol, 1))
         tilt = xp.minimum(xp.maximum((100 * price / gap) ** 0.5, 0.05), 3.0)
-        tilt = xp.where((gap < 0.8 * form.gap_tol) & (miss > form.slack), 1000.0, tilt)
+        tilt = xp.where((gap < 0.8 * form.gap_tol * min(self.steps / 200, 1)) & (miss > form.slack), 1000.0, tilt)
         omega = (self.omega * ratio * tilt) ** 0.5
         return xp.where((omega > 0) & (omega < math.inf), omega, self.omega)

@@ -41,6 +41,7 @@ class Record(PerItem):
         self.iterations = self.products = nothing
         self.mark = nothing + math.inf  # the distance from a proof, when it last fell noticeably
         self.idle = nothing  # iterations since then
+        self.then_iterations, self.then_norm, self.then_rnorm = nothing + 32, nothing, form.b_norm
 
     @property
     def point(self) -> Point:
@@ -83,7 +84,9 @@ class Record(PerItem):
         gap = form.gap(objective, self.bound)
         # Only the latest point may settle an item: an older one with a lucky objective can be much less accurate.
         settled = (excess == 0) & form.settled(point.rnorm, gap)
-        better = (excess < self.excess) | ((excess == self.excess) & (objective < self.objective))
+        # A tie goes to the later point, lest round-off decide it one way alone and another in a batch.
+        no_worse = objective <= self.objective * (1 + 16 * problem.eps)
+        better = (excess < self.excess) | ((excess == self.excess) & no_worse)
         better = (better | settled) & self.running
         if xp.maybe(better):
             self.x, self.r = kernels.select(better, point.x, self.x), kernels.select(better, point.r, self.r)
@@ -101,10 +104,36 @@ class Record(PerItem):
         self.mark, self.idle = xp.where(advanced, distance, self.mark), xp.where(advanced, 0.0, self.idle + 1)
         stuck = self.idle > 20 + self.iterations / 4
         if isinstance(form, Bpdn):
-            # Every feasible point has a norm above the bound. Ill-conditioning also puts the bound far above ‖x‖, but
-            # only until momentum has had its time, so the longer nothing moves, the less is taken as evidence.
-            patience = xp.maximum(100 / form.tol / self.idle**2, 3.0)
-            flat = (stuck & (self.bound > patience * self.norm)) | (self.bound == math.inf)
-            self.finish(problem, flat & (self.excess > 0), INFEASIBLE)
+            self.finish(
+                problem, (self._out_of_reach(problem, stuck) | self._flat(problem)) & (self.excess > 0), INFEASIBLE
+            )
             stuck = stuck & ((self.excess == 0) | (self.bound <= 3 * self.norm))
         self.finish(problem, stuck & frozen, STALLED)
+
+    def _out_of_reach(self, problem: Problem, stuck: Mask) -> Mask:
+        """Whether the bound, which every feasible point must exceed, is far above an ‖x‖ that no longer moves.
+
+        Ill-conditioning has the same look until momentum has had its time, so the longer the wait, the less is asked.
+        """
+        factor = problem.kernels.xp.maximum(1e8 / problem.form.tol / self.idle**4, 3.0)
+        return (stuck & (self.bound > factor * self.norm)) | (self.bound == math.inf)
+
+    def _flat(self, problem: Problem) -> Mask:
+        """Whether, over the last doubling of the iterations, ‖x‖ grew while ‖r‖ hardly fell and hardly neared σ.
+
+        That is x fitting noise, where singular values trail off to zero. A small problem may instead be waiting for
+        one isolated singular value, and its iterations are cheap, so it gets more of them; so does a tight `tol`.
+        """
+        xp, form = problem.kernels.xp, problem.form
+        due = (self.iterations >= 2 * self.then_iterations) & self.running
+        if not xp.maybe(due):
+            return due
+        growth, fall = self.norm / self.then_norm - 1, self.then_rnorm - self.rnorm
+        flat = (growth > 0.05) & (fall < 0.1 * xp.minimum(growth, 1.0) * self.rnorm) & (fall < self.excess / 2)
+        patience = min(max(2**19 / self.x.shape[1], 128) * max(1e-4 / form.tol, 1) ** 0.5, 4096)
+        self.then_iterations = xp.where(due, self.iterations, self.then_iterations)
+        self.then_norm, self.then_rnorm = (
+            xp.where(due, self.norm, self.then_norm),
+            xp.where(due, self.rnorm, self.then_rnorm),
+        )
+        return due & flat & (self.iterations >= patience)

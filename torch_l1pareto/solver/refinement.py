@@ -43,6 +43,12 @@ class Refined(PerItem):
         return self.inner.spent()
 
 
+def can_refine(problem: Problem) -> bool:
+    """Whether the problem is in single precision, and its kernels have double."""
+    double = problem.kernels.xp.to_tensor(problem.unit).dtype == torch.float64
+    return double and problem.eps == torch.finfo(torch.float32).eps
+
+
 def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
     """The problem and its record in double precision."""
     kernels, gauge = problem.kernels, problem.gauge

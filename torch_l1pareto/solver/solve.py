@@ -29,12 +29,12 @@ from torch_l1pareto.solver.survey import Survey, survey
 def solve(request: Request, options: Options) -> Solution:
     """Check the values and solve. Failures are left for the caller to report."""
     device = request.b.device
-    if torch.is_autocast_enabled(device.type):
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
         with torch.autocast(device.type, enabled=False):
             return solve(request, options)
     with torch.no_grad(), full_precision(device), np.errstate(all="ignore"):  # masked-out items divide by zero
-        _check_values(request)
         found = survey(request.A, request.b, request.batch)
+        _check_values(request)
         if 0 in found.batch:
             return _empty(request, found, options)
         size = chunk_size(options, found, device, request.A)

@@ -30,11 +30,11 @@ class Spg(ParetoMethod):
     def step(self, record: Record) -> tuple[Point, Mask]:
         """Algorithm 1, by its line numbers."""
         xp, form = self.problem.kernels.xp, self.problem.form
-        step, new, point = self.try_step((self.x, self.r, self.g), xp.full(self.phi, 0))  # 4, 5
-        f = self._f(point.norm, point.rnorm)
+        step, new = self.try_step((self.x, self.r, self.g), xp.full(self.phi, 0))  # 4, 5
+        f = self._f(step.norm, new.norm2**0.5)
         descent = f - self._f(self.norm, self.phi) - new.change2 / 2  # (x̄ − x)ᵀg, as ½‖r‖² is quadratic
-        afresh = (self.since == 0) & (point.norm < self.norm)  # τ has fallen, so x is no longer a fair comparison
-        accepted = f <= reduce(xp.maximum, self.recent) + GAMMA * descent + self.noise(step) * self.phi  # 6
+        afresh = (self.since == 0) & (step.norm < self.norm)  # τ has fallen, so x is no longer a fair comparison
+        accepted = ~(f > reduce(xp.maximum, self.recent) + GAMMA * descent + self.noise(step) * self.phi)  # 6
         accepted = accepted | (afresh & isinstance(form, Bpdn))
         if xp.maybe(accepted):
             self.accept(record, accepted, step, new)  # 9
@@ -45,7 +45,7 @@ class Spg(ParetoMethod):
         self.alpha = xp.where(accepted, spectral, self.alpha / 2)  # 8
         if isinstance(form, Bpdn):
             self._newton(record, accepted, form)
-        return point, self.frozen(step)
+        return self.point, self.frozen(step)
 
     def _newton(self, record: Record, accepted: Mask, form: Bpdn) -> None:
         """Lines 1 and 2 as section 5 has them: the subproblem need only be as accurate as the root is."""
@@ -55,6 +55,8 @@ class Spg(ParetoMethod):
         # δ lags far behind the true error, so a φ that has levelled off earns a step too, if only a short one.
         spread = reduce(xp.maximum, self.recent) - reduce(xp.minimum, self.recent)
         levelled = (self.since >= M) & (spread < 3e-4 * error * self.phi)
-        levelled = levelled & (record.bound > (1 - form.gap_tol / 2) * self.norm)
         tau = newton_update(self.norm, self.phi, -self.dual_norm / self.phi, form.aim)
-        self.move_tau(record, accepted & (solved | levelled), xp.where(solved, tau, xp.minimum(tau, 1.005 * self.norm)))
+        tau = xp.where(solved, tau, xp.minimum(tau, 1.002 * self.norm))
+        if form.gap_tol < 1:  # past the foot of the curve the bound cannot catch up, so τ stays within its reach
+            tau = xp.minimum(tau, record.bound / (1 - 0.9 * form.gap_tol))
+        self.move_tau(record, accepted & (solved | levelled), tau)

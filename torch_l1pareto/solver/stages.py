@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from functools import partial
 
-import torch
-
-from torch_l1pareto.kernels.choice import has_double
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver.accelerated import Accelerated
@@ -16,14 +13,14 @@ from torch_l1pareto.solver.pareto_method import ParetoMethod
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
-from torch_l1pareto.solver.refinement import coarsen, refine
+from torch_l1pareto.solver.refinement import can_refine, coarsen, refine
 from torch_l1pareto.solver.rescaling import rescale
 from torch_l1pareto.solver.spg import Spg
 
 
 def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """`method="spg"`."""
-    return _refine_stalled(Spg, driver, problem, driver.run(Spg(problem, record, g), record))
+    return _run_and_refine(Spg, driver, problem, record, g)
 
 
 def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
@@ -33,23 +30,24 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
 
 
 def _slow(record: Record, problem: Problem) -> Mask:
-    return (record.iterations >= 150) | _needs_dual(record, problem)
+    # Idling may be due to badly scaled columns, which must not pass for an infeasible σ.
+    slow = (record.iterations >= 150) | (record.idle > 50)
+    return slow | _needs_dual(record, problem) if isinstance(problem.form, Bpdn) else slow
 
 
 def _needs_dual(record: Record, problem: Problem) -> Mask:
     """Slow at a small residual, or very slow at any, and not because σ is out of reach."""
-    if not isinstance(problem.form, Bpdn):
-        return record.iterations < 0
     small = (record.iterations >= 60) & (record.rnorm < 0.03 * problem.form.b_norm)
     return (small | (record.iterations >= 1500)) & (record.bound < 3 * record.norm)
 
 
 def _persevere(driver: Driver, problem: Problem, record: Record) -> Record:
     problem, record = rescale(problem, record)
-    record = driver.run(Accelerated(problem, record), record, _needs_dual)
     if isinstance(problem.form, Bpdn):
+        record = driver.run(Accelerated(problem, record), record, _needs_dual)
         record = driver.retry(_primal_dual, problem, record)
-    record = _refine_stalled(Accelerated, driver, problem, record)
+    else:
+        record = _run_and_refine(Accelerated, driver, problem, record, None)
     return record.replace(x=problem.products.original(record.x))
 
 
@@ -57,11 +55,13 @@ def _primal_dual(driver: Driver, problem: Problem, record: Record) -> Record:
     return driver.run(PrimalDual(problem, record), record)
 
 
-def _refine_stalled(method: type[ParetoMethod], driver: Driver, problem: Problem, record: Record) -> Record:
-    single = problem.eps == torch.finfo(torch.float32).eps
-    if single and not isinstance(problem.form, Bpdn) and has_double(problem.kernels.to_tensor(problem.b).device):
-        return driver.retry(partial(_refined, method), problem, record)
-    return record
+def _run_and_refine(
+    method: type[ParetoMethod], driver: Driver, problem: Problem, record: Record, g: Vector | None
+) -> Record:
+    if isinstance(problem.form, Bpdn) or not can_refine(problem):
+        return driver.run(method(problem, record, g), record)
+    record = driver.run(method(problem, record, g), record, lambda record, _: record.idle > 50)
+    return driver.retry(partial(_refined, method), problem, record)
 
 
 def _refined(method: type[ParetoMethod], driver: Driver, problem: Problem, record: Record) -> Record:

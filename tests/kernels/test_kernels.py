@@ -1,0 +1,99 @@
+"""The Numba kernels against the torch kernels, and both against a sort."""
+
+import numpy as np
+import pytest
+import torch
+
+import torch_l1pareto as l1
+from torch_l1pareto.kernels.choice import kernels_for
+from torch_l1pareto.kernels.numba_kernels import NumbaKernels
+from torch_l1pareto.kernels.pool import Pool
+from torch_l1pareto.kernels.torch_kernels import TorchKernels
+
+CPU = torch.device("cpu")
+DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128]
+
+
+def implementations(items):
+    return NumbaKernels(items), TorchKernels(CPU, on_host=True)
+
+
+def sorted_threshold(moduli, weights, radius):
+    order = np.argsort(-moduli / weights)
+    return max(((np.cumsum((moduli * weights)[order]) - radius) / np.cumsum(weights[order] ** 2)).max(), 0)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [1, 37, 20_001])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_threshold_is_that_of_a_sort(dtype, n, weighted):
+    c = torch.randn(4, n, dtype=dtype) * torch.randn(n).mul(2).exp()
+    weights = 0.1 + torch.rand(4, n, dtype=dtype.to_real()) if weighted else None
+    plain = weights.double().numpy() if weighted else np.ones((4, n))
+    radius = torch.tensor([0, 1e-3, 0.5, 2]) * (c.abs().double() * torch.from_numpy(plain)).sum(1)
+    expected = list(map(sorted_threshold, c.abs().double().numpy(), plain, radius.numpy()))
+    for kernels in implementations(4):
+        vectors = kernels.from_tensor(c), kernels.from_tensor(weights) if weighted else None
+        for guess in (None, 0.0, 0.3, 1e9):
+            start = None if guess is None else kernels.xp.full(c, guess)
+            theta = kernels.threshold(*vectors, kernels.xp.from_tensor(radius), start)
+            np.testing.assert_allclose(kernels.xp.read(theta), expected, rtol=100 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(1, 50), (3, 50), (1, 40_001), (3, 11_001)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
+    tensors, numbers = torch.randn(4, *shape, dtype=dtype), 0.1 + torch.rand(3, shape[0], dtype=torch.float64)
+    weight = 0.5 + torch.rand(1, shape[1], dtype=dtype.to_real())
+    before, results = tensors.clone(), []
+    for kernels in implementations(shape[0]):
+        a, b, c, d = map(kernels.from_tensor, tensors)
+        s, t, u = map(kernels.xp.from_tensor, numbers)
+        w = kernels.from_tensor(weight) if weighted else None
+        values = [
+            kernels.combine((s, a), (-2.0, b), (t, c)),
+            kernels.select(s > 0.6, a, b),
+            kernels.norm2((s, a), (t, b)),
+            *kernels.measure(a, b),
+            kernels.dual_norm(a, w),
+            *kernels.shrink(a, w, s),
+            *kernels.project(a, w, s * shape[1] / 4),
+            *kernels.step((a, b), (c, d), s, t, w, u, None),
+            *kernels.step((a, b), (c, d), s, t, w, u, u * shape[1] / 4),
+            *kernels.residual(a, b, (c, d), s),
+        ]
+        results.append([np.atleast_1d(np.asarray(value)) for value in values])
+    for ours, theirs in zip(*results, strict=True):
+        scale = np.abs(theirs).max() + (shape[1] if theirs.ndim == 1 else 0) ** 0.5
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=100 * torch.finfo(dtype).eps * scale)
+    assert torch.equal(tensors, before)
+
+
+def test_nan_is_never_hidden():
+    c = torch.tensor([[1.0, torch.nan, 3.0], [1.0, 2.0, 3.0]], dtype=torch.float64)
+    for kernels in implementations(2):
+        vector, one = kernels.from_tensor(c), kernels.xp.full(c, 1)
+        for numbers in (kernels.dual_norm(vector, None), kernels.project(vector, None, one).norm):
+            assert np.isnan(kernels.xp.read(numbers)).tolist() == [True, False]
+
+
+def test_the_pool_reuses_only_what_nothing_refers_to():
+    pool, arguments = Pool(), ((1, 100_000), np.dtype(float))
+    view = torch.from_numpy(pool.empty(*arguments)[:, 5:])
+    other = pool.empty(*arguments)
+    assert not np.shares_memory(other, view.numpy())
+    address = other.ctypes.data
+    del other
+    assert pool.empty(*arguments).ctypes.data == address
+
+
+def test_the_choice_of_kernels(monkeypatch):
+    monkeypatch.delenv("L1PARETO_KERNELS", raising=False)
+    assert isinstance(kernels_for(CPU, 1), NumbaKernels)
+    monkeypatch.setenv("L1PARETO_KERNELS", "torch")
+    assert isinstance(kernels_for(CPU, 1), TorchKernels)
+    with l1.use_kernels("numba"):
+        assert isinstance(kernels_for(CPU, 1), NumbaKernels)
+    with pytest.raises(ValueError, match="'fast', but must be one of"), l1.use_kernels("fast"):
+        pass

@@ -1,0 +1,81 @@
+"""Each item gets the answer that it would get alone, and stops costing work once it has it."""
+
+import pytest
+import torch
+
+import torch_l1pareto as l1
+from tests.solver.oracles import FORMS, assert_proved, sparse_problem
+
+
+@pytest.mark.parametrize("kernels", ["auto", "torch"])
+def test_64_mixed_items_get_their_solo_answers(kernels, device):
+    generator = torch.Generator().manual_seed(1)
+    A = torch.randn(41, 90, dtype=torch.float64, generator=generator)
+    A[-1] = 0  # nothing explains the last measurement
+    x = torch.randn(64, 90, dtype=torch.float64, generator=generator)
+    x *= torch.rand(64, 90, generator=generator) < torch.linspace(0, 0.4, 64)[:, None]
+    b = x @ A.T * torch.logspace(-8, 8, 64)[torch.randperm(64, generator=generator), None]
+    sigma = b.norm(dim=1) * torch.tensor([0.3, 0.05, 0.001, 0, 2, 0.1, 0.01, 0.5]).repeat(8)
+    b[5::16, -1] = b[5::16].norm(dim=1)
+    A, b, sigma = A.to(device), b.to(device), sigma.to(device)
+    with l1.use_kernels(kernels):
+        together = l1.bpdn(A, b, sigma, on_failure="ignore")
+    assert set(together.status.tolist()) == {l1.Status.CONVERGED, l1.Status.INFEASIBLE}
+    assert_proved("bpdn", A, b, sigma, together)
+    for i in range(64):
+        alone = l1.bpdn(A, b[i], sigma[i], on_failure="ignore")
+        assert alone.status == together.status[i]
+        assert abs(alone.residual_norm - together.residual_norm[i]) <= 1e-4 * b[i].norm()
+        if alone.converged:
+            assert (alone.x - together.x[i]).norm() <= 1e-3 * alone.x.norm()
+    assert together.n_products.min() < together.n_products.max() / 100
+
+
+def test_finished_items_leave_the_batch():
+    M, _, b = sparse_problem(40, 100, 30)
+    rows = []
+
+    def forward(x):
+        rows.append(len(x))
+        return x @ M.T
+
+    sigma = torch.cat([torch.zeros(1), 0.8 * b.norm().expand(99)])
+    with torch.no_grad():
+        sol = l1.bpdn(l1.FunctionOp(forward, lambda y: y @ M, 100, 40), b, sigma)
+    assert sol.converged.all() and sol.iterations[0] > 200 and set(rows[30:]) == {1}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", ["matrix", "closure", "rigid"])
+def test_operator_parameter_and_weights_broadcast(form, kind):
+    M = torch.randn(3, 1, 12, 30, dtype=torch.float64)
+    b, weights = torch.randn(4, 12, dtype=torch.float64), 0.5 + torch.rand(4, 30, dtype=torch.float64)
+    parameter = torch.tensor([0.1, 0.7, 1.5], dtype=torch.float64)[:, None]
+    A = l1.FunctionOp(lambda x: (M @ x[..., None])[..., 0], lambda y: (M.mT @ y[..., None])[..., 0], 30, 12)
+    if kind == "rigid":  # takes the whole batch or nothing
+        flat = M.expand(3, 4, 12, 30).flatten(0, 1)
+        A = l1.FunctionOp(
+            lambda x: torch.bmm(flat, x.reshape(12, 30, 1)).reshape(3, 4, 12),
+            lambda y: torch.bmm(flat.mT, y.reshape(12, 12, 1)).reshape(3, 4, 30),
+            30,
+            12,
+        )
+    sol = FORMS[form](M if kind == "matrix" else A, b, parameter, norm=l1.L1(weights), tol=1e-7)
+    assert sol.converged.all() and sol.x.shape == (3, 4, 30) and sol.gap.shape == (3, 4)
+    assert_proved(form, M, b, parameter, sol, tol=1e-7, weights=weights)
+
+
+def test_a_hidden_batch_extends_the_problem():
+    scale = torch.tensor([[1.0], [2.0]]).double()
+    sol = l1.bpdn(l1.FunctionOp(lambda x: scale * x, lambda y: scale * y, 2, 2), [3.0, 4.0], 2**0.5)
+    torch.testing.assert_close(sol.x, torch.tensor([2.0, 3.0]) / scale, atol=1e-3, rtol=0)
+
+
+def test_group_weights_follow_their_items():
+    M, _, b = sparse_problem(20, 48, 20)
+    weights, labels = 0.5 + torch.rand(2, 12, dtype=torch.float64), torch.arange(48) // 4
+    sigma = torch.tensor([0.9, 0.01]) * b.norm()
+    together = l1.bpdn(M, b, sigma, norm=l1.GroupL1(groups=labels, weights=weights), tol=1e-8)
+    for i in range(2):
+        alone = l1.bpdn(M, b, sigma[i], norm=l1.GroupL1(groups=labels, weights=weights[i]), tol=1e-8)
+        torch.testing.assert_close(together.x[i], alone.x, atol=1e-5, rtol=0)
