@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,9 +13,12 @@ import torch
 
 from torch_l1pareto.kernels.interface import Kernels
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
+from torch_l1pareto.kernels.triton_check import compare_with_torch
 
-_NAMES = ("auto", "torch", "numba")
+_NAMES = ("auto", "torch", "numba", "triton")
 _forced: ContextVar[str | None] = ContextVar("kernels", default=None)
+_trusted: dict[torch.device, bool] = {}  # whether the Triton kernels passed their check
+_checking = threading.Lock()
 
 
 def _checked(name: str, source: str) -> str:
@@ -24,7 +29,10 @@ def _checked(name: str, source: str) -> str:
 
 @contextmanager
 def use_kernels(name: str) -> Iterator[None]:
-    """Force the kernels within a `with` block. The environment variable `L1PARETO_KERNELS` does so for a process."""
+    """Force the "torch", "numba" or "triton" kernels within a `with` block, or go back to "auto".
+
+    The environment variable `L1PARETO_KERNELS` does so for a process.
+    """
     token = _forced.set(_checked(name, "the name of the kernels"))
     try:
         yield
@@ -34,13 +42,54 @@ def use_kernels(name: str) -> Iterator[None]:
 
 def has_double(device: torch.device) -> bool:
     """Whether the device computes in float64."""
-    return device.type != "mps"
+    return bool(torch.xpu.get_device_properties(device).has_fp64) if device.type == "xpu" else device.type != "mps"
+
+
+def _triton_kernels(device: torch.device) -> TorchKernels:
+    try:
+        from torch_l1pareto.kernels.triton_kernels import INTERPRETED, TritonKernels
+    except ImportError as error:
+        raise ImportError(f"the Triton kernels need the triton package, which does not import: {error}") from error
+    if device.type != "cuda" and not (INTERPRETED and device.type == "cpu"):
+        raise ValueError(
+            f"the Triton kernels were asked for, but the tensors are on {device}. They run on CUDA devices, "
+            "and on the CPU if TRITON_INTERPRET=1 is set before Python starts"
+        )
+    return TritonKernels(device)
+
+
+def _trusts_triton(device: torch.device) -> bool:
+    """Checked once for each device."""
+    with _checking:
+        if device not in _trusted:
+            try:
+                compare_with_torch(_triton_kernels(device))
+            except torch.OutOfMemoryError:  # no verdict on the kernels
+                raise
+            except Exception as error:  # a missing compiler, an old driver or GPU: each fails in its own way
+                _trusted[device] = False
+                message = (
+                    f"the slower torch kernels are used on {device}, as Triton's failed ({type(error).__name__}: "
+                    f"{error}). Set L1PARETO_KERNELS=torch to choose them without this warning"
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            else:
+                _trusted[device] = True
+        return _trusted[device]
+
+
+def _has_memory() -> bool:
+    """False while tensors may be stand-ins, which only torch's own operations can work on."""
+    traced = torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack()
+    return not (traced or torch._C._are_functorch_transforms_active())
 
 
 def kernels_for(device: torch.device, items: int) -> Kernels:
     """Kernels for one solve or projection of `items` vectors on `device`."""
     name = _forced.get() or _checked(os.environ.get("L1PARETO_KERNELS") or "auto", "L1PARETO_KERNELS")
     on_cpu = device.type == "cpu"
+    if name == "triton" or (name == "auto" and device.type == "cuda" and _has_memory() and _trusts_triton(device)):
+        return _triton_kernels(device)
     if name == "numba" and not on_cpu:
         raise ValueError(f"the Numba kernels were asked for, but they run on the CPU and the tensors are on {device}")
     if on_cpu and name != "torch":
