@@ -108,7 +108,7 @@ class Metered(LinearOp):
         """‖Aᴴy‖∞/‖y‖ of the latest adjoint product, which is the solver's estimate of −φ′(τ)."""
         y, g = (to_array(v) if isinstance(v, Tensor) else v for v in self.last_adjoint)
         dual = np.abs(g).max() if norm is None else norm.dual(torch.from_numpy(g).reshape(1, *self.in_shape)).item()
-        return float(dual / (np.linalg.norm(y) or 1))
+        return float(dual / (np.vdot(y, y).real ** 0.5 or 1))
 
     def __repr__(self) -> str:
         return repr(self.A)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.kernels.numbers import Mask, Numbers, ScalarNumbers
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.problem import Problem
@@ -35,6 +36,11 @@ class Monitor:
 
     def _note(self, problem: Problem, record: Record, point: Point, gap: Numbers, active: Mask) -> None:
         kernels, tensor = problem.kernels, problem.kernels.xp.to_tensor
+        if isinstance(kernels.xp, ScalarNumbers) and not self.options.history:  # one item, with nothing to merge
+            row = [[point.norm * problem.unit, point.rnorm * problem.unit, gap]]
+            self._numbers = torch.from_numpy(np.array(row)).to(self._numbers.dtype)
+            self._x = self._in_callers_units(problem, point)
+            return
         rows, changed = tensor(problem.item).long(), tensor(active).unsqueeze(1)
         numbers = torch.stack([tensor(point.norm * problem.unit), tensor(point.rnorm * problem.unit), tensor(gap)], 1)
         numbers = torch.where(changed, numbers.to(self._numbers.dtype), self._numbers[rows])
@@ -42,8 +48,12 @@ class Monitor:
         if self.options.history:
             self._trail.append((tensor(record.iterations).long(), rows, numbers))
         if self.options.callback:
-            x = kernels.to_tensor(kernels.combine((problem.unit, problem.products.original(point.x))))
-            self._x = self._x.index_copy(0, rows, torch.where(changed, x.to(self._x.dtype), self._x[rows]))
+            x = self._in_callers_units(problem, point)
+            self._x = self._x.index_copy(0, rows, torch.where(changed, x, self._x[rows]))
+
+    def _in_callers_units(self, problem: Problem, point: Point) -> Tensor:
+        x = problem.kernels.combine((problem.unit, problem.products.original(point.x)))
+        return problem.kernels.to_tensor(x).to(self._x.dtype)
 
     def observe(self, problem: Problem, record: Record, point: Point, gap: Numbers, active: Mask) -> None:
         """Note one iteration of the `active` items."""
@@ -60,7 +70,7 @@ class Monitor:
                 self._bar.set_postfix_str(f"{running.sum()} running, gap {worst:.1e}", refresh=False)
             self._bar.update()
         if callback:
-            numbers = (column.reshape(self.batch) for column in self._numbers.unbind(1))
+            numbers = self._numbers.reshape(*self.batch, 3).unbind(-1)
             answer = callback(Progress(self._steps, self._x.reshape(self.batch + self.shape), *numbers))
             self.stop = self.stop or bool(answer)
 
