@@ -60,6 +60,7 @@ _FAILURES = {
     Status.STALLED: EXIT_LINE_ERROR,
     Status.NONFINITE: EXIT_LINE_ERROR,
 }
+_PATIENCE = 50  # iterations after which a root with a ten times looser proof will do, as spgl1 would have stopped
 
 _Result = tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
@@ -178,19 +179,27 @@ class _Watcher:
         small = rnorm <= self.tol * self.b_norm or gap * rnorm**2 <= self.tol * (self.b_norm / 100) ** 2
         if self.given["tau"] is not None and small:
             self.stat = EXIT_OPTIMAL
+        elif progress.iteration >= _PATIENCE and self.is_root(rnorm) and gap <= min(1000 * self.given["opt_tol"], 0.1):
+            self.stat = self.root_code()
         elif sum(self.A.counts) >= self.given["max_matvec"]:
             self.stat = EXIT_MATVEC_LIMIT
         return self.stat is not None
+
+    def is_root(self, rnorm: float) -> bool:
+        sigma = self.given["sigma"]
+        return self.given["tau"] is None and abs(rnorm - sigma) <= self.tol * max(sigma, self.b_norm / 100)
+
+    def root_code(self) -> int:
+        by_bp_tol = not self.given["sigma"] and self.given["bp_tol"] * self.b_norm >= self.given["opt_tol"]
+        return EXIT_BPSOL_FOUND if by_bp_tol else EXIT_ROOT_FOUND
 
     def exit_code(self, solution: Solution, cold: bool) -> int:
         given, status = self.given, Status(int(solution.status))
         if given["tau"] is not None or given["sigma"] >= self.b_norm:
             return EXIT_OPTIMAL if status == Status.CONVERGED else self.stat or _FAILURES[status]
         # A root is all that spgl1 asks for. From a warm start, it might be any feasible point that the user had.
-        miss = abs(solution.residual_norm.item() - given["sigma"])
-        if status == Status.CONVERGED or (cold and miss <= self.tol * max(given["sigma"], self.b_norm / 100)):
-            by_bp_tol = not given["sigma"] and given["bp_tol"] * self.b_norm >= given["opt_tol"]
-            return EXIT_BPSOL_FOUND if by_bp_tol else EXIT_ROOT_FOUND
+        if status == Status.CONVERGED or (cold and self.is_root(solution.residual_norm.item())):
+            return self.root_code()
         return self.stat or _FAILURES[status]
 
 
@@ -206,9 +215,8 @@ def _solve(given: dict[str, Any], several: bool) -> _Result:
         x0 = np.reshape(x0, A.in_shape[::-1]).T
     cold, custom = x0 is None or not x0.any(), isinstance(norm, CallbackNorm)
     watcher = _Watcher(A, norm, torch.linalg.vector_norm(b).item(), given)
-    # spgl1 proves nothing about a root, and so its users expect no products to go into a tight proof. Their own dual
-    # norm may even be too loose for any.
-    proof = math.inf if custom and cold else min((1000 if cold else 100) * (given["opt_tol"] or watcher.tol), 0.1)
+    # spgl1 proves nothing about a root, so a user's dual norm may be too loose for any proof.
+    proof = math.inf if custom and cold else min(100 * (given["opt_tol"] or watcher.tol), 0.1)
     limit = max(10 * b.numel(), 10_000) if given["iter_lim"] is None else given["iter_lim"]
     solution = (bpdn if tau is None else lasso)(
         A,
