@@ -169,6 +169,12 @@ def test_torch_modes_and_kernels_change_nothing():
     for mode in (torch.inference_mode(), torch.autocast("cpu"), l1.use_kernels("torch")):
         with mode:
             assert distance(mri.reconstruct(kspace).image, expected) < 1e-3
+    torch.set_default_dtype(torch.float64)
+    try:
+        image = mri.reconstruct(kspace).image
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert image.dtype == torch.complex64 and distance(image, expected) < 1e-2
 
 
 @pytest.mark.parametrize("function", [lambda k: mri.reconstruct(k).image, mri.espirit, mri.estimate_noise])

@@ -74,7 +74,8 @@ def _correlations(projector: Tensor, kernel: Shape) -> Tensor:
     total = blocks.new_zeros(*blocks.shape[:3], *(2 * size - 1 for size in kernel))
     for offset in itertools.product(*map(range, kernel)):
         lags = tuple((size - 1 - at, 2 * size - 1 - at) for size, at in zip(kernel, offset, strict=True))
-        _within(total, lags).add_(blocks[(..., *offset)])
+        column: Any = (..., *offset)
+        _within(total, lags).add_(blocks[column])
     return total / math.prod(kernel)
 
 
@@ -115,7 +116,7 @@ def _maps_from_centre(
     # Blurred coil images are nearly the eigenvectors already, so few power steps are needed.
     blur_waves = [
         _waves(start - n // 2, stop - start, n, centre)
-        * torch.bartlett_window(stop - start + 2, periodic=False, device=centre.device)[1:-1, None]
+        * torch.bartlett_window(stop - start + 2, periodic=False).to(centre)[1:-1, None]
         for (start, stop), n in zip(box, shape, strict=True)
     ]
     reference = principal_coils(centre, 1)

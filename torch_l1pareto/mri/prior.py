@@ -25,7 +25,7 @@ _PHASE_WIDTH = 1 / 32  # the share of the field of view over which the phase is
 def _blur(images: Tensor, widths: list[float]) -> Tensor:
     """A periodic Gaussian blur of the last axes, with these standard deviations in pixels."""
     shape, axes = images.shape[-len(widths) :], tuple(range(-len(widths), 0))
-    frequencies = [torch.fft.fftfreq(n, device=images.device) * width for n, width in zip(shape, widths, strict=True)]
+    frequencies = [torch.fft.fftfreq(n).to(images.real) * width for n, width in zip(shape, widths, strict=True)]
     response = reduce(lambda a, b: a[..., None] * b, [torch.exp(-2 * (math.pi * f) ** 2) for f in frequencies])
     if images.is_complex():
         return torch.fft.ifftn(torch.fft.fftn(images, dim=axes) * response, dim=axes)
