@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -28,8 +27,9 @@ from torch_l1pareto.solver.survey import survey
 
 # Settling the support may take this share of the forward iterations, or more while an item's work stays under a cap.
 _SETTLE_SHARE = 0.25
-_SETTLE_ITERATIONS = 100
+_SETTLE_ITERATIONS = 200
 _SETTLE_ENTRIES = 2**20
+_SETTLE_GAP = 30  # in units of `tol`; a Lasso's gap is relative to ‖r‖, and so much stricter than BPDN's
 
 
 def is_transparent(A: LinearOp) -> bool:
@@ -74,7 +74,7 @@ def _settle(request: Request, options: Options, products: Products, terms: Terms
         norm = map_tensors(norm, lambda t: spread(data.weights, terms.item, 1) if t is weights else t, {})
     b, tau, x0 = spread(data.b, A.out_shape), spread(point.tau * loose, ()), spread(point.x, A.in_shape)
     steps = max(int(_SETTLE_SHARE * spent), min(_SETTLE_ITERATIONS, _SETTLE_ENTRIES // point.x.shape[1]))
-    quiet = replace(options, max_iter=steps, gap_tol=None, method="auto", callback=None, progress=False, history=False)
+    quiet = Options(tol=options.tol, gap_tol=_SETTLE_GAP * options.tol, max_iter=steps, max_memory=options.max_memory)
     solution = solve(Request(Lasso, A, b, tau, norm, not point.x.is_complex(), x0, None, batch), quiet)
     x, r, tau = (t.reshape(math.prod(batch), -1)[where] for t in (solution.x, solution.residual, solution.tau))
     better = loose & (2 * length(kernels, r) > rnorm)  # otherwise it has solved for quite another σ

@@ -11,6 +11,8 @@ from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.solver.driver import _READ_EVERY
 from torch_l1pareto.solver.items import PerItem
 
+_LONGEST = 10
+
 
 class Outcome(PerItem):
     """z, the squared residual that it leaves, and 1 where that is all that the system allows."""
@@ -38,9 +40,10 @@ class _ConjugateResiduals(PerItem):
         self.d = kernels.combine((1.0, self.r), (beta, self.d))
         self.Kd, Kd2 = kernels.combine_measured((1.0, Kr), (beta, self.Kd))
         alpha = xp.where(running, energy / Kd2, 0.0)
-        self.z = kernels.combine((1.0, self.z), (alpha, self.d))
+        self.z, z2 = kernels.combine_measured((1.0, self.z), (alpha, self.d))
         self.r, self.r2 = kernels.combine_measured((1.0, self.r), (-alpha, self.Kd))
-        self.energy, self.running = energy, running & (self.r2 > self.tol**2)
+        # Only eigenvalues that count as zero can make z this long, and round-off would soon make it longer still.
+        self.energy, self.running = energy, running & (self.r2 > self.tol**2) & (z2 * self.flat**2 < _LONGEST**2)
 
     def outcome(self) -> Outcome:
         kernels, xp = self.kernels, self.kernels.xp
@@ -51,7 +54,7 @@ class _ConjugateResiduals(PerItem):
 
 
 def least_squares(kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, max_iter: int) -> Outcome:
-    """z = K⁺·rhs to a residual of `tol`, for a positive semi-definite K whose diagonal is near one.
+    """z = K⁺·rhs to a residual of `tol`, for a semi-definite K whose diagonal is near one, and ‖rhs‖ ≤ 1.
 
     `system` is a `PerItem` whose `apply(v)` returns Kv, ‖Kv‖² and ⟨v, Kv⟩. Eigenvalues under `flat`·‖K‖ count as zero.
     """
@@ -59,7 +62,7 @@ def least_squares(kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: 
     index, finished, done, wasted = np.arange(len(rhs)), [], 0, 0
     while done < max_iter and (running := xp.read(state.running)).any():
         stride = min(1 if xp.on_host else _READ_EVERY, int(max_iter) - done)
-        wasted += stride * (len(index) - np.count_nonzero(running))
+        wasted += stride * (len(index) - int(running.sum()))
         if 2 * wasted >= len(index):  # about what cutting the batch costs
             keep, drop = np.flatnonzero(running), np.flatnonzero(~running)
             finished.append((index[drop], state.outcome().take(kernels, drop)))

@@ -121,7 +121,8 @@ def _solve_system(system: Conditions, g_bar: Tensor, options: Options) -> tuple[
     rhs, size, eps = kernels.from_tensor(rhs * (1 / size)), size * unit, torch.finfo(unit.dtype).eps
 
     tol = max(min(_TOLERANCE * options.tol, 0.01), 10 * eps)
-    outcome = least_squares(kernels, system, system.project(rhs)[0], tol, max(tol**2, 50 * eps), options.max_iter)
+    flat = max(min(options.tol, 1e-3), 1000 * eps)  # the solve did not determine x along flatter directions either
+    outcome = least_squares(kernels, system, system.project(rhs)[0], tol, flat, options.max_iter)
     p = system.transform(system.project(outcome.z)[0])
     Ap = products.forward(p)
     left = kernels.combine((1.0, rhs), (-1.0, system.transform(products.adjoint(Ap))))

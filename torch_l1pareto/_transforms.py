@@ -88,16 +88,17 @@ def with_tensors(request: Request, tensors: Sequence[Tensor]) -> Request:
 def _item_ranks(request: Request) -> list[int | None]:
     """For each tensor of a request, how many axes belong to one item; None if it cannot be given a batch."""
     A, norm, n, m = request.A, request.norm, len(request.A.in_shape), len(request.A.out_shape)
-    ranks: list[int | None] = [m, 0] + [rank for rank, t in ((n, request.x0), (m, request.y0)) if t is not None]
-    parts, declared = list(_parts(A)), {}
+    ranks: list[int | None] = [m, 0, *(rank for rank, t in ((n, request.x0), (m, request.y0)) if t is not None)]
+    declared: dict[int, int | None] = {}
+    parts = list(_parts(A))
     if all(part._declares_batch for part in parts):
         for part in parts:
             for name, rank in part._item_ndim.items():
                 key = id(getattr(part, name))
                 declared[key] = rank if declared.get(key, rank) == rank else None
     ranks += [declared.get(id(tensor)) for tensor in tensors_of(A)]
-    rank = len(norm._weight_shape(A.in_shape)) if isinstance(norm, _WeightedSum) else None
-    return ranks + [rank if tensor is request.weights else None for tensor in tensors_of(norm)]
+    terms = len(norm._weight_shape(A.in_shape)) if isinstance(norm, _WeightedSum) else None
+    return ranks + [terms if tensor is request.weights else None for tensor in tensors_of(norm)]
 
 
 @dataclass(frozen=True, eq=False)

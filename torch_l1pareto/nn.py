@@ -17,7 +17,7 @@ from torch_l1pareto._transforms import transforms_active, uncompiled
 from torch_l1pareto.kernels.choice import has_double
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
 from torch_l1pareto.linop import LinearOp, as_operator, as_tensor
-from torch_l1pareto.linop.convert import real_dtype
+from torch_l1pareto.linop.convert import broadcast_batches, real_dtype
 from torch_l1pareto.norms import Norm
 from torch_l1pareto.projection import onto_support
 from torch_l1pareto.solver import Solution
@@ -80,7 +80,7 @@ class _Solver(_Layer):
             self.register_buffer(self._name, tensor.clone())
         self.warm_start = warm_start
         self._keywords = {name: option for name, option in keywords.items() if name not in ("norm", "x0")}
-        self._last: tuple[Any, Solution] | None = None
+        self._last: Solution | None = None
 
     def __getattr__(self, name: str) -> Any:
         if name == self._name and hasattr(self, f"log_{name}"):
@@ -100,12 +100,12 @@ class _Solver(_Layer):
         """As calling the layer, but returns the whole `Solution`."""
         A, b, parameter = self._operator(A), as_tensor(b, "b"), getattr(self, self._name)
         remember, last = self.warm_start and not transforms_active(), self._last
-        kind = (b.shape, b.device, parameter.shape, A.in_shape, A.out_shape, A.batch_shape) if remember else None
-        if x0 is None and last is not None and last[0] == kind:
-            x0 = last[1]
+        if remember and x0 is None and last is not None and last.x.device == b.device:
+            batch = broadcast_batches(A._batch_of(b, A.out_shape, "b"), parameter.shape)
+            x0 = last if last.x.shape == batch + A.in_shape and last.status.shape == batch else None
         solution = type(self)._form(A, b, parameter, norm=self.norm, x0=x0, **self._keywords)
         if remember:
-            self._last = (kind, tree_map(lambda field: field.detach().clone(), solution))
+            self._last = tree_map(lambda field: field.detach().clone(), solution)
         return solution
 
     def reset(self) -> None:
@@ -172,6 +172,13 @@ class UnrolledSPG(_Layer):
     `(items, *A.in_shape)`. `real` keeps x real under complex data. `A` may be None if each call brings its own.
     Nothing here branches on data or waits for a device, so values are not checked.
     """
+
+    steps: int
+    real: bool
+    between: Module | None
+    log_steps: Parameter
+    log_radii: Parameter
+    _relative: bool
 
     def __init__(
         self,

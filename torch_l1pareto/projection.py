@@ -18,22 +18,35 @@ from torch_l1pareto.solver.request import _on_device_of, check_finite, check_sig
 __all__ = ["project_l1_ball"]
 
 # Between these and their reciprocals, the kernels' squares, products and sums neither overflow nor vanish.
-_MODERATE = {torch.float32: 1e12, torch.float64: 1e60}
+_MODERATE = {torch.float32: 1e12, torch.complex64: 1e12, torch.float64: 1e60, torch.complex128: 1e60}
 
 
-def _project_rows(c: Tensor, tau: Tensor, w: Tensor | None) -> tuple[Tensor, np.ndarray, np.ndarray]:
-    """The projection, its threshold and its norm."""
-    kernels = kernels_for(c.device, len(c))
+def _project_rows(c: Tensor, tau: Tensor | float, w: Tensor | None) -> tuple[Tensor, np.ndarray, bool]:
+    """The projection; on the host, its threshold; and whether all went well, which NaN and Inf in c rule out too."""
+    kernels = kernels_for(c.device, c.shape[0])
     xp, vector = kernels.xp, kernels.from_tensor(c)
+    radius = xp.from_tensor(tau) if isinstance(tau, Tensor) else xp.full(vector, tau)
     with np.errstate(all="ignore"):
-        x, theta, norm = kernels.project(vector, None if w is None else kernels.from_tensor(w), xp.from_tensor(tau))
+        x, theta, norm = kernels.project(vector, None if w is None else kernels.from_tensor(w), radius)
+        wild = ~(theta + norm < _MODERATE[c.dtype])
     x = kernels.select(theta > 0, x, vector)  # inside the ball, keep even the entries whose squares vanish
-    return c.clone() if x is vector else kernels.to_tensor(x), xp.read(theta), xp.read(norm)
+    sound = not (xp.maybe(wild) and xp.read(wild).any())
+    return c.clone() if x is vector else kernels.to_tensor(x), xp.read(theta), sound
+
+
+def _is_plain_call(c: Any, tau: Any, ndim: Any) -> bool:
+    """Whether nothing needs converting, broadcasting or differentiating, which takes as long as a few copies of c."""
+    if not (type(c) is Tensor and c.dtype in _MODERATE and type(ndim) is int and isinstance(tau, float | int)):
+        return False
+    if c.requires_grad or transforms_active() or in_forward_mode() or c.is_conj() or c.is_neg():
+        return False
+    limit = _MODERATE[c.dtype]
+    return 1 / limit < tau < limit and 0 < ndim <= c.ndim and c.layout is torch.strided and c.numel() > 0
 
 
 def _project(c: Tensor, tau: Tensor, w: Tensor | None, batch: Shape, ndim: int) -> tuple[Tensor, np.ndarray]:
     """The projection of ordinary, detached tensors as rows, and its threshold up to a factor."""
-    items, item, limit = math.prod(batch), c.shape[c.ndim - ndim :], _MODERATE[real_dtype(c.dtype)]
+    items, item, limit = math.prod(batch), c.shape[c.ndim - ndim :], _MODERATE[c.dtype]
     rows = (c if c.shape == batch + item else c.expand(batch + item)).reshape(items, -1).contiguous()
     radii = (tau if items == 1 else tau.expand(batch)).reshape(items)
     low, high = (radii.item(),) * 2 if items == 1 else map(float, radii.aminmax())
@@ -47,8 +60,8 @@ def _project(c: Tensor, tau: Tensor, w: Tensor | None, batch: Shape, ndim: int) 
         shared = math.prod(w.shape[: max(w.ndim - ndim, 0)]) == 1
         w = w.expand(((1,) * len(batch) if shared else batch) + item).reshape(-1, rows.shape[1]).contiguous()
     if moderate:
-        x, theta, norm = _project_rows(rows, radii, w)
-        if (theta + norm).max() < limit:  # which NaN and Inf in c also fail
+        x, theta, sound = _project_rows(rows, radii, w)
+        if sound:
             return x, theta
     check_finite(c, "c", ndim)
     unit = unit_of(rows)
@@ -116,6 +129,10 @@ def project_l1_ball(c: Any, tau: Any, weights: Any = None, ndim: int = 1) -> Ten
     >>> project_l1_ball([3, -4], 5).tolist()
     [2.0, -3.0]
     """
+    if weights is None and _is_plain_call(c, tau, ndim):
+        x, _, sound = _project_rows(c.contiguous().view(-1, c.shape[-ndim:].numel()), tau, None)
+        if sound:
+            return x.view_as(c)
     c = as_tensor(c, "c")
     if not (isinstance(ndim, int | np.integer) and 1 <= ndim <= c.ndim):
         raise ValueError(

@@ -44,13 +44,14 @@ def test_every_norm(form, norm, dtype, real):
     b = (torch.rand(10) * 2).to(dtype) @ A.T + 0.05 * torch.randn(6, dtype=dtype)
     make, terms = NORMS[norm]
 
-    def solve(A, b, parameter, w):
+    def solve(A, b, parameter, w, x0=None):
         A = ops.Matrix(A) @ ops.Reshape((2, 5), 10) if norm == "axis" else A
-        return outputs(FORMS[form](A, b, parameter, norm=make(w), real=real, **TIGHT))
+        return FORMS[form](A, b, parameter, norm=make(w), real=real, x0=x0, **TIGHT)
 
-    w = 0.5 + torch.rand(terms, dtype=torch.float64)
-    assert (solve(A, b, parameter_for(form), w)[2] > 0).all()
-    check_gradients(solve, A, b, parameter_for(form), w)
+    inputs = (A, b, parameter_for(form), 0.5 + torch.rand(terms, dtype=torch.float64))
+    start = solve(*inputs)
+    assert start.tau > 0
+    check_gradients(lambda *a: outputs(solve(*a, start.x)), *inputs)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -83,6 +84,14 @@ def test_a_batch_that_a_users_operator_hides():
 def test_b_through_an_operator_outside_torch():
     A, b, _ = sparse_problem()
     check_gradients(lambda b: outputs(l1.bpdn(aslinearoperator(A.numpy()), b, 0.5, **TIGHT)), b)
+
+
+def test_a_parametrized_operator():
+    A, b, _ = sparse_problem()
+    operator = ops.Matrix(torch.nn.Parameter(A))
+    torch.nn.utils.parametrize.register_parametrization(operator, "matrix", torch.nn.Tanh())
+    found = torch.autograd.grad(l1.lasso(operator, b, 2.0, **TIGHT).x[0:5].sum(), list(operator.parameters()))
+    assert_close(found, gradients(lambda A: l1.lasso(A.tanh(), b, 2.0, **TIGHT).x[0:5].sum(), A))
 
 
 def test_sparse_matrix():

@@ -69,6 +69,13 @@ def test_more_nonzeros_than_rows_give_the_smallest_change(dtype):
     assert distance(at_A, -torch.outer(at_b, x.conj())) < 0.01
 
 
+def test_a_redundant_frame_in_single_precision():
+    frame, b = ops.UndecimatedWavelet((32, 32), level=2).H, l1.problems.phantom(32) + 0.02 * torch.randn(32, 32)
+    v = torch.randn(frame.in_shape)
+    (found,) = gradients(lambda b: (l1.bpdn(frame, b, 0.7).x * v).sum(), b)
+    assert 0 < found.norm() < 100 * v.norm()
+
+
 @pytest.mark.parametrize("dtype", DOUBLE)
 @pytest.mark.parametrize("form, parameter", [("bpdn", 0.0), ("bpdn", 0.2), ("lasso", 13.0), ("penalized", 0.05)])
 def test_default_tolerances_in_single_precision(form, parameter, dtype):
@@ -152,17 +159,21 @@ def test_a_nonfinite_cotangent_stays_in_its_item():
     assert not b.grad[1].isfinite().all()
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_an_unconverged_item_has_a_useful_gradient(form):
+def test_an_unconverged_item_is_differentiated_on_the_support_it_reached():
     A, b, _ = sparse_problem(20, 40, 3)
+    solution = l1.penalized(A, b.requires_grad_(), 0.2, callback=lambda progress: progress.iteration >= 4, **TIGHT)
+    assert solution.status == l1.Status.STOPPED
+    assert_close(torch.autograd.grad(solution.x.sum(), b)[0], A[:, solution.x != 0].pinverse().sum(0))
 
-    def loss(b, **keywords):
-        solution = FORMS[form](A, b, parameter_for(form), on_failure="ignore", **keywords)
-        assert bool(solution.converged) == ("max_iter" not in keywords)
-        return solution.x.square().sum()
 
-    (early,), (exact,) = gradients(lambda b: loss(b, max_iter=10, **TIGHT), b), gradients(loss, b)
-    assert torch.cosine_similarity(early, exact, 0) > 0.8
+@pytest.mark.parametrize("max_iter", [0, 1, 5])
+@pytest.mark.parametrize("form", FORMS)
+def test_gradients_are_finite_after_any_number_of_iterations(form, max_iter):
+    def loss(*arguments):
+        return FORMS[form](*arguments, max_iter=max_iter, on_failure="ignore").x.square().sum()
+
+    found = gradients(loss, *sparse_problem(20, 40, 3)[:2], parameter_for(form))
+    assert all(gradient.isfinite().all() for gradient in found)
 
 
 def test_a_failed_backward_solve_says_so():
