@@ -44,14 +44,13 @@ def test_every_norm(form, norm, dtype, real):
     b = (torch.rand(10) * 2).to(dtype) @ A.T + 0.05 * torch.randn(6, dtype=dtype)
     make, terms = NORMS[norm]
 
-    def solve(A, b, parameter, w, x0=None):
+    def solve(A, b, parameter, w):
         A = ops.Matrix(A) @ ops.Reshape((2, 5), 10) if norm == "axis" else A
-        return FORMS[form](A, b, parameter, norm=make(w), real=real, x0=x0, **TIGHT)
+        return FORMS[form](A, b, parameter, norm=make(w), real=real, **TIGHT)
 
     inputs = (A, b, parameter_for(form), 0.5 + torch.rand(terms, dtype=torch.float64))
-    start = solve(*inputs)
-    assert start.tau > 0
-    check_gradients(lambda *a: outputs(solve(*a, start.x)), *inputs)
+    assert solve(*inputs).tau > 0
+    check_gradients(lambda *a: outputs(solve(*a)), *inputs)
 
 
 @pytest.mark.parametrize("form", FORMS)
