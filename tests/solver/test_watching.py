@@ -87,4 +87,5 @@ def test_memory_does_not_grow_with_iterations():
         return size
 
     peak(160)  # compiles
-    assert peak(600) <= 1.1 * peak(200)
+    # Whether the best point is also the latest decides on a vector or two.
+    assert peak(1000) <= peak(200) + 2 * b.nbytes <= 20 * b.nbytes

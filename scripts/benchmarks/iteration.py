@@ -1,0 +1,99 @@
+"""What an iteration costs beyond the operator's two products, and how time and memory grow with the problem.
+
+The products are timed alone, by the same fast path that the solver uses. Each row runs in a process of its own.
+"""
+
+from __future__ import annotations
+
+import math
+import multiprocessing
+import threading
+import time
+from pathlib import Path
+
+import torch
+from common import best_time, header, headline, parser, row
+
+import torch_l1pareto as l1
+from torch_l1pareto import operators as ops
+
+ROWS = [
+    *(("deblurring", size, 1, False) for size in (256, 512, 1024, 2048)),
+    ("deblurring", 256, 10, False),
+    ("deblurring", 256, 1, True),
+    ("deblurring", 1024, 1, True),
+    *(("MRI, 8 coils", size, 1, False) for size in (256, 1024)),
+    ("MRI, 8 coils", 256, 10, False),
+]
+
+
+def problem(kind: str, size: int, batch: int, device: torch.device) -> tuple[l1.LinearOp, torch.Tensor]:
+    torch.manual_seed(0)
+    image, shape = l1.problems.sample_image("camera", size), (size, size)
+    if kind == "deblurring":
+        measure, image = ops.Blur.gaussian(shape, 1.0), image.double()
+    else:
+        measure = ops.Sense(l1.problems.coil_maps(8, size), l1.mri.line_mask(shape, 4, calibration=size // 10))
+    clean = measure(image)
+    b = clean + 0.01 * clean.abs().square().mean().sqrt() * torch.randn(batch, *clean.shape) * (clean != 0)
+    return (measure @ ops.Wavelet(shape).H).to(device), b.to(device)
+
+
+def peak_bytes(A: l1.LinearOp, b: torch.Tensor, sigma: float, steps: int) -> float:
+    """The growth of the process during a solve; NaN where the system does not tell."""
+    if b.is_cuda:
+        before = torch.cuda.memory_allocated()
+        torch.cuda.reset_peak_memory_stats()
+        l1.bpdn(A, b, sigma, tol=1e-12, max_iter=steps, on_failure="ignore")
+        return torch.cuda.max_memory_allocated() - before
+    statm = Path("/proc/self/statm")
+    if not statm.exists():
+        return math.nan
+    sizes = [int(statm.read_text().split()[1])]
+    keywords = {"tol": 1e-12, "max_iter": steps, "on_failure": "ignore"}
+    solver = threading.Thread(target=l1.bpdn, args=(A, b, sigma), kwargs=keywords)
+    solver.start()
+    while solver.is_alive():
+        sizes.append(int(statm.read_text().split()[1]))
+        time.sleep(0.002)
+    return 4096 * (max(sizes) - sizes[0])
+
+
+def measure(kind: str, size: int, batch: int, finish: bool, device: torch.device) -> tuple[float, float, float]:
+    """Seconds for a pair of products in the solver and alone, and the solve's memory in copies of x and b together."""
+    l1.bp(*problem(kind, 192, min(batch, 2), device), max_iter=90 if finish else 10, on_failure="ignore")  # loads
+    A, b = problem(kind, size, batch, device)
+    sigma, (few, many) = 0.0 if finish else 0.011 * b[0].norm().item(), (70, 110) if finish else (4, 24)
+    x = A.H(b)
+    memory = peak_bytes(A, b, sigma, few if finish else 12) / (x.nbytes + b.nbytes)
+
+    def solve(steps: int) -> tuple[float, float]:
+        seconds, solution = best_time(lambda: l1.bpdn(A, b, sigma, tol=1e-12, max_iter=steps, on_failure="ignore"), 1.5)
+        return seconds, solution.n_products.max().item()
+
+    (short, some), (long, more) = solve(few), solve(many)
+    forward, adjoint = A._plan(b.real.dtype, device)
+    alone = best_time(lambda: [adjoint(forward(x)).shape for _ in range(5)], 1)[0] / 5
+    return 2 * (long - short) / (more - some), alone, memory
+
+
+def main() -> None:
+    device, found = parser(__doc__).parse_args().device, {}
+    header("Problem", "Image", "Batch", "Stage", "Iteration, ms", "Products alone, ms", "Overhead", "Memory over x and b")
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for kind, size, batch, finish in ROWS:
+            seconds, alone, memory = found[kind, size, batch, finish] = pool.apply(measure, (kind, size, batch, finish, device))
+            times = f"{1e3 * seconds:.2f}", f"{1e3 * alone:.2f}", f"{seconds / alone - 1:.0%}"
+            row(kind, f"{size}²", batch, "primal-dual" if finish else "first", *times, f"{memory:.0f}")
+    for kind in ("MRI, 8 coils", "deblurring"):
+        worst = max(seconds / alone - 1 for key, (seconds, alone, _) in found.items() if key[0] == kind)
+        headline(f"Overhead of an iteration in percent, {kind} (the most)", 100 * worst, at_most=30)
+    small, large, batched = (found["deblurring", *key, False] for key in ((256, 1), (2048, 1), (256, 10)))
+    headline("Iteration time from 256² to 2048², over the growth of n log n", large[0] / small[0] / (64 * 22 / 16), at_most=1)
+    headline("Iteration time at ten times the batch, over ten", batched[0] / small[0] / 10, at_most=1)
+    headline("Memory from 256² to 2048², over the growth of n", large[2] / small[2], at_most=1)
+    headline("Memory at ten times the batch, over ten", batched[2] / small[2], at_most=1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,49 @@
+"""What a new process pays beyond importing torch: with an empty cache of compiled kernels, and with a full one."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+
+from common import header, headline, parser, row
+
+_TIMED = """
+import time, torch
+torch.manual_seed(0)
+start = time.perf_counter()
+import torch_l1pareto as l1
+ops = l1.operators
+{}
+A, b = A.to("{device}"), b.to("{device}")
+l1.bpdn(A, b, 0.02 * b.norm(), on_failure="raise")
+print(time.perf_counter() - start)
+"""
+PROBLEMS = {
+    "dense 100 x 400": "A, b = torch.randn(100, 400), torch.randn(100)",
+    "deblurring 256²": "A = ops.Blur.gaussian((256, 256), 1) @ ops.Wavelet((256, 256)).H; b = A(torch.randn(256, 256) ** 9)",
+    "MRI 8 x 256²": "A = ops.Sense(l1.problems.coil_maps(8, 256), torch.rand(256, 256) < 0.3) @ ops.Wavelet((256, 256)).H;"
+    "b = A(torch.randn(256, 256) ** 9)",
+}
+
+
+def seconds(problem: str, device: str, cache: str) -> float:
+    command = [sys.executable, "-c", _TIMED.format(problem, device=device)]
+    return float(subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}))
+
+
+def main() -> None:
+    device, times = str(parser(__doc__).parse_args().device), []
+    header("Import and first solve", "Empty cache, s", "Full cache, s")
+    for name, problem in PROBLEMS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            cold, *warm = (seconds(problem, device, cache) for _ in range(3))
+        times.append((cold, min(warm)))
+        row(name, f"{cold:.1f}", f"{min(warm):.2f}")
+    headline("First solve after installing, seconds (the most)", max(cold for cold, _ in times), at_most=20)
+    headline("First solve of a later process, seconds (the most)", max(warm for _, warm in times), at_most=1.5)
+
+
+if __name__ == "__main__":
+    main()
