@@ -36,7 +36,11 @@ def run(name: str, arguments: list[str], output: Path) -> bool:
 def chart(results: list[tuple[str, str, str, str]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    shown = [(name.replace(", speed-up", ""), float(value), target) for name, value, _, target in results if "speed-up" in name]
+    shown = [
+        (name.replace(", speed-up", ""), float(value), target)
+        for name, value, _, target in results
+        if "speed-up" in name
+    ]
     figure = Figure(figsize=(9, 1 + 0.4 * len(shown)), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh([name for name, *_ in shown], [value - 1 for _, value, _ in shown], left=1)

@@ -50,3 +50,17 @@ def two_threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    """Make small dense matrices take the path of every other operator, and not the active-set method."""
+    monkeypatch.setattr("torch_l1pareto.solver.active_set._MOST_ENTRIES", 0)
+
+
+@pytest.fixture(params=["active set", "iterative", "spg"])
+def method(request):
+    """Each way to solve a small dense problem, as the value of `method=`."""
+    if request.param == "iterative":
+        request.getfixturevalue("iterative")
+    return "spg" if request.param == "spg" else "auto"

@@ -27,7 +27,9 @@ def main() -> None:
         solve = partial(l1.bpdn, torch.from_numpy(A).to(device), torch.from_numpy(b).to(device), sigma)
         solve()
         (seconds, solution), (peer_seconds, peer_x) = best_time(solve, 2), best_time(partial(loop, A, b, sigma))
-        error, peer_error = (np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in (solution.x.cpu().numpy(), peer_x))
+        error, peer_error = (
+            np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in (solution.x.cpu().numpy(), peer_x)
+        )
         require(solution.converged.all() and error <= 1.02 * peer_error, f"error {error:g} against {peer_error:g}")
         speedups.append(peer_seconds / seconds)
         row(noise, f"{seconds:.2f}", f"{peer_seconds:.2f}", f"{speedups[-1]:.1f}", f"{error:.2e}", f"{peer_error:.2e}")

@@ -79,17 +79,23 @@ def measure(kind: str, size: int, batch: int, finish: bool, device: torch.device
 
 def main() -> None:
     device, found = parser(__doc__).parse_args().device, {}
-    header("Problem", "Image", "Batch", "Stage", "Iteration, ms", "Products alone, ms", "Overhead", "Memory over x and b")
+    header(
+        "Problem", "Image", "Batch", "Stage", "Iteration, ms", "Products alone, ms", "Overhead", "Memory over x and b"
+    )
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for kind, size, batch, finish in ROWS:
-            seconds, alone, memory = found[kind, size, batch, finish] = pool.apply(measure, (kind, size, batch, finish, device))
+            seconds, alone, memory = found[kind, size, batch, finish] = pool.apply(
+                measure, (kind, size, batch, finish, device)
+            )
             times = f"{1e3 * seconds:.2f}", f"{1e3 * alone:.2f}", f"{seconds / alone - 1:.0%}"
             row(kind, f"{size}²", batch, "primal-dual" if finish else "first", *times, f"{memory:.0f}")
     for kind in ("MRI, 8 coils", "deblurring"):
         worst = max(seconds / alone - 1 for key, (seconds, alone, _) in found.items() if key[0] == kind)
         headline(f"Overhead of an iteration in percent, {kind} (the most)", 100 * worst, at_most=30)
     small, large, batched = (found["deblurring", *key, False] for key in ((256, 1), (2048, 1), (256, 10)))
-    headline("Iteration time from 256² to 2048², over the growth of n log n", large[0] / small[0] / (64 * 22 / 16), at_most=1)
+    headline(
+        "Iteration time from 256² to 2048², over the growth of n log n", large[0] / small[0] / (64 * 22 / 16), at_most=1
+    )
     headline("Iteration time at ten times the batch, over ten", batched[0] / small[0] / 10, at_most=1)
     headline("Memory from 256² to 2048², over the growth of n", large[2] / small[2], at_most=1)
     headline("Memory at ten times the batch, over ten", batched[2] / small[2], at_most=1)

@@ -20,11 +20,12 @@ A, b = A.to("{device}"), b.to("{device}")
 l1.bpdn(A, b, 0.02 * b.norm(), on_failure="raise")
 print(time.perf_counter() - start)
 """
+_IMAGING = "A = {} @ ops.Wavelet((256, 256)).H; b = A(torch.randn(256, 256) ** 9)"
 PROBLEMS = {
     "dense 100 x 400": "A, b = torch.randn(100, 400), torch.randn(100)",
-    "deblurring 256²": "A = ops.Blur.gaussian((256, 256), 1) @ ops.Wavelet((256, 256)).H; b = A(torch.randn(256, 256) ** 9)",
-    "MRI 8 x 256²": "A = ops.Sense(l1.problems.coil_maps(8, 256), torch.rand(256, 256) < 0.3) @ ops.Wavelet((256, 256)).H;"
-    "b = A(torch.randn(256, 256) ** 9)",
+    "dense 400 x 1600": "A, b = torch.randn(400, 1600), torch.randn(400)",
+    "deblurring 256²": _IMAGING.format("ops.Blur.gaussian((256, 256), 1)"),
+    "MRI 8 x 256²": _IMAGING.format("ops.Sense(l1.problems.coil_maps(8, 256), torch.rand(256, 256) < 0.3)"),
 }
 
 

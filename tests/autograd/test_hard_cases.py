@@ -54,14 +54,15 @@ def test_the_residual_of_a_zero_solution_is_b():
 
 
 @pytest.mark.parametrize("form, parameter", [("bpdn", 0.0), ("bpdn", 2**0.5), ("lasso", 5.0), ("penalized", 1.0)])
-def test_duplicate_columns_share_the_change(form, parameter):
+def test_duplicate_columns_share_the_change(form, parameter, method):
     single = jacobian(lambda b: FORMS[form](EYE, b, parameter, **TIGHT).x, B)
     shared = jacobian(lambda b: FORMS[form](EYE[:, [0, 0, 1]], b, parameter, **TIGHT).x, B)
-    assert_close(shared, single[[0, 0, 1]] * number([[0.5], [0.5], [1]]))
+    used = (FORMS[form](EYE[:, [0, 0, 1]], B, parameter, **TIGHT).x[:2] != 0).double()
+    assert_close(shared, single[[0, 0, 1]] * torch.cat([used / used.sum(), number([1])])[:, None])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, *DOUBLE])
-def test_more_nonzeros_than_rows_give_the_smallest_change(dtype):
+def test_more_nonzeros_than_rows_give_the_smallest_change(dtype, iterative):
     A, b, v = torch.randn(20, 40, dtype=dtype), torch.randn(20, dtype=dtype), torch.randn(40, dtype=dtype)
     x = l1.lasso(A, b, 100.0).x
     at_A, at_b = gradients(lambda A, b: torch.vdot(v, l1.lasso(A, b, 100.0).x).real, A, b)
@@ -159,7 +160,7 @@ def test_a_nonfinite_cotangent_stays_in_its_item():
     assert not b.grad[1].isfinite().all()
 
 
-def test_an_unconverged_item_is_differentiated_on_the_support_it_reached():
+def test_an_unconverged_item_is_differentiated_on_the_support_it_reached(iterative):
     A, b, _ = sparse_problem(20, 40, 3)
     solution = l1.penalized(A, b.requires_grad_(), 0.2, callback=lambda progress: progress.iteration >= 4, **TIGHT)
     assert solution.status == l1.Status.STOPPED

@@ -86,7 +86,7 @@ SOLVES = {
 
 @pytest.mark.parametrize("name", SOLVES)
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.float32], ids=["double", "single-only"])
-def test_the_device_gives_the_hosts_answers_and_is_seldom_waited_for(simulate, name, dtype):
+def test_the_device_gives_the_hosts_answers_and_is_seldom_waited_for(simulate, name, dtype, iterative):
     A, b = batch_of([0.05, 0.1], dtype)
     expected = SOLVES[name](ops.Matrix(A), b)
     with simulate(double=dtype == torch.complex128) as device:

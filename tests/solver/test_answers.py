@@ -13,12 +13,10 @@ from tests.solver.oracles import FORMS, assert_proved, cone_solution, sparse_pro
 
 PARAMETERS = {"bpdn": 0.2, "lasso": 1.5, "penalized": 0.05}
 every_form = pytest.mark.parametrize("form", FORMS)
-every_method = pytest.mark.parametrize("method", ["auto", "spg"])
 real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
 
 
 @every_form
-@every_method
 @real_and_complex
 def test_forms_agree_with_a_cone_solver(form, method, dtype, device):
     A, _, b = sparse_problem(dtype=dtype, noise=0.03)
@@ -30,7 +28,6 @@ def test_forms_agree_with_a_cone_solver(form, method, dtype, device):
         assert_proved(form, A, b, PARAMETERS[form], sol, tol=tol)
 
 
-@every_method
 @real_and_complex
 def test_basis_pursuit_recovers_a_sparse_vector(method, dtype, device):
     A, x, b = sparse_problem(30, 60, dtype=dtype)
@@ -39,7 +36,6 @@ def test_basis_pursuit_recovers_a_sparse_vector(method, dtype, device):
     torch.testing.assert_close(sol.x.cpu(), x, atol=1e-4, rtol=0)
 
 
-@every_method
 def test_basis_pursuit_beyond_recovery_agrees_with_a_linear_program(method):
     A, _, b = sparse_problem(12, 30, k=30)
     optimum = linprog(np.ones(60), A_eq=torch.hstack([A, -A]).numpy(), b_eq=b.numpy()).fun

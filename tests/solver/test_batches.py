@@ -8,7 +8,7 @@ from tests.solver.oracles import FORMS, assert_proved, sparse_problem
 
 
 @pytest.mark.parametrize("kernels", ["auto", "torch"])
-def test_64_mixed_items_get_their_solo_answers(kernels, device):
+def test_64_mixed_items_get_their_solo_answers(kernels, device, iterative):
     generator = torch.Generator().manual_seed(1)
     A = torch.randn(41, 90, dtype=torch.float64, generator=generator)
     A[-1] = 0  # nothing explains the last measurement

@@ -12,9 +12,9 @@ P = {"bpdn": 2**0.5, "lasso": 5.0, "penalized": 1.0}
 every_form = pytest.mark.parametrize("form", FORMS)
 
 
-@pytest.fixture(params=["auto", "spg"])
-def solve(request):
-    return lambda form, *arguments, **keywords: FORMS[form](*arguments, method=request.param, **keywords)
+@pytest.fixture
+def solve(method):
+    return lambda form, *arguments, **keywords: FORMS[form](*arguments, method=method, **keywords)
 
 
 def assert_near(actual, expected, tol=1e-3):
@@ -58,7 +58,7 @@ def test_a_tolerance_below_round_off_stalls(solve, form):
     assert sol.gap < 1e-4
 
 
-def test_a_proof_beyond_the_precision_stalls():
+def test_a_proof_beyond_the_precision_stalls(iterative):
     A, _, b = sparse_problem(40, 10, noise=0.01)
     with pytest.warns(l1.ConvergenceWarning, match="STALLED.*float64"):
         sol = l1.lasso(A.float(), b.float(), 1e9)  # the gap is τ times the round-off in Aᴴr
@@ -126,7 +126,7 @@ def test_a_curve_that_flattens_out_is_infeasible(share):
     assert sol.status == l1.Status.INFEASIBLE and sol.iterations <= 512
 
 
-def test_ill_conditioning_is_not_infeasibility():
+def test_ill_conditioning_is_not_infeasibility(iterative):
     sol = l1.bpdn(torch.diag(torch.tensor([1, 1e-4], dtype=torch.float64)), [1.0, 1.0], 0.5)
     assert sol.converged and sol.tau == pytest.approx(5001, rel=1e-2)
 
@@ -242,7 +242,7 @@ def test_single_precision_proves_a_small_residual(solve, form):
     assert_proved(form, M, b, parameter, sol)
 
 
-def test_one_huge_column_does_not_set_the_pace():
+def test_one_huge_column_does_not_set_the_pace(iterative):
     A, _, b = sparse_problem(40, 60, 12, noise=0.02)
     A[:, 0] *= 3000
     for form, parameter in (("bpdn", 0.15), ("lasso", 5.0), ("penalized", 0.02)):

@@ -66,6 +66,8 @@ def random_solve(seed):
 
 
 @pytest.mark.parametrize("first", range(0, 120, 20))
-def test_converged_is_always_a_proof(first):
+def test_converged_is_always_a_proof(first, request):
+    if first % 40:
+        request.getfixturevalue("iterative")
     solutions = [random_solve(seed)[0] for seed in range(first, first + 20)]
     assert sum(bool(sol.converged.all()) for sol in solutions) >= 12  # some draws are infeasible

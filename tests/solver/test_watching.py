@@ -10,7 +10,7 @@ from tests.solver.oracles import FORMS, sparse_problem
 
 
 @pytest.fixture
-def hard():
+def hard(iterative):
     A, _, b = sparse_problem(40, 100, 30)
     return A, 1e3 * b
 
@@ -21,8 +21,9 @@ def test_a_solution_restarts_with_its_proof(hard, form, parameter):
     assert cold.iterations > 20 and FORMS[form](*hard, parameter, x0=cold).iterations == 0
 
 
-@pytest.mark.parametrize("method", ["auto", "spg"])
-def test_a_nearby_solution_saves_products(hard, method):
+def test_a_nearby_solution_saves_products(method):
+    A, _, b = sparse_problem(40, 100, 30)
+    hard = A, 1e3 * b
     near = l1.bpdn(*hard, 202, method=method)
     assert l1.bpdn(*hard, 200, method=method, x0=near).n_products < l1.bpdn(*hard, 200, method=method).n_products
 

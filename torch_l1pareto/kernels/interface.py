@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers
@@ -14,6 +15,8 @@ from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers
 Vector = Any  # contiguous (items, n), real or complex, in the array type of the kernels in use
 Weights = Any  # None, or a real Vector of the same precision, with one row or a row for each item
 Term = tuple[Numbers, Vector]  # the coefficient may be a constant
+
+_SINGLE = {np.dtype(np.float32), np.dtype(np.complex64), torch.float32, torch.complex64}
 
 
 class Shrunk(NamedTuple):
@@ -117,8 +120,7 @@ class Kernels(ABC):
 
     def confine(self, point: Any, radius: Numbers) -> Any:
         """Scale a `Shrunk` or `Step` onto the ball, if round-off in a large c left it outside."""
-        single = point.x.itemsize == (8 if "complex" in str(point.x.dtype) else 4)
-        outside = point.norm > radius * (1 + (2e-7 if single else 1e-14))
+        outside = point.norm > radius * (1 + (2e-7 if point.x.dtype in _SINGLE else 1e-14))
         if not self.xp.maybe(outside):
             return point
         scale = self.xp.where(outside, radius / point.norm, 1.0)

@@ -44,7 +44,7 @@ class ArrayNumbers:
 
     def maybe(self, mask: Mask) -> bool:
         """False only if no item is set and that is known without waiting for a device: a licence to skip work."""
-        return bool(mask.any())
+        return bool(np.count_nonzero(mask))  # several times faster than `any`
 
     def read(self, values: Numbers) -> np.ndarray:
         """The values on the host. This is the one method that waits for a device."""

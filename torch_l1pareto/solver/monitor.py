@@ -23,6 +23,7 @@ class Monitor:
     def __init__(self, options: Options, problem: Problem, record: Record, batch: Shape, shape: Shape) -> None:
         self.options, self.batch, self.shape = options, batch, shape
         self.stop, self._steps = False, 0
+        self.follows_steps = bool(options.callback or options.history)
         self._x = torch.zeros_like(problem.kernels.to_tensor(record.x)[:, : None if options.callback else 0])
         self._numbers = self._x.real.new_zeros((len(self._x), 3))
         self._trail: list[tuple[Tensor, Tensor, Tensor]] = []
@@ -61,7 +62,7 @@ class Monitor:
         if callback and not xp.read(active).any():
             return
         self._steps += 1
-        if callback or self.options.history:
+        if self.follows_steps:
             self._note(problem, record, point, gap, active)
         if self._bar is not None:
             if self._steps % 16 == 1:

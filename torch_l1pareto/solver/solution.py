@@ -7,9 +7,11 @@ import inspect
 import os
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -119,12 +121,13 @@ def name_item(flat_index: int, batch: tuple[int, ...]) -> str:
 
 
 def signal_failure(message: str, on_failure: str, solution: Solution | None = None) -> None:
-    """Warn, at the line that called into the package, or raise."""
+    """Warn, at the line that called into the package or its layers, or raise."""
     if on_failure == "raise":
         raise ConvergenceError(message, solution)
     if on_failure == "warn":
-        package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, inspect.currentframe(), 1
-        while frame is not None and frame.f_code.co_filename.startswith(package):
+        inside = tuple(str(Path(file).parents[up]) + os.sep for file, up in ((__file__, 1), (torch.__file__, 0)))
+        frame, level = inspect.currentframe(), 1
+        while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
             frame, level = frame.f_back, level + 1
         warnings.warn(message, ConvergenceWarning, stacklevel=level)
 

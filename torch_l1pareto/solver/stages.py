@@ -6,6 +6,7 @@ from functools import partial
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.solver import active_set
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import Bpdn
@@ -25,6 +26,12 @@ def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
 
 def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
+    if active_set.suits(problem):
+        return driver.retry(_iterate, problem, driver.run(active_set.ActiveSet(problem, record, driver), record))
+    return _iterate(driver, problem, record, g)
+
+
+def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
     record = driver.run(Accelerated(problem, record, g), record, _slow)
     return driver.retry(_persevere, problem, record)
 

@@ -1,0 +1,64 @@
+"""The active-set method: exact on small dense matrices, degenerate ones included, watched or not."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import linprog
+
+import torch_l1pareto as l1
+from tests.solver.oracles import FORMS, assert_proved, cone_solution, sparse_problem
+
+PARAMETERS = {"bpdn": 0.05, "lasso": 4.0, "penalized": 0.005}
+every_form = pytest.mark.parametrize("form", FORMS)
+
+
+@every_form
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_default_answer_is_exact(form, dtype):
+    A, _, b = sparse_problem(25, 60, 12, noise=0.02)
+    sol = FORMS[form](A.to(dtype), b.to(dtype), PARAMETERS[form])
+    assert sol.iterations < 100 and sol.gap < (1e-12 if dtype == torch.float64 else 1e-5)
+    torch.testing.assert_close(sol.x.double(), cone_solution(form, A, b, PARAMETERS[form]), atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_basis_pursuit_on_degenerate_matrices(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.integers(-1, 2, (10, 24)).astype(float)
+    A[:, 1], A[:, 2], A[:, 3], A[-1] = A[:, 0], 0, A[:, 4] + A[:, 5], A[0]
+    b = A @ rng.integers(-2, 3, 24)
+    sol = l1.bp(A, b)
+    assert sol.tau == pytest.approx(linprog(np.ones(48), A_eq=np.hstack([A, -A]), b_eq=b).fun, rel=1e-4)
+    assert_proved("bpdn", A, b, 0.0, sol)
+
+
+@every_form
+def test_watching_changes_nothing(form):
+    A, _, b = sparse_problem(25, 60, 12, noise=0.02)
+    b, seen = torch.stack([b, b.flip(0) / 3, 0 * b]), []
+    plain, watched = (
+        FORMS[form](A, b, PARAMETERS[form], **k) for k in ({}, {"history": True, "callback": seen.append})
+    )
+    torch.testing.assert_close(watched.x, plain.x)
+    assert torch.equal(watched.iterations, plain.iterations)
+    assert len(seen) == len(watched.history.tau) - 1 == plain.iterations.max()
+
+
+@every_form
+def test_any_start_leads_to_the_same_answer(form):
+    A, _, b = sparse_problem(25, 60, 12, noise=0.02)
+    dense = torch.linalg.lstsq(A, b).solution
+    torch.testing.assert_close(FORMS[form](A, b, PARAMETERS[form], x0=dense).x, FORMS[form](A, b, PARAMETERS[form]).x)
+
+
+def test_a_mixed_batch_of_matrices_gets_its_solo_answers(two_threads):
+    A, b = torch.randn(8, 1, 30, 70, dtype=torch.float64), torch.randn(8, 30, dtype=torch.float64)
+    A[0, 0, -1] = 0
+    sigma = torch.tensor([0, 1e-3, 0.1, 0.5, 1, 2, 4, 9])
+    together = l1.bpdn(A, b, sigma, on_failure="ignore")
+    assert set(together.status.flatten().tolist()) == {l1.Status.CONVERGED, l1.Status.INFEASIBLE}
+    for i, j in np.ndindex(8, 8):
+        alone = l1.bpdn(A[i, 0], b[j], sigma[j], on_failure="ignore")
+        assert alone.status == together.status[i, j]
+        if alone.converged:
+            torch.testing.assert_close(alone.x, together.x[i, j])

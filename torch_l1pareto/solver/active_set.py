@@ -1,0 +1,80 @@
+"""An exact method for small explicit matrices, where a gradient step is too cheap to repay the Python around it.
+
+It is a primal active-set method. x is kept optimal over its support; a step lets in the column that is most correlated
+with the residual, and lets out any entry that reaches zero on the way to the new optimum.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.linop.matrix import Matrix
+from torch_l1pareto.solver.driver import Driver, Method
+from torch_l1pareto.solver.forms import Bpdn, Lasso
+from torch_l1pareto.solver.gauge import Gauge
+from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.record import STALLED, Point, Record
+
+_MOST_ENTRIES = 2**17  # such a matrix stays in a core's cache; each step reads all of it for one new entry
+
+
+def suits(problem: Problem) -> bool:
+    """Whether the problem is real, in the one-norm, with a small dense matrix, on the Numba kernels."""
+    A, b = problem.products.A, problem.b
+    if not (type(A) is Matrix and type(problem.gauge) is Gauge and type(b) is np.ndarray and b.dtype.kind == "f"):
+        return False
+    return A.matrix.layout == torch.strided and A.in_shape[0] * A.out_shape[0] <= _MOST_ENTRIES
+
+
+class ActiveSet(Method):
+    """Runs to the end in one compiled call, unless somebody watches each step. The record checks it like any other."""
+
+    def __init__(self, problem: Problem, record: Record, driver: Driver) -> None:
+        self.problem, self.x = problem, record.x.astype(np.float64)
+        # Round-off can make the method cycle, so past this many steps another takes over.
+        self.limit = min(driver.max_iter, 50 + 10 * min(problem.b.shape[1], self.x.shape[1]))
+        self.stride = 1 if driver.monitor and driver.monitor.follows_steps else self.limit
+
+    def step(self, record: Record) -> tuple[Point, Mask]:
+        problem, kernels, xp, products = (
+            self.problem,
+            self.problem.kernels,
+            self.problem.kernels.xp,
+            self.problem.products,
+        )
+        precise_r, steps = self._pivot(np.where(record.running, self.stride, 0))
+        record.iterations = record.iterations + record.running * xp.maximum(steps - 1, 0.0)
+        record.products = record.products + record.running * 2 * steps
+        x, y = self.x.astype(problem.b.dtype), precise_r.astype(problem.b.dtype)
+        y_norm2, along_b = kernels.measure(y, problem.b)
+        record.offer_dual(problem, y, along_b, y_norm2**0.5, problem.gauge.dual(products.adjoint(y)))
+        r, r_norm2 = kernels.combine_measured((1.0, problem.b), (-1.0, products.forward(x)))
+        point = Point(x, r, problem.gauge.value(x), r_norm2**0.5)
+        record.offer(problem, point)
+        ended = (steps < self.stride) | (record.iterations >= self.limit)
+        record.finish(problem, ended, STALLED)
+        return point, ended
+
+    def _pivot(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Advance x. Returns its residual in double precision, and the steps taken."""
+        from torch_l1pareto.kernels import numba_pivots as loops
+        from torch_l1pareto.kernels.threads import threads_for
+
+        form, products, weights = self.problem.form, self.problem.products, self.problem.gauge.weights
+        matrix, b = products.A.matrix.detach().to(torch.float64).numpy(force=True), self.problem.b.astype(np.float64)  # type: ignore[operator]
+        which = np.zeros(len(b), np.int64)
+        if matrix.ndim > 2:
+            which += np.broadcast_to(
+                np.arange(math.prod(matrix.shape[:-2])).reshape(matrix.shape[:-2]), products.batch
+            ).ravel()
+        M = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]))
+        w = np.ones((1, M.shape[2])) if weights is None else weights.astype(np.float64)
+        kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
+        numbers, r = np.empty((len(b), 2)), np.empty_like(b)
+        numbers[:, 0], numbers[:, 1] = form.aim if isinstance(form, Bpdn) else form.parameter, limits
+        loops.pivot(threads_for(len(b) * M[0].size) if len(b) > 1 else 1, kind, numbers, M, which, w, b, self.x, r)
+        return r, self.problem.kernels.xp.from_host(numbers[:, 1])
