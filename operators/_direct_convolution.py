@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import ArrayMap, as_reals
@@ -90,10 +91,10 @@ class _Stencil:
         frame, offsets = self._layouts[adjoint, width]
         lines = as_reals(x).astype(real, copy=False).reshape(-1, math.prod(self._shape[:-1]), self._shape[-1] * width)
         items, size = len(lines), len(frame.rows) * len(frame.columns)
-        extended = np.empty(items * size + SLACK, real)
+        extended = pool.empty((items * size + SLACK,), real)
         extended[-SLACK:] = 0  # leftovers might be denormal, and slow
         extend(lines, extended[:-SLACK].reshape(items, len(frame.rows), -1), frame.rows, frame.columns, frame.inside)
-        y = np.empty((items, len(frame.starts), frame.out_shape[-1] * width), real)
+        y = pool.empty((items, len(frame.starts), frame.out_shape[-1] * width), real)
         correlate(threads_for(y.size * len(offsets) // 16), extended, size, frame.starts, offsets, self.weights, y)
         if adjoint and self._boundary == "reflect":
             frame = _frame(self._shape, self._size, self._before, self._after, "reflect", width)

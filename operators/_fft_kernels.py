@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
@@ -184,12 +185,12 @@ class Transform(NamedTuple):
         runs = len(jobs) // run
         threads = min(threads_for(len(jobs) * self.size), runs)
         cuts = np.array([run * (runs * i // threads) for i in range(threads + 1)])
-        work = np.empty((threads, 16 * (2 * (self.size // 16) + self.roots.shape[1] + 16)), real)
+        work = pool.empty((threads, 16 * (2 * (self.size // 16) + self.roots.shape[1] + 16)), real)
         _run_all(threads, x, before, after, y, jobs, cuts, *self, work)
 
     def each(self, x: Array, y: Array | None = None) -> Array:
         """The transform of every plane of a contiguous complex array, into y, which may be x."""
-        y = np.empty_like(x) if y is None else y
+        y = pool.empty(x.shape, x.dtype) if y is None else y
         self(x, y, _plain_jobs(2 * x.size // self.size))
         return y
 
@@ -230,7 +231,7 @@ class Encoding:
 
     def forward(self, x: Array) -> Array:
         batch, jobs, _ = self._jobs(leading_axes(x, self._shape))
-        y = np.empty((*batch, self._coils, *self._shape), self._maps.dtype)
+        y = pool.empty((*batch, self._coils, *self._shape), self._maps.dtype)
         self._there(np.ascontiguousarray(x, y.dtype), y, jobs, self._maps, self._mask)
         return y
 
@@ -242,7 +243,7 @@ class Encoding:
         if groups > 1:
             jobs = jobs.copy()
             jobs[:, 3] = np.arange(len(jobs)) // (self._coils // groups)
-        x = np.empty((items, groups, *self._shape), self._maps.dtype)
+        x = pool.empty((items, groups, *self._shape), self._maps.dtype)
         self._back(np.ascontiguousarray(y, x.dtype), x, jobs, self._mask, self._maps, self._coils // groups)
         with np.errstate(all="ignore"):
             return sum((x[:, g] for g in range(1, groups)), x[:, 0]).reshape(batch + self._shape)

@@ -7,6 +7,7 @@ import math
 import numpy as np
 from numba import prange
 
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, pointer
@@ -75,10 +76,10 @@ def undecimated(bands: Shape, periods: Array, shifts: Array, taps: Array, adjoin
     old, new = (bands, bands[1:]) if adjoint else (bands[1:], bands)
     given, width = flat(x, taps)
     items = x.size // math.prod(old)
-    result = np.empty(items * math.prod(new) * width, taps.dtype)
+    result = pool.empty((items * math.prod(new) * width,), taps.dtype)
     image, stack = (result, given) if adjoint else (given, result)
     threads, tables = 1 if items == 1 else threads_for(stack.size), (periods * width, shifts * width, taps, adjoint)
-    work = np.empty((threads, width * math.prod(bands[1:]) << len(periods)), taps.dtype)
+    work = pool.empty((threads, width * math.prod(bands[1:]) << len(periods)), taps.dtype)
     index = np.empty((threads, 2 * len(taps) + 16), np.int64)
     if threads == 1:
         _trees(image, stack, 0, items, *tables, work[0], index[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba import prange
 
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
@@ -144,10 +145,10 @@ def _schedule(items: int, size: int, levels: int, threads: int) -> list[list[tup
 def planar(h: int, w: int, levels: int, taps: Array, adjoint: bool, x: Array) -> Array:
     """The decimated transform, or its adjoint, of each `(h, w)` plane of x."""
     given, width = flat(x, taps)
-    result, items, T = np.empty_like(given), x.size // (h * w), len(taps)
+    result, items, T = pool.empty(given.shape, given.dtype), x.size // (h * w), len(taps)
     arguments = ((result, given) if adjoint else (given, result)) + (h, w, width, levels, taps, adjoint)
     threads = 1 if given.size < _THREADED else min(threads_for(given.size), items if items > 1 else h)
-    spare = np.empty((min(threads, items), 2 * width * ((h + 1) >> 1) * ((w + 1) >> 1)), taps.dtype)
+    spare = pool.empty((min(threads, items), 2 * width * ((h + 1) >> 1) * ((w + 1) >> 1)), taps.dtype)
     line = np.empty((threads, width * (4 * w + 8 * T + 32)), taps.dtype)
     index = np.empty((threads, 4 * T + 16), np.int64)  # with room to spare, so that threads share no cache line
     if threads == 1:
@@ -183,7 +184,7 @@ def volume(blocks: list[Shape], taps: Array, adjoint: bool, x: Array) -> Array:
     for depth, h, w in blocks[::-1] if adjoint else blocks:
         block = x[..., :depth, :h, :w]
         given, width = flat(planar(h, w, 1, taps, adjoint, block), taps)
-        result = np.empty_like(given)
+        result = pool.empty(given.shape, given.dtype)
         image, bands = (result, given) if adjoint else (given, result)
         _split_planes(image, bands, depth, h * w * width, taps, adjoint, np.empty(2 * len(taps), np.int64))
         block[...] = shaped(result, width, block.shape)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, as_shape, broadcast_batches, with_precision
 from torch_l1pareto.linop.host import ArrayMap, is_eager, to_array
@@ -134,7 +135,7 @@ class Restriction(PlannedOp):
             nonlocal distinct
             if distinct is None:
                 distinct = np.count_nonzero(np.bincount(index)) == len(index)
-            x = np.zeros((y.size // len(index), n), y.dtype)
+            x = pool.zeros((y.size // len(index), n), y.dtype)
             if not distinct:
                 np.add.at(x, (np.arange(len(x))[:, None], index), y.reshape(len(x), -1))
             elif len(x) == 1:

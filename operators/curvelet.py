@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, fft
 
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import NUMPY_DTYPE, ArrayMap, as_complex
@@ -108,7 +109,7 @@ class Curvelet(PlannedOp):
         ends = list(accumulate(map(math.prod, groups), initial=0))
 
         def windowed(z: np.ndarray, source: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
-            result = np.zeros((len(z), size), z.dtype)
+            result = pool.zeros((len(z), size), z.dtype)
             scatter_pairs(z.reshape(len(z), -1).view(real), source, target, weight, result.view(real))
             return result
 
@@ -119,14 +120,14 @@ class Curvelet(PlannedOp):
             return result
 
         def forward(x: np.ndarray) -> np.ndarray:
-            image = np.zeros((x.size // math.prod(shape), *grid), np.result_type(real, 1j))
+            image = pool.zeros((x.size // math.prod(shape), *grid), np.result_type(real, 1j))
             image[corner(shape)] = (x.real if self.real else x).reshape(-1, *shape)
             spectra = windowed(whole[0].each(image, image), source, target, ends[-1])
             return by_wedge(1, spectra, spectra).reshape(*x.shape[: -len(shape)], -1)
 
         def adjoint(y: np.ndarray) -> np.ndarray:
             rows = as_complex(y, dtype).reshape(-1, ends[-1])
-            spectrum = windowed(by_wedge(0, rows, np.empty_like(rows)), target, source, math.prod(grid))
+            spectrum = windowed(by_wedge(0, rows, pool.empty(rows.shape, rows.dtype)), target, source, math.prod(grid))
             x = whole[1].each(spectrum, spectrum).reshape(y.shape[:-1] + grid)[corner(shape)]
             return np.ascontiguousarray(x.real if self.real else x)
 

@@ -11,6 +11,7 @@ import scipy.fftpack
 import torch
 from torch import Tensor, fft
 
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import as_data, with_precision
 from torch_l1pareto.linop.host import ArrayMap
@@ -130,13 +131,13 @@ class WindowedDCT(PlannedOp):
         dct, idct = _scipy_cosines(1)
 
         def forward(x: np.ndarray) -> np.ndarray:
-            padded = np.zeros((*x.shape[:-1], (frames + hops) * hop), x.dtype)
+            padded = pool.zeros((*x.shape[:-1], (frames + hops) * hop), x.dtype)
             padded[..., :length] = x
             strides = (*padded.strides[:-1], hop * x.itemsize, x.itemsize)
             return dct(np.ndarray((*x.shape[:-1], frames, size), x.dtype, padded, strides=strides))
 
         def adjoint(y: np.ndarray) -> np.ndarray:
-            pieces, x = idct(y), np.zeros((*y.shape[:-2], frames + hops, hop), y.dtype)
+            pieces, x = idct(y), pool.zeros((*y.shape[:-2], frames + hops, hop), y.dtype)
             with np.errstate(all="ignore"):
                 for i in range(hops):
                     x[..., i : i + frames, : size - i * hop] += pieces[..., i * hop : (i + 1) * hop]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.host import ArrayMap
 from torch_l1pareto.linop.planned import PlannedOp
@@ -51,7 +52,7 @@ class FiniteDifference(PlannedOp):
         @np.errstate(all="ignore")
         def forward(x: np.ndarray) -> np.ndarray:
             flat = x.reshape(-1, size)
-            y = np.empty((len(flat), len(shape), size), x.dtype)
+            y = pool.empty((len(flat), len(shape), size), x.dtype)
             for axis, view in enumerate(views):
                 step, lines = view[-1], flat.reshape(-1, *view)
                 np.subtract(flat[:, step:], flat[:, :-step], out=y[:, axis, :-step])
@@ -61,9 +62,9 @@ class FiniteDifference(PlannedOp):
         @np.errstate(all="ignore")
         def adjoint(y: np.ndarray) -> np.ndarray:
             flat = y.reshape(-1, len(shape), size)
-            x = np.empty((len(flat), size), y.dtype)
+            x = pool.empty((len(flat), size), y.dtype)
             for axis, view in enumerate(views):
-                term = np.empty_like(x) if axis else x
+                term = pool.empty(x.shape, x.dtype) if axis else x
                 step, lines, ends = view[-1], flat[:, axis].reshape(-1, *view), term.reshape(-1, *view)
                 np.subtract(flat[:, axis, :-step], flat[:, axis, step:], out=term[:, step:])
                 ends[:, :, 0] = lines[:, :, -1] - lines[:, :, 0] if circular else -lines[:, :, 0]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, solve_backward
 from torch_l1pareto._support import Terms, column_norms
 from torch_l1pareto.kernels.choice import kernels_for
-from torch_l1pareto.kernels.precision import full_precision
+from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.adapters import _Foreign
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.convert import Shape
@@ -130,7 +130,7 @@ def pull_back(options: Options, request: Request, *tensors: Tensor) -> Gradients
     if not len(wanted):
         return gradients
     failure = np.zeros(items)
-    with torch.autocast(device.type, enabled=False), full_precision(device), np.errstate(all="ignore"):
+    with iterating(device):
         found = survey(A, point.r, batch)
         for index in np.array_split(wanted, math.ceil(len(wanted) / chunk_size(options, found, device, A))):
             parts, failure[index] = _pull_items(request, options, point, found.shared, index)

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import torch_l1pareto as l1
+from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.numba_kernels import NumbaKernels
-from torch_l1pareto.kernels.pool import Pool
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
 
 CPU = torch.device("cpu")
@@ -79,13 +79,15 @@ def test_nan_is_never_hidden():
 
 
 def test_the_pool_reuses_only_what_nothing_refers_to():
-    pool, arguments = Pool(), ((1, 100_000), np.dtype(float))
-    view = torch.from_numpy(pool.empty(*arguments)[:, 5:])
-    other = pool.empty(*arguments)
-    assert not np.shares_memory(other, view.numpy())
-    address = other.ctypes.data
-    del other
-    assert pool.empty(*arguments).ctypes.data == address
+    arguments = (1, 100_000), np.dtype(float)
+    with pool.pooling():
+        view = torch.from_numpy(pool.empty(*arguments)[:, 5:])
+        other = pool.empty(*arguments)
+        assert not np.shares_memory(other, view.numpy())
+        other[:], address = 7, other.ctypes.data
+        del other
+        again = pool.empty(*arguments)
+    assert again.ctypes.data == address and address % 64 == 0 and (again == 7).all()
 
 
 def test_the_choice_of_kernels(monkeypatch):

@@ -120,7 +120,9 @@ class Kernels(ABC):
 
     def confine(self, point: Any, radius: Numbers) -> Any:
         """Scale a `Shrunk` or `Step` onto the ball, if round-off in a large c left it outside."""
-        outside = point.norm > radius * (1 + (2e-7 if point.x.dtype in _SINGLE else 1e-14))
+        outside = point.norm > radius * (
+            1 + (2e-7 if point.x.dtype in _SINGLE else 4e-15 + 5e-16 * point.x.shape[1] ** 0.5)
+        )
         if not self.xp.maybe(outside):
             return point
         scale = self.xp.where(outside, radius / point.norm, 1.0)

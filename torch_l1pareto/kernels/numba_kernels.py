@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_l1pareto.kernels import numba_loops as loops
 from torch_l1pareto.kernels.interface import Kernels, Residual, Shrunk, Step, Term, Weights
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
-from torch_l1pareto.kernels.pool import Pool
+from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, threads_for
 
 _PARTS = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
@@ -45,7 +45,6 @@ def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = n
 class NumbaKernels(Kernels):
     def __init__(self, items: int) -> None:
         self.xp = ScalarNumbers() if items == 1 else ArrayNumbers()
-        self._empty = Pool().empty
 
     def from_tensor(self, tensor: Tensor) -> ndarray:
         return tensor.numpy()
@@ -63,13 +62,13 @@ class NumbaKernels(Kernels):
         count = np.count_nonzero(mask) if mask.ndim else bool(mask)
         if count in (0, len(a)):
             return a if count else b
-        out = self._empty(a.shape, a.dtype)
+        out = empty(a.shape, a.dtype)
         loops.select(mask, _real_view(out), _real_view(a), _real_view(b))
         return out
 
     def _combine(self, terms: Sequence[Term]) -> tuple[ndarray, ndarray]:
         coefficients, vectors = zip(*terms, *((0.0, terms[0][1]),) * (4 - len(terms)), strict=True)
-        out = self._empty(vectors[0].shape, vectors[0].dtype)
+        out = empty(vectors[0].shape, vectors[0].dtype)
         arrays = (out, *vectors) if out.dtype.kind == "f" else map(_real_view, (out, *vectors))
         return out, _launch(loops.combine, out, _table(len(out), *coefficients), *arrays)
 
@@ -81,7 +80,7 @@ class NumbaKernels(Kernels):
         return out, self.xp.unpack(sums)[0]
 
     def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
-        out = self._empty(p.shape, p.dtype)
+        out = empty(p.shape, p.dtype)
         _launch(loops.clip, p, _table(len(p), step), out, p, z, weights)
         return out
 
@@ -90,7 +89,7 @@ class NumbaKernels(Kernels):
         return sums[0], sums[1]
 
     def residual(self, b: ndarray, Ax: ndarray, r: tuple[ndarray, ndarray], momentum: Numbers) -> Residual:
-        out = self._empty(b.shape, b.dtype)
+        out = empty(b.shape, b.dtype)
         arrays = (out, b, Ax, *r) if b.dtype.kind == "f" else map(_real_view, (out, b, Ax, *r))
         sums = self.xp.unpack(_launch(loops.residual, b, _table(len(b), momentum), *arrays))
         return Residual(out, sums[0], sums[1], sums[2])
@@ -102,7 +101,7 @@ class NumbaKernels(Kernels):
         """A real array with the moduli of c, so that the passes that follow take no square roots."""
         if c.dtype.kind == "f":
             return c
-        out = self._empty(c.shape, _PARTS[c.dtype])
+        out = empty(c.shape, _PARTS[c.dtype])
         _launch(loops.moduli, c, out, c)
         return out
 
@@ -119,7 +118,7 @@ class NumbaKernels(Kernels):
     def _shrink(
         self, c: ndarray, moduli: ndarray, weights: Weights, threshold: Numbers, momentum: Numbers, x: tuple[Any, Any]
     ) -> Step:
-        out = self._empty(c.shape, c.dtype)
+        out = empty(c.shape, c.dtype)
         numbers = _table(len(c), threshold, momentum)
         sums = self.xp.unpack(_launch(loops.shrink, c, numbers, out, c, moduli, weights, *x))
         return Step(out, threshold, sums[0], sums[1], sums[2], sums[3])

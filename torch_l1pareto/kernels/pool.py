@@ -1,37 +1,73 @@
-"""Reuse of large arrays. A fresh one costs a page fault every 4 KiB, which is several times the cost of filling it."""
+"""Reuse of large arrays within a solve. A fresh one costs a page fault every 4 KiB: several times its filling."""
 
 from __future__ import annotations
 
+import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 _SMALL = 64 * 1024  # bytes; the allocator itself recycles blocks under this size
+_LINE = 64  # bytes; a vector load that straddles two cache lines costs two
+_FORGET_AFTER = 100  # requests for other sizes, as after the batch has shrunk
 
 
-def _references(arrays: list[np.ndarray]) -> list[int]:
-    return [sys.getrefcount(array) for array in arrays]
+def _references(buffers: list[np.ndarray]) -> list[int]:
+    return [sys.getrefcount(buffer) for buffer in buffers]
 
 
 _UNUSED = _references([np.empty(0)])[0]
 
 
-class Pool:
-    """Hands out uninitialised arrays, and takes each back once nothing refers to it or to a view of it."""
+class _Pool:
+    """Takes each buffer back once nothing refers to it or to a view of it."""
 
     def __init__(self) -> None:
-        self._arrays: dict[tuple[Any, ...], list[np.ndarray]] = {}
-        self._items = 0
+        self._buffers: dict[int, list[np.ndarray]] = {}  # by size, the latest first
+        self._starts: dict[int, int] = {}  # of the first whole cache line, by the buffer's id
+        self._asked: dict[int, int] = {}  # when each size was last wanted
+        self._clock = 0
 
-    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
-        if shape[0] * shape[1] * dtype.itemsize < _SMALL:
-            return np.empty(shape, dtype)
-        if shape[0] != self._items:  # the batch has shrunk, and the old sizes will not be wanted again
-            self._arrays, self._items = {}, shape[0]
-        arrays = self._arrays.setdefault((shape, dtype), [])
-        references = _references(arrays)
+    def take(self, shape: tuple[int, ...], dtype: np.dtype[Any], size: int) -> np.ndarray:
+        self._clock = self._asked[size] = self._clock + 1
+        buffers = self._buffers.setdefault(size, [])
+        references = _references(buffers)
         if _UNUSED in references:
-            return arrays[references.index(_UNUSED)]
-        arrays.append(np.empty(shape, dtype))
-        return arrays[-1]
+            buffer = buffers.pop(references.index(_UNUSED))  # the likeliest to be in the cache still
+        else:
+            recent = self._clock - _FORGET_AFTER
+            self._buffers = {other: kept for other, kept in self._buffers.items() if self._asked[other] > recent}
+            buffer = np.empty(size + _LINE, np.uint8)
+            self._starts[id(buffer)] = -buffer.ctypes.data % _LINE
+        buffers.insert(0, buffer)
+        return np.ndarray(shape, dtype, buffer, self._starts[id(buffer)])
+
+
+_current: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+
+
+@contextmanager
+def pooling() -> Iterator[None]:
+    """Within this block `empty` recycles memory, all of which is released at the end."""
+    token = _current.set(_Pool())
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+    """An uninitialised array."""
+    size = math.prod(shape) * dtype.itemsize
+    pool = _current.get() if size >= _SMALL else None
+    return np.empty(shape, dtype) if pool is None else pool.take(shape, dtype, size)
+
+
+def zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.kernels.numbers import Numbers
-from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop import LinearOp, as_operator
 from torch_l1pareto.linop.convert import Shape, broadcast_batches, real_dtype, with_precision
 from torch_l1pareto.linop.probes import _random
@@ -82,7 +81,7 @@ def solve_analysis(request: AnalysisRequest, options: Options) -> AnalysisSoluti
     fit, L, norm, device = request.fit, request.transform, request.norm, request.fit.b.device
     if options.method != "auto":
         raise ValueError(f"method must be 'auto' in the analysis form, but is {options.method!r}")
-    with torch.no_grad(), torch.autocast(device.type, enabled=False), full_precision(device), np.errstate(all="ignore"):
+    with iterating(device):
         _check_values(fit)
         if isinstance(norm, _WeightedSum) and norm.weights is not None:
             check_sign(norm.weights, "weights", len(norm._weight_shape(L.out_shape)), zero=True)

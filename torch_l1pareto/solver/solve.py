@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.kernels.numbers import Numbers
-from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop.convert import Shape, real_dtype
 from torch_l1pareto.solver.chunks import Chunk, chunk_size, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
@@ -29,10 +28,7 @@ from torch_l1pareto.solver.survey import Survey, survey
 def solve(request: Request, options: Options) -> Solution:
     """Check the values and solve. Failures are left for the caller to report."""
     device = request.b.device
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        with torch.autocast(device.type, enabled=False):
-            return solve(request, options)
-    with torch.no_grad(), full_precision(device), np.errstate(all="ignore"):  # masked-out items divide by zero
+    with iterating(device):
         found = survey(request.A, request.b, request.batch)
         _check_values(request)
         if 0 in found.batch:
