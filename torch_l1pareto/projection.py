@@ -21,16 +21,15 @@ __all__ = ["project_l1_ball"]
 _MODERATE = {torch.float32: 1e12, torch.complex64: 1e12, torch.float64: 1e60, torch.complex128: 1e60}
 
 
+@np.errstate(all="ignore")
 def _project_rows(c: Tensor, tau: Tensor | float, w: Tensor | None) -> tuple[Tensor, np.ndarray, bool]:
     """The projection; on the host, its threshold; and whether all went well, which NaN and Inf in c rule out too."""
     kernels = kernels_for(c.device, c.shape[0])
     xp, vector = kernels.xp, kernels.from_tensor(c)
     radius = xp.from_tensor(tau) if isinstance(tau, Tensor) else xp.full(vector, tau)
-    with np.errstate(all="ignore"):
-        x, theta, norm = kernels.project(vector, None if w is None else kernels.from_tensor(w), radius)
-        wild = ~(theta + norm < _MODERATE[c.dtype])
+    x, theta, norm = kernels.project(vector, None if w is None else kernels.from_tensor(w), radius)
+    sound = np.count_nonzero(xp.read(theta + norm < _MODERATE[c.dtype])) == len(vector)
     x = kernels.select(theta > 0, x, vector)  # inside the ball, keep even the entries whose squares vanish
-    sound = not (xp.maybe(wild) and xp.read(wild).any())
     return c.clone() if x is vector else kernels.to_tensor(x), xp.read(theta), sound
 
 

@@ -15,7 +15,7 @@ DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128]
 
 
 def implementations(items):
-    return NumbaKernels(items), TorchKernels(CPU, on_host=True)
+    return NumbaKernels(items == 1), TorchKernels(CPU, on_host=True)
 
 
 def sorted_threshold(moduli, weights, radius):

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 
 import torch
 
@@ -43,6 +44,13 @@ def use_kernels(name: str) -> Iterator[None]:
 def has_double(device: torch.device) -> bool:
     """Whether the device computes in float64."""
     return bool(torch.xpu.get_device_properties(device).has_fp64) if device.type == "xpu" else device.type != "mps"
+
+
+@cache
+def _numba_kernels(single: bool) -> Kernels:
+    from torch_l1pareto.kernels.numba_kernels import NumbaKernels  # importing Numba takes a while
+
+    return NumbaKernels(single)
 
 
 def _triton_kernels(device: torch.device) -> TorchKernels:
@@ -93,7 +101,5 @@ def kernels_for(device: torch.device, items: int) -> Kernels:
     if name == "numba" and not on_cpu:
         raise ValueError(f"the Numba kernels were asked for, but they run on the CPU and the tensors are on {device}")
     if on_cpu and name != "torch":
-        from torch_l1pareto.kernels.numba_kernels import NumbaKernels  # importing Numba takes a while
-
-        return NumbaKernels(items)
+        return _numba_kernels(items == 1)
     return TorchKernels(device, on_host=on_cpu, double=has_double(device))

@@ -25,7 +25,7 @@ def _real_view(vector: ndarray) -> ndarray:
 
 
 def _table(items: int, *columns: Numbers) -> ndarray:
-    if items == 1 and not any(type(column) is ndarray for column in columns):
+    if items == 1 and ndarray not in map(type, columns):
         return np.array((columns,), np.float64)
     table = np.empty((items, len(columns)))
     for j, column in enumerate(columns):
@@ -39,12 +39,14 @@ def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = n
     pieces = threads if items % threads and items < 8 * threads else 1
     sums = np.zeros((items * pieces, 4))
     loop(threads, pieces, sums, *arguments)
+    if pieces == 2:
+        return reduce(sums[::2], sums[1::2])
     return sums if pieces == 1 else reduce.reduce(sums.reshape(items, pieces, 4), 1)
 
 
 class NumbaKernels(Kernels):
-    def __init__(self, items: int) -> None:
-        self.xp = ScalarNumbers() if items == 1 else ArrayNumbers()
+    def __init__(self, single: bool) -> None:
+        self.xp = ScalarNumbers() if single else ArrayNumbers()
 
     def from_tensor(self, tensor: Tensor) -> ndarray:
         return tensor.numpy()

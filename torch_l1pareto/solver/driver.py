@@ -40,9 +40,9 @@ class Driver:
         wasted, stride = 0, 1 if xp.on_host else _READ_EVERY
         record.charge(method.problem)
         self._apply_limits(method.problem, record, give_up)
-        while (running := xp.read(record.running)).any():
+        while count := np.count_nonzero(running := xp.read(record.running)):
             # Cutting the batch costs about one iteration, so it waits until finished items have wasted as much.
-            wasted += stride * (len(index) - np.count_nonzero(running))
+            wasted += stride * (len(index) - int(count))
             if wasted >= len(index) + _CUT_OVERHEAD // record.x.shape[1] or (wasted and len(index) <= 2):
                 keep, drop = np.flatnonzero(running), np.flatnonzero(~running)
                 finished.append((index[drop], record.take(kernels, drop)))
@@ -54,7 +54,7 @@ class Driver:
 
     def _iterate(self, method: Method, record: Record) -> None:
         problem, active = method.problem, record.running
-        record.iterations = record.iterations + active
+        record.iterations = problem.kernels.xp.where(active, record.iterations + 1, record.iterations)
         point, frozen = method.step(record)
         gap = record.offer(problem, point)
         record.watch(problem, frozen)

@@ -57,7 +57,10 @@ class ParetoMethod(Method):
         problem, kernels, where = self.problem, self.problem.kernels, self.problem.kernels.xp.where
         self.x, self.r = kernels.select(accepted, step.x, self.x), kernels.select(accepted, new.r, self.r)
         self.norm, self.phi = where(accepted, step.norm, self.norm), where(accepted, new.norm2**0.5, self.phi)
-        self.along_b, self.since = where(accepted, new.along_b, self.along_b), self.since + accepted
+        self.along_b, self.since = (
+            where(accepted, new.along_b, self.along_b),
+            where(accepted, self.since + 1, self.since),
+        )
         if self.tau is not None:
             self.lam = where(accepted, step.threshold / self.alpha, self.lam)
         self.g = problem.products.adjoint(self.r)

@@ -62,7 +62,7 @@ class Record(PerItem):
 
     def charge(self, problem: Problem) -> None:
         """Count the products that were made since the last call."""
-        self.products = self.products + problem.products.spent() * self.running
+        self.products = problem.kernels.xp.where(self.running, self.products + problem.products.spent(), self.products)
 
     def offer_dual(self, problem: Problem, y: Vector, along_b: Numbers, y_norm: Numbers, dual_norm: Numbers) -> None:
         """Keep y where it proves more."""
