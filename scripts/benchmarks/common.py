@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import argparse
 import os
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-import torch
 
 DATA = Path(os.environ.get("L1PARETO_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
 
@@ -17,7 +16,7 @@ DATA = Path(os.environ.get("L1PARETO_DATA", Path(__file__).resolve().parents[3] 
 def parser(description: str | None) -> argparse.ArgumentParser:
     """A parser with the arguments that every benchmark takes."""
     result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    result.add_argument("--device", type=torch.device, default="cpu", help="ours; peers run on the CPU")
+    result.add_argument("--device", default="cpu", help="ours; peers run on the CPU")
     result.add_argument("--data", type=Path, default=DATA, help="the folder of third-party signals and scans")
     return result
 
@@ -30,7 +29,7 @@ def best_time(call: Callable[[], Any], budget: float = 0.3) -> tuple[float, Any]
     while not times or time.perf_counter() < finish:
         start = time.perf_counter()
         result = call()
-        if torch.cuda.is_initialized():
+        if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():  # a memory benchmark's parent has none
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return min(times), result

@@ -1,12 +1,14 @@
 """What an iteration costs beyond the operator's two products, and how time and memory grow with the problem.
 
-The products are timed alone, by the same fast path that the solver uses. Each row runs in a process of its own.
+The products are timed alone, both by the fast path that the solver uses and as a user's calls, A.H(A(x)).
+Each row runs in a process of its own.
 """
 
 from __future__ import annotations
 
 import math
 import multiprocessing
+import statistics
 import threading
 import time
 from pathlib import Path
@@ -16,6 +18,7 @@ from common import best_time, header, headline, parser, row
 
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
+from torch_l1pareto.kernels.mode import iterating
 
 ROWS = [
     *(("deblurring", size, 1, False) for size in (256, 512, 1024, 2048)),
@@ -59,8 +62,8 @@ def peak_bytes(A: l1.LinearOp, b: torch.Tensor, sigma: float, steps: int) -> flo
     return 4096 * (max(sizes) - sizes[0])
 
 
-def measure(kind: str, size: int, batch: int, finish: bool, device: torch.device) -> tuple[float, float, float]:
-    """Seconds for a pair of products in the solver and alone, and the solve's memory in copies of x and b together."""
+def measure(kind: str, size: int, batch: int, finish: bool, device: torch.device) -> tuple[float, ...]:
+    """Seconds for a pair of products in the solver and alone, memory in copies of x and b, and seconds for calls."""
     l1.bp(*problem(kind, 192, min(batch, 2), device), max_iter=90 if finish else 10, on_failure="ignore")  # loads
     A, b = problem(kind, size, batch, device)
     sigma, (few, many) = 0.0 if finish else 0.011 * b[0].norm().item(), (70, 110) if finish else (4, 24)
@@ -73,25 +76,27 @@ def measure(kind: str, size: int, batch: int, finish: bool, device: torch.device
 
     (short, some), (long, more) = solve(few), solve(many)
     forward, adjoint = A._plan(b.real.dtype, device)
-    alone = best_time(lambda: [adjoint(forward(x)).shape for _ in range(5)], 1)[0] / 5
-    return 2 * (long - short) / (more - some), alone, memory
+    with iterating(device):
+        alone = best_time(lambda: [adjoint(forward(x)).shape for _ in range(10)], 1.5)[0] / 10
+    with torch.no_grad():
+        called = best_time(lambda: [A.H(A(x)).shape for _ in range(10)], 1)[0] / 10
+    return 2 * (long - short) / (more - some), alone, memory, called
 
 
 def main() -> None:
-    device, found = parser(__doc__).parse_args().device, {}
-    header(
-        "Problem", "Image", "Batch", "Stage", "Iteration, ms", "Products alone, ms", "Overhead", "Memory over x and b"
-    )
+    device, found = torch.device(parser(__doc__).parse_args().device), {}
+    times = "Iteration, ms", "Products, ms", "Overhead", "As calls, ms", "Overhead over those"
+    header("Problem", "Image", "Batch", "Stage", *times, "Memory over x and b")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for kind, size, batch, finish in ROWS:
-            seconds, alone, memory = found[kind, size, batch, finish] = pool.apply(
-                measure, (kind, size, batch, finish, device)
-            )
-            times = f"{1e3 * seconds:.2f}", f"{1e3 * alone:.2f}", f"{seconds / alone - 1:.0%}"
-            row(kind, f"{size}²", batch, "primal-dual" if finish else "first", *times, f"{memory:.0f}")
-    for kind in ("MRI, 8 coils", "deblurring"):
-        worst = max(seconds / alone - 1 for key, (seconds, alone, _) in found.items() if key[0] == kind)
-        headline(f"Overhead of an iteration in percent, {kind} (the most)", 100 * worst, at_most=30)
+        for key in ROWS:
+            kind, size, batch, finish = key
+            seconds, alone, memory, called = found[key] = pool.apply(measure, (*key, device))
+            against = (text for base in (alone, called) for text in (f"{1e3 * base:.2f}", f"{seconds / base - 1:.0%}"))
+            stage = "primal-dual" if finish else "first"
+            row(kind, f"{size}²", batch, stage, f"{1e3 * seconds:.2f}", *against, f"{memory:.0f}")
+    overheads = [100 * (seconds / alone - 1) for seconds, alone, *_ in found.values()]
+    headline("Overhead of an iteration, percent (the median)", statistics.median(overheads), at_most=30)
+    headline("Overhead of an iteration, percent (the most)", max(overheads), at_most=30)
     small, large, batched = (found["deblurring", *key, False] for key in ((256, 1), (2048, 1), (256, 10)))
     headline(
         "Iteration time from 256² to 2048², over the growth of n log n", large[0] / small[0] / (64 * 22 / 16), at_most=1

@@ -1,28 +1,26 @@
-"""Time a training step through the solver beside cvxpylayers, and the backward pass beside the forward one.
-
-python scripts/benchmarks/layer.py [--only peer|deblur] [--device cpu]
-"""
+"""Time a training step through the solver beside cvxpylayers, and the backward pass beside the forward one."""
 
 from __future__ import annotations
 
-import argparse
 import statistics
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from common import header, headline, parser, require, row
 from torch import Tensor
 
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 
-# The peer's ordinary set-ups; its dense mode of differentiation is slower than any. The fastest that is right counts.
+# Of the peer's set-ups, the fastest that is roughly right counts. Only the dense mode has accurate gradients.
 PEER_SETUPS: dict[str, dict[str, Any]] = {
     "defaults": {},
     "SCS, eps 1e-6": {"eps": 1e-6},
     "Clarabel": {"solve_method": "Clarabel"},
     "Clarabel, one job": {"solve_method": "Clarabel", "n_jobs_forward": 1, "n_jobs_backward": 1},
+    "Clarabel, dense mode": {"solve_method": "Clarabel", "mode": "dense"},
 }
 AGREEMENT = (0.01, 0.1, 0.1)  # the largest relative distances in x and in the gradients at A and b
 
@@ -61,7 +59,7 @@ def peer_layer(m: int, n: int, sigma: float, setup: dict[str, Any]) -> Callable[
     return lambda A, b: layer(A, b, solver_args=dict(setup))[0]
 
 
-def against_peer(device: torch.device, batch: int = 32, m: int = 64, n: int = 256) -> bool:
+def against_peer(device: torch.device, batch: int = 32, m: int = 64, n: int = 256) -> None:
     A = torch.randn(m, n, dtype=torch.float64) / m**0.5
     truth = torch.randn(batch, n, dtype=torch.float64) * (torch.rand(batch, n).argsort(1) < round(0.04 * n))
     b, sigma = truth @ A.T + 0.01 * torch.randn(batch, m, dtype=torch.float64), 0.01 * m**0.5
@@ -70,36 +68,31 @@ def against_peer(device: torch.device, batch: int = 32, m: int = 64, n: int = 25
     def loss(x: Tensor) -> Tensor:
         return (x * direction.to(x.device)).sum()
 
-    def ours(repeats: int, **keywords: Any) -> Step:
-        return timed_step(lambda A, b: l1.bpdn(A, b, sigma, **keywords).x, (A.to(device), b.to(device)), loss, repeats)
+    def ours(A: Tensor, b: Tensor) -> Tensor:
+        return l1.bpdn(A, b, sigma).x
 
-    exact, steps = ours(1, tol=1e-9, gap_tol=1e-9), {"ours, defaults": ours(15), "ours, tol 1e-6": ours(15, tol=1e-6)}
+    def matrix_free(A: Tensor, b: Tensor) -> Tensor:
+        return l1.bpdn(l1.FunctionOp(lambda x: x @ A.T, lambda y: y @ A, n, m), b, sigma).x
+
+    ways = {"ours": ours, "ours, the matrix hidden in a FunctionOp": matrix_free}
+    steps = {name: timed_step(solve, (A.to(device), b.to(device)), loss, 15) for name, solve in ways.items()}
     for name, setup in PEER_SETUPS.items():
         steps[f"cvxpylayers, {name}"] = timed_step(peer_layer(m, n, sigma, setup), (A, b), loss, 1)
-    print(f"BPDN, batch {batch}, dense {m} x {n}, float64. Distances are from our solve at tol 1e-9.\n")
-    print("| Solver | Forward, ms | Backward, ms | Distance in x | in dA | in db |\n|---|---|---|---|---|---|")
-    right = {}
+    header("Solver", "Forward, ms", "Backward, ms", "Distance from the last row, in x", "in dA", "in db")
+    exact, right = steps["cvxpylayers, Clarabel, dense mode"], {}
     for name, step in steps.items():
         distances = [((a - b).norm() / b.norm()).item() for a, b in zip(step.results, exact.results, strict=True)]
-        print(f"| {name} | {1e3 * step.forward:.1f} | {1e3 * step.backward:.1f} |", *(f"{d:.1e} |" for d in distances))
+        row(name, f"{1e3 * step.forward:,.1f}", f"{1e3 * step.backward:,.1f}", *(f"{d:.1e}" for d in distances))
         if all(distance <= limit for distance, limit in zip(distances, AGREEMENT, strict=True)):
             right[name] = step.forward + step.backward
-    own, peer = (
-        min(filter(lambda k: k.startswith(who), right), key=right.get, default=None) for who in ("ours", "cvx")
-    )
-    if own is None or peer is None:
-        print("\nThe answers do not agree")
-        return False
-    usual = steps["cvxpylayers, defaults"]
-    print(f"\n{own} is {right[peer] / right[own]:.0f} times faster than {peer}; the target is 50")
-    print(f"It is {(usual.forward + usual.backward) / right[own]:.0f} times faster than the peer at its defaults\n")
-    return right[peer] >= 50 * right[own]
+    require("ours" in right, "our solution or gradients differ from the peer's")
+    peer = min(seconds for name, seconds in right.items() if name not in ways)
+    headline("Training step, speed-up over cvxpylayers", peer / right["ours"], at_least=50)
 
 
-def deblurring(device: torch.device, size: int = 256, noise: float = 0.01) -> bool:
+def deblurring(device: torch.device, size: int = 256, noise: float = 0.01) -> None:
     image, W = l1.problems.sample_image("camera", size).to(device), ops.Wavelet((size, size), "db4")
-    print(f"Deblurring {size} x {size}, float32, gradients to the kernel and b.\n")
-    print("| Form | Blur's std | Forward, ms | Backward, ms | Ratio |\n|---|---|---|---|---|")
+    header("Deblurring form", "Blur's std", "Forward, ms", "Backward, ms", "Ratio")
     ratios = []
     for form, parameter in ((l1.bpdn, noise * size), (l1.penalized, noise)):
         for std in (1, 2):
@@ -111,25 +104,16 @@ def deblurring(device: torch.device, size: int = 256, noise: float = 0.01) -> bo
 
             step = timed_step(solve, inputs, lambda x: (W.H(x) - image).square().sum(), 3)
             ratios.append(step.backward / step.forward)
-            print(
-                f"| {form.__name__} | {std} | {1e3 * step.forward:.0f} | {1e3 * step.backward:.0f} | {ratios[-1]:.2f} |"
-            )
-    print(f"\nThe largest ratio is {max(ratios):.2f}; the target is 1")
-    return max(ratios) <= 1
+            row(form.__name__, std, f"{1e3 * step.forward:.0f}", f"{1e3 * step.backward:.0f}", f"{ratios[-1]:.2f}")
+    headline("Deblurring, backward over forward (the most)", max(ratios), at_most=1)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=("peer", "deblur"))
-    parser.add_argument("--device", type=torch.device, default="cpu", help="ours; the peer runs on the CPU")
-    arguments = parser.parse_args()
-    met = []
-    for name, benchmark in (("peer", against_peer), ("deblur", deblurring)):
-        if arguments.only in (None, name):
-            torch.manual_seed(0)
-            met.append(benchmark(arguments.device))
-    return int(not all(met))
+def main() -> None:
+    device = torch.device(parser(__doc__).parse_args().device)
+    for benchmark in (against_peer, deblurring):
+        torch.manual_seed(0)
+        benchmark(device)
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    main()

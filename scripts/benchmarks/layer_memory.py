@@ -1,16 +1,12 @@
-"""Peak memory of forward plus backward through a deblurring solve, at few iterations and at many.
-
-python scripts/benchmarks/layer_memory.py [--iterations 50 2000] [--device cpu]
-"""
+"""Peak memory of forward plus backward through a deblurring solve, at few iterations and at many."""
 
 from __future__ import annotations
 
-import argparse
 import multiprocessing
 import resource
 import sys
 
-LIMIT = 1.05
+from common import header, headline, parser, row
 
 
 def measure(iterations: int, size: int, batch: int, device_name: str) -> tuple[float, float, int]:
@@ -43,25 +39,17 @@ def measure(iterations: int, size: int, batch: int, device_name: str) -> tuple[f
     return before, peak(), taken
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--iterations", type=int, nargs=2, default=(50, 2000), metavar=("FEW", "MANY"))
-    parser.add_argument("--size", type=int, default=256)
-    parser.add_argument("--batch", type=int, default=2)
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
-    problem, peaks = (arguments.size, arguments.batch, arguments.device), []
-    print("| Iterations | Peak, MiB | Of which the step, MiB |\n|---|---|---|")
+def main() -> None:
+    problem, peaks = (256, 2, parser(__doc__).parse_args().device), []
+    header("Iterations", "Peak, MiB", "Of which the step, MiB")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        pool.apply(measure, (arguments.iterations[0], *problem))  # compiling would inflate the first peak
-        for iterations in arguments.iterations:
+        pool.apply(measure, (200, *problem))  # compiling would inflate the first peak
+        for iterations in (50, 2000):
             before, after, taken = pool.apply(measure, (iterations, *problem))
             peaks.append(after)
-            print(f"| {taken} | {after:.0f} | {after - before:.0f} |", flush=True)
-    vector = 8 * arguments.batch * arguments.size**2 / 2**20
-    print(f"\nRatio {peaks[1] / peaks[0]:.3f}; the limit is {LIMIT}. One iterate takes {vector:.1f} MiB")
-    return int(peaks[1] > LIMIT * peaks[0])
+            row(taken, f"{after:.0f}", f"{after - before:.0f}")
+    headline("Forward and backward, peak memory at 2,000 iterations over 50", peaks[1] / peaks[0], at_most=1.05)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

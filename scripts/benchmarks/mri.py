@@ -1,15 +1,11 @@
 """Time `mri.reconstruct` on one brain slice beside BART and SigPy, or compare its error with BART's on many scans.
 
-python scripts/benchmarks/mri.py [--quality] [--data FOLDER] [--device cpu]
-
 Errors are of the magnitude, after the best scalar fit, against the fully sampled coil combination. Each peer gets the
 weight at which its error is least; ours is the default call.
 """
 
 from __future__ import annotations
 
-import argparse
-import os
 import subprocess
 import tempfile
 import time
@@ -20,12 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from common import header, headline, parser, require, row
 from torch import Tensor
 
 from torch_l1pareto import io, mri
 from torch_l1pareto import operators as ops
-
-DATA = Path(os.environ.get("L1PARETO_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
 
 
 class Timing(NamedTuple):
@@ -72,7 +67,7 @@ def brain(data: Path) -> tuple[Tensor, Tensor]:
     return io.read_kspace(data / "brain_full.cfl"), torch.from_numpy(np.load(data / "brain_mask_5x.npy") != 0)
 
 
-def measure(data: Path = DATA, device: str = "cpu", repeats: int = 3) -> dict[str, Timing]:
+def measure(data: Path, device: str, repeats: int = 3) -> dict[str, Timing]:
     """The best time and the error of each contender. BART's time includes starting it; ours is of a warm process."""
     from sigpy.mri.app import L1WaveletRecon
 
@@ -101,8 +96,7 @@ def measure(data: Path = DATA, device: str = "cpu", repeats: int = 3) -> dict[st
             "SigPy L1WaveletRecon": timed(partial(sigpy, best_weight(lambda w: error(sigpy(w), case.truth), 0.0002))),
         }
         goal = min(timing.error for name, timing in results.items() if name.startswith("bart"))
-        if error(ours(), case.truth) > goal:
-            raise SystemExit(f"our error is above BART's {goal:.4f}")
+        require(error(ours(), case.truth) <= goal, f"our error is above BART's {goal:.4f}")
         early = (partial(ours, max_iter=steps, on_failure="ignore") for steps in range(501))
         quickest = next(call for call in early if error(call(), case.truth) <= goal)
         return {"ours": timed(ours), "ours, stopped at BART's error": timed(quickest), **results}
@@ -129,8 +123,7 @@ def scans(data: Path, folder: Path) -> Iterator[tuple[str, Tensor, Tensor, float
 
 def quality(data: Path, device: str, only: str) -> bool:
     """Print the table of errors, and return whether ours are within their limits."""
-    print("| Scan | BART | Ours, same maps | Ratio | Ratio with own maps, against root sum of squares |")
-    print("|---|---|---|---|---|")
+    header("Scan", "BART", "Ours, same maps", "Ratio", "Ratio with own maps, against root sum of squares")
     passed = True
     with tempfile.TemporaryDirectory() as folder:
         for name, *scan in scans(data, Path(folder)):
@@ -141,25 +134,27 @@ def quality(data: Path, device: str, only: str) -> bool:
             peer = pics(best_weight(lambda w: error(pics(w), case.truth), 0.004))  # noqa: B023
             theirs, ours = error(peer, case.truth), error(mri.reconstruct(kspace, maps=case.maps).image, case.truth)
             own = error(mri.reconstruct(kspace).image, plain) / error(peer, plain)
-            print(f"| {name} | {theirs:.4f} | {ours:.4f} | {ours / theirs:.2f} | {own:.2f} |", flush=True)
+            row(name, f"{theirs:.4f}", f"{ours:.4f}", f"{ours / theirs:.2f}", f"{own:.2f}")
             passed &= ours <= theirs and own <= 1.05
     return passed
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quality", nargs="?", const="", metavar="TEXT", help="errors, for the scans named so")
-    parser.add_argument("--data", type=Path, default=DATA, help="the folder with brain_full.cfl and brain_mask_5x.npy")
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--quality", nargs="?", const="", metavar="TEXT", help="errors, for the scans named so")
+    arguments = options.parse_args()
     if arguments.quality is not None:
-        return int(not quality(arguments.data, arguments.device, arguments.quality))
+        require(quality(arguments.data, arguments.device, arguments.quality), "an error is above its limit")
+        return
     results = measure(arguments.data, arguments.device)
-    print("| Method | Error | Seconds | Over ours |\n|---|---|---|---|")
+    header("Method", "Error", "Seconds")
     for name, (seconds, miss) in results.items():
-        print(f"| {name} | {miss:.4f} | {seconds:.2f} | {seconds / results['ours'].seconds:.1f} |")
-    return 0
+        row(name, f"{miss:.4f}", f"{seconds:.2f}")
+    ours, early, hundred, thirty, sigpy = (timing.seconds for timing in results.values())
+    headline("Brain slice, speed-up over BART at 100 iterations", hundred / ours, at_least=1.5)
+    headline("Brain slice, speed-up over SigPy", sigpy / ours, at_least=3)
+    headline("Brain slice to BART's error, speed-up over BART at 30 iterations", thirty / early)
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    main()

@@ -1,6 +1,5 @@
-"""Peak memory of `l1pareto mri` on a short file and a long one. Fails if the long one needs 1.5 times as much."""
+"""Peak memory of `l1pareto mri` on a short file and a long one."""
 
-import argparse
 import os
 import subprocess
 import sys
@@ -10,11 +9,10 @@ from pathlib import Path
 
 import h5py
 import torch
+from common import header, headline, parser, row
 
 from torch_l1pareto import mri, problems
 from torch_l1pareto import operators as ops
-
-LIMIT = 1.5
 
 
 def write_scan(path: Path, slices: int, coils: int, size: int) -> None:
@@ -41,29 +39,28 @@ def peak_mib(scan: Path, options: list[str]) -> float:
     return int(run.stdout) / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--slices", type=int, nargs=2, default=(20, 200), metavar=("SHORT", "LONG"))
-    parser.add_argument("--coils", type=int, default=8)
-    parser.add_argument("--size", type=int, default=256)
-    parser.add_argument("--device", default="cpu", help="the host's memory is what is measured")
-    arguments = parser.parse_args()
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--size", type=int, default=256)
+    arguments, peaks = options.parse_args(), []
     torch.manual_seed(0)
-    peaks = []
-    print("| Slices | File, MiB | Peak, MiB | Seconds |\n|---|---|---|---|")
+    header("Slices", "File, MiB", "Peak on the host, MiB", "Seconds")
     with tempfile.TemporaryDirectory() as folder:
-        for number, slices in enumerate((2, *arguments.slices)):
-            scan = Path(folder, f"{number}.h5")
-            write_scan(scan, slices, arguments.coils, arguments.size)
+        for slices in (2, 20, 200):
+            scan = Path(folder, f"{slices}.h5")
+            write_scan(scan, slices, 8, arguments.size)
             started = time.perf_counter()
-            peak = peak_mib(scan, ["--device", arguments.device])
-            if number:  # the first run fills the kernels' cache: compiling would inflate the short file's peak
+            peak = peak_mib(scan, ["--device", str(arguments.device)])
+            if slices > 2:  # the first run fills the kernels' cache: compiling would inflate the short file's peak
                 peaks.append(peak)
-                seconds = time.perf_counter() - started
-                print(f"| {slices} | {os.path.getsize(scan) / 2**20:.0f} | {peak:.0f} | {seconds:.1f} |", flush=True)
-    print(f"\nRatio {peaks[1] / peaks[0]:.2f}; the limit is {LIMIT}")
-    return int(peaks[1] > LIMIT * peaks[0])
+                row(
+                    slices,
+                    f"{os.path.getsize(scan) / 2**20:.0f}",
+                    f"{peak:.0f}",
+                    f"{time.perf_counter() - started:.0f}",
+                )
+    headline("MRI file, peak memory for 200 slices over 20", peaks[1] / peaks[0], at_most=1.5)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

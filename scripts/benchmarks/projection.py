@@ -28,10 +28,10 @@ def main() -> None:
             c = torch.randn(n, dtype=dtype, generator=torch.Generator().manual_seed(0))
             tau, array, c = 0.1 * c.abs().sum().item(), c.numpy(), c.to(device)
             l1.project_l1_ball(c, tau)
-            seconds, x = best_time(partial(l1.project_l1_ball, c, tau))
-            peer_seconds, peer_x = best_time(partial(peer, array, tau))
+            seconds, x = best_time(partial(l1.project_l1_ball, c, tau), 1)
+            peer_seconds, peer_x = best_time(partial(peer, array, tau), 1)
             require(np.allclose(x.cpu().numpy(), peer_x, rtol=0, atol=1e-10), "the projections differ")
-            copy, clone = best_time(array.copy)[0], best_time(c.clone)[0]
+            copy, clone = best_time(array.copy, 1)[0], best_time(c.clone, 1)[0]
             speedups.append(peer_seconds / seconds)
             copies.append(seconds / copy)
             clones.append(seconds / clone)

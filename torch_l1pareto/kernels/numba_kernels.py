@@ -65,7 +65,7 @@ class NumbaKernels(Kernels):
         if count in (0, len(a)):
             return a if count else b
         out = empty(a.shape, a.dtype)
-        loops.select(mask, _real_view(out), _real_view(a), _real_view(b))
+        _launch(loops.select, out, mask, _real_view(out), _real_view(a), _real_view(b))
         return out
 
     def _combine(self, terms: Sequence[Term]) -> tuple[ndarray, ndarray]:

@@ -289,8 +289,14 @@ def clip(pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Arra
 
 
 @serial
-def select(mask: Array, out: Array, a: Array, b: Array) -> None:
-    for item in range(len(out)):
-        o, p = out[item], a[item] if mask[item] else b[item]
-        for j in range(o.size):
-            o[j] = p[j]
+def _select(task: int, pieces: int, mask: Array, out: Array, a: Array, b: Array) -> None:
+    item, lo, hi = _span(task, pieces, out.shape[1])
+    o, p = out[item, lo:hi], a[item, lo:hi] if mask[item] else b[item, lo:hi]
+    for j in range(o.size):
+        o[j] = p[j]
+
+
+@Threaded
+def select(pieces: int, sums: Array, mask: Array, out: Array, a: Array, b: Array) -> None:
+    for task in prange(len(sums)):
+        _select(task, pieces, mask, out, a, b)

@@ -21,7 +21,7 @@ class Accelerated(ParetoMethod):
         super().__init__(problem, record, g)
         self.previous = (self.x, self.r, self.g)
         self.t = problem.kernels.xp.full(self.phi, 1)
-        self.polisher = Polisher(first=30)
+        self.polisher = Polisher(first=40)
         if self.tau is None:
             self.lam = self.dual_norm
             self._continue()

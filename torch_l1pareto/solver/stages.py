@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set
 from torch_l1pareto.solver.accelerated import Accelerated
-from torch_l1pareto.solver.driver import Driver
+from torch_l1pareto.solver.driver import Driver, Method
 from torch_l1pareto.solver.forms import Bpdn
-from torch_l1pareto.solver.pareto_method import ParetoMethod
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, refine
 from torch_l1pareto.solver.rescaling import rescale
 from torch_l1pareto.solver.spg import Spg
+
+Start = Callable[..., Method]  # from a problem and its record
 
 
 def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
@@ -44,7 +46,10 @@ def _slow(record: Record, problem: Problem) -> Mask:
 
 def _needs_dual(record: Record, problem: Problem) -> Mask:
     """Slow at a small residual, or very slow at any, and not because σ is out of reach."""
-    small = (record.iterations >= 60) & (record.rnorm < 0.03 * problem.form.b_norm)
+    b_norm = problem.form.b_norm
+    small = (record.iterations >= 60) & (record.rnorm < 0.03 * b_norm)
+    if problem.kernels.xp.maybe(small):  # a digit in twenty iterations is not slow
+        small = small & ((record.excess > 0.1 ** (record.iterations / 20) * b_norm) | (record.idle > 12))
     return (small | (record.iterations >= 1500)) & (record.bound < 3 * record.norm)
 
 
@@ -52,25 +57,22 @@ def _persevere(driver: Driver, problem: Problem, record: Record) -> Record:
     problem, record = rescale(problem, record)
     if isinstance(problem.form, Bpdn):
         record = driver.run(Accelerated(problem, record), record, _needs_dual)
-        record = driver.retry(_primal_dual, problem, record)
+        record = driver.retry(partial(_run_and_refine, PrimalDual), problem, record)
     else:
-        record = _run_and_refine(Accelerated, driver, problem, record, None)
+        record = _run_and_refine(Accelerated, driver, problem, record)
     return record.replace(x=problem.products.original(record.x))
 
 
-def _primal_dual(driver: Driver, problem: Problem, record: Record) -> Record:
-    return driver.run(PrimalDual(problem, record), record)
-
-
-def _run_and_refine(
-    method: type[ParetoMethod], driver: Driver, problem: Problem, record: Record, g: Vector | None
-) -> Record:
-    if isinstance(problem.form, Bpdn) or not can_refine(problem):
-        return driver.run(method(problem, record, g), record)
-    record = driver.run(method(problem, record, g), record, lambda record, _: record.idle > 50)
+def _run_and_refine(method: Start, driver: Driver, problem: Problem, record: Record, *start: Vector | None) -> Record:
+    """Run a method and, where single precision holds it up, run it on with refined products."""
+    if not can_refine(problem):
+        return driver.run(method(problem, record, *start), record)
+    # The gaps of the other forms hover at the level of round-off, with steps that are not quite lost in it.
+    give_up = None if isinstance(problem.form, Bpdn) else lambda record, _: record.idle > 50
+    record = driver.run(method(problem, record, *start), record, give_up)
     return driver.retry(partial(_refined, method), problem, record)
 
 
-def _refined(method: type[ParetoMethod], driver: Driver, problem: Problem, record: Record) -> Record:
+def _refined(method: Start, driver: Driver, problem: Problem, record: Record) -> Record:
     precise, record = refine(problem, record)
     return coarsen(problem, driver.run(method(precise, record), record))
