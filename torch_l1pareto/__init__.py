@@ -13,7 +13,13 @@ from torch_l1pareto.projection import project_l1_ball
 from torch_l1pareto.solver import ConvergenceError, ConvergenceWarning, History, Progress, Solution, Status
 
 if _typing.TYPE_CHECKING:
-    from torch_l1pareto import compat, distributed, io, mri, nn, operators, problems  # noqa: F401
+    import torch_l1pareto.compat as compat  # noqa: F401
+    import torch_l1pareto.distributed as distributed  # noqa: F401
+    import torch_l1pareto.io as io  # noqa: F401
+    import torch_l1pareto.mri as mri  # noqa: F401
+    import torch_l1pareto.nn as nn  # noqa: F401
+    import torch_l1pareto.operators as operators  # noqa: F401
+    import torch_l1pareto.problems as problems  # noqa: F401
 
 __version__ = "0.1.0"
 

@@ -12,6 +12,7 @@ from torch_l1pareto.solver.driver import _READ_EVERY
 from torch_l1pareto.solver.items import PerItem
 
 _LONGEST = 10
+_ROUGHER = 10
 
 
 class Outcome(PerItem):
@@ -24,8 +25,9 @@ class Outcome(PerItem):
 class _ConjugateResiduals(PerItem):
     """Plain conjugate gradients diverge where the right-hand side has a part in the null space. These settle."""
 
-    def __init__(self, kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float) -> None:
-        self.kernels, self.system, self.tol, self.flat = kernels, system, tol, flat
+    def __init__(self, kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, patience: Numbers) -> None:
+        self.kernels, self.system, self.flat = kernels, system, flat
+        self.tol, self.patience = kernels.xp.full(patience, tol), patience
         self.z = self.d = self.Kd = kernels.combine((0.0, rhs))
         self.r, self.r2 = rhs, kernels.measure(rhs, rhs)[0]
         self.energy = self.scale2 = kernels.xp.full(self.r2, 1)  # ⟨r, Kr⟩, and an estimate of ‖K‖²
@@ -33,6 +35,7 @@ class _ConjugateResiduals(PerItem):
 
     def step(self) -> None:
         kernels, xp = self.kernels, self.kernels.xp
+        self.tol, self.patience = xp.where(self.patience == 0, _ROUGHER * self.tol, self.tol), self.patience - 1
         Kr, Kr2, energy = self.system.apply(self.r)
         self.scale2 = xp.maximum(Kr2 / self.r2, self.scale2)
         running = self.running & (Kr2 > self.flat**2 * self.scale2 * self.r2)  # or else r is in the null space
@@ -53,12 +56,15 @@ class _ConjugateResiduals(PerItem):
         return Outcome(kernels.combine((1.0, self.z), (-excess, self.r)), self.r2, xp.where(self.running, 0.0, 1.0))
 
 
-def least_squares(kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, max_iter: int) -> Outcome:
+def least_squares(
+    kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, max_iter: int, patience: Numbers
+) -> Outcome:
     """z = K⁺·rhs to a residual of `tol`, for a semi-definite K whose diagonal is near one, and ‖rhs‖ ≤ 1.
 
     `system` is a `PerItem` whose `apply(v)` returns Kv, ‖Kv‖² and ⟨v, Kv⟩. Eigenvalues under `flat`·‖K‖ count as zero.
+    After `patience` steps, an item is content with ten times the residual.
     """
-    state, xp = _ConjugateResiduals(kernels, system, rhs, tol, flat), kernels.xp
+    state, xp = _ConjugateResiduals(kernels, system, rhs, tol, flat, patience), kernels.xp
     index, finished, done, wasted = np.arange(len(rhs)), [], 0, 0
     while done < max_iter and (running := xp.read(state.running)).any():
         stride = min(1 if xp.on_host else _READ_EVERY, int(max_iter) - done)

@@ -7,6 +7,7 @@ anything is then that of Re⟨p, Aᴴr − λs⟩ + qc at fixed x, λ, p and q.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
+_CHEAP_ENTRIES = 2**20
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
 
@@ -111,7 +113,9 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
     return _Face(u * terms.spread(free), moduli, free, torch.where(bound, lam, 0), bound, fitted)
 
 
-def _solve_system(system: Conditions, g_bar: Tensor, options: Options) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
+def _solve_system(
+    system: Conditions, g_bar: Tensor, options: Options, patience: Tensor
+) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
     """p, Ap, q, and the relative residual where the iterations ran out."""
     kernels, products, xp = system.kernels, system.products, system.kernels.xp
     rhs = kernels.to_tensor(system.transform(kernels.from_tensor(g_bar)))
@@ -122,7 +126,9 @@ def _solve_system(system: Conditions, g_bar: Tensor, options: Options) -> tuple[
 
     tol = max(min(_TOLERANCE * options.tol, 0.01), 10 * eps)
     flat = max(min(options.tol, 1e-3), 1000 * eps)  # the solve did not determine x along flatter directions either
-    outcome = least_squares(kernels, system, system.project(rhs)[0], tol, flat, options.max_iter)
+    outcome = least_squares(
+        kernels, system, system.project(rhs)[0], tol, flat, options.max_iter, xp.from_tensor(patience)
+    )
     p = system.transform(system.project(outcome.z)[0])
     Ap = products.forward(p)
     left = kernels.combine((1.0, rhs), (-1.0, system.transform(products.adjoint(Ap))))
@@ -143,7 +149,11 @@ def solve_backward(
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    p, Ap, q, failure = _solve_system(system, g_bar, options)
+    # A system that is slow to solve is ill-conditioned, and then a support that is known only to BPDN's loose gap
+    # causes a far larger error than a rougher solve does. On a small problem the steps are cheap enough anyway.
+    patience = (point.iterations // 2).clamp(min=_CHEAP_ENTRIES // u.shape[1]).to(rnorm.dtype)
+    patience = patience.masked_fill((point.gap <= options.tol) | (options.tol > 1e-4), math.inf)
+    p, Ap, q, failure = _solve_system(system, g_bar, options, patience.flatten())
 
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along

@@ -21,17 +21,22 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return result
 
 
+def now() -> float:
+    """The time, once the GPU has caught up."""
+    if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():  # a memory benchmark's parent has no torch
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
 def best_time(call: Callable[[], Any], budget: float = 0.3) -> tuple[float, Any]:
     """The shortest of as many calls as fit in `budget` seconds, one at least, and the last result."""
     time.sleep(0.15)  # the previous contender's threads spin for a while before they sleep
     times: list[float] = []
     finish = time.perf_counter() + budget
     while not times or time.perf_counter() < finish:
-        start = time.perf_counter()
+        start = now()
         result = call()
-        if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():  # a memory benchmark's parent has none
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
+        times.append(now() - start)
     return min(times), result
 
 

@@ -11,14 +11,17 @@ import multiprocessing
 import statistics
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
-from common import best_time, header, headline, parser, row
+from common import header, headline, now, parser, row
 
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels.mode import iterating
+from torch_l1pareto.linop.host import on_host
 
 ROWS = [
     *(("deblurring", size, 1, False) for size in (256, 512, 1024, 2048)),
@@ -62,25 +65,52 @@ def peak_bytes(A: l1.LinearOp, b: torch.Tensor, sigma: float, steps: int) -> flo
     return 4096 * (max(sizes) - sizes[0])
 
 
+class Stamped(l1.LinearOp):
+    """An operator that notes when the solver asks for each product."""
+
+    _declares_batch = True
+
+    def __init__(self, operand: l1.LinearOp) -> None:
+        super().__init__(operand.in_shape, operand.out_shape)
+        self.operand, self.stamps = operand, []
+
+    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, ...]:
+        def stamped(product: Any) -> Any:
+            inner = getattr(product, "on_arrays", product)
+
+            def call(x: Any) -> Any:
+                self.stamps.append(now())
+                return inner(x)
+
+            return call if inner is product else on_host(call)
+
+        return tuple(map(stamped, self.operand._plan(dtype, device)))
+
+
+def seconds_a_pair(pair: Callable[[], Any]) -> float:
+    pair()
+    start = now()
+    for _ in range(8):
+        pair()
+    return (now() - start) / 8
+
+
 def measure(kind: str, size: int, batch: int, finish: bool, device: torch.device) -> tuple[float, ...]:
     """Seconds for a pair of products in the solver and alone, memory in copies of x and b, and seconds for calls."""
     l1.bp(*problem(kind, 192, min(batch, 2), device), max_iter=90 if finish else 10, on_failure="ignore")  # loads
     A, b = problem(kind, size, batch, device)
-    sigma, (few, many) = 0.0 if finish else 0.011 * b[0].norm().item(), (70, 110) if finish else (4, 24)
-    x = A.H(b)
-    memory = peak_bytes(A, b, sigma, few if finish else 12) / (x.nbytes + b.nbytes)
-
-    def solve(steps: int) -> tuple[float, float]:
-        seconds, solution = best_time(lambda: l1.bpdn(A, b, sigma, tol=1e-12, max_iter=steps, on_failure="ignore"), 1.5)
-        return seconds, solution.n_products.max().item()
-
-    (short, some), (long, more) = solve(few), solve(many)
-    forward, adjoint = A._plan(b.real.dtype, device)
-    with iterating(device):
-        alone = best_time(lambda: [adjoint(forward(x)).shape for _ in range(10)], 1.5)[0] / 10
-    with torch.no_grad():
-        called = best_time(lambda: [A.H(A(x)).shape for _ in range(10)], 1)[0] / 10
-    return 2 * (long - short) / (more - some), alone, memory, called
+    sigma, steps = (0.0, 90) if finish else (0.011 * b[0].norm().item(), 20)
+    x, (forward, adjoint) = A.H(b), A._plan(b.real.dtype, device)
+    memory = peak_bytes(A, b, sigma, steps) / (x.nbytes + b.nbytes)
+    rounds, end = [], now() + 8
+    while len(rounds) < 3 or now() < end:  # by turns, so that all three meet the same state of the machine
+        timed = Stamped(A)
+        l1.bpdn(timed, b, sigma, tol=1e-12, max_iter=steps, on_failure="ignore")
+        with iterating(device):
+            alone = seconds_a_pair(lambda: adjoint(forward(x)))
+        rounds.append(((timed.stamps[-1] - timed.stamps[-25]) / 12, alone, seconds_a_pair(lambda: A.H(A(x)))))
+    seconds, alone, called = map(statistics.median, zip(*rounds, strict=True))
+    return seconds, alone, memory, called
 
 
 def main() -> None:

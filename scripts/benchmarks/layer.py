@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import statistics
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from common import header, headline, parser, require, row
+from common import header, headline, now, parser, require, row
 from torch import Tensor
 
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 
-# Of the peer's set-ups, the fastest that is roughly right counts. Only the dense mode has accurate gradients.
+# Of the peer's set-ups, the fastest that is roughly right counts. Only the last has accurate gradients.
 PEER_SETUPS: dict[str, dict[str, Any]] = {
     "defaults": {},
     "SCS, eps 1e-6": {"eps": 1e-6},
     "Clarabel": {"solve_method": "Clarabel"},
     "Clarabel, one job": {"solve_method": "Clarabel", "n_jobs_forward": 1, "n_jobs_backward": 1},
-    "Clarabel, dense mode": {"solve_method": "Clarabel", "mode": "dense"},
+    "Clarabel at 1e-11": {"solve_method": "Clarabel", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
 }
 AGREEMENT = (0.01, 0.1, 0.1)  # the largest relative distances in x and in the gradients at A and b
 
@@ -33,12 +32,6 @@ class Step(NamedTuple):
 
 def timed_step(solve: Callable[..., Tensor], inputs: tuple[Tensor, ...], loss: Callable[..., Tensor], n: int) -> Step:
     """The median times of `n` steps."""
-
-    def now() -> float:
-        if inputs[0].device.type != "cpu":
-            torch.accelerator.synchronize(inputs[0].device)
-        return time.perf_counter()
-
     times = []
     for _ in range(n):
         leaves = [tensor.clone().requires_grad_() for tensor in inputs]
@@ -79,13 +72,16 @@ def against_peer(device: torch.device, batch: int = 32, m: int = 64, n: int = 25
     for name, setup in PEER_SETUPS.items():
         steps[f"cvxpylayers, {name}"] = timed_step(peer_layer(m, n, sigma, setup), (A, b), loss, 1)
     header("Solver", "Forward, ms", "Backward, ms", "Distance from the last row, in x", "in dA", "in db")
-    exact, right = steps["cvxpylayers, Clarabel, dense mode"], {}
+    exact, right = steps["cvxpylayers, Clarabel at 1e-11"], {}
+    apart = {}
     for name, step in steps.items():
-        distances = [((a - b).norm() / b.norm()).item() for a, b in zip(step.results, exact.results, strict=True)]
+        distances = apart[name] = [
+            ((a - b).norm() / b.norm()).item() for a, b in zip(step.results, exact.results, strict=True)
+        ]
         row(name, f"{1e3 * step.forward:,.1f}", f"{1e3 * step.backward:,.1f}", *(f"{d:.1e}" for d in distances))
         if all(distance <= limit for distance, limit in zip(distances, AGREEMENT, strict=True)):
             right[name] = step.forward + step.backward
-    require("ours" in right, "our solution or gradients differ from the peer's")
+    require(max(apart["ours"]) <= 0.01, "our solution or gradients differ from the peer's")
     peer = min(seconds for name, seconds in right.items() if name not in ways)
     headline("Training step, speed-up over cvxpylayers", peer / right["ours"], at_least=50)
 

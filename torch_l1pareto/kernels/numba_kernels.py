@@ -16,7 +16,7 @@ from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNu
 from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, threads_for
 
-_PARTS = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
+_PARTS: dict[Any, Any] = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
 _SAMPLE = 1024  # entries of a long row from which a cold start guesses the threshold
 
 

@@ -64,7 +64,7 @@ overload(_soft)(
 
 
 @serial
-def _span(task: int, pieces: int, n: int) -> tuple[int, int, int]:
+def _span(task: int, pieces: int, n: int) -> tuple[Any, ...]:
     item, piece = divmod(np.int64(task), pieces)
     return item, piece * n // pieces, (piece + 1) * n // pieces
 
@@ -138,7 +138,7 @@ def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array) ->
     p = g[item, lo:hi]
     if weights is not None:
         w = weights[item % len(weights), lo:hi]
-    top = 0
+    top: Any = 0
     for j in range(p.size):
         value = _modulus(p[j])
         if weights is not None:

@@ -12,7 +12,7 @@ import numba
 import torch
 
 # Sums may be reordered so that they vectorise, but NaN and Inf keep their meaning: the solver watches for them.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "nsz", "arcp", "contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "nsz", "arcp", "contract"}}
 # With fewer array elements than this, waking a second thread costs more than it saves.
 _GRAIN = 30_000
 
