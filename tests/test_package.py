@@ -26,6 +26,7 @@ PUBLIC = {
     "EXIT_MATVEC_LIMIT EXIT_OPTIMAL EXIT_ROOT_FOUND EXIT_SUBOPTIMAL_BP norm_l12nn_dual "
     "norm_l12nn_primal norm_l12nn_project norm_l1nn_dual norm_l1nn_primal norm_l1nn_project "
     "oneprojector spg_bp spg_bpdn spg_lasso spg_mmv spgl1",
+    ".cli": "main",
     ".distributed": "init map_batch rank shard world_size",
 }
 LAYERS = [
@@ -34,8 +35,9 @@ LAYERS = [
     "solver",
     "autograd _backward _conjugate _sensitivity _support _transforms",
     "api analysis projection",
-    "nn pareto compat _compat_parts distributed",
+    "nn pareto compat _compat_parts",
     "problems mri io",
+    "distributed",
     "cli __init__ __main__",
 ]
 

@@ -5,6 +5,7 @@ Both answers are checked with those operators, from reference/sparco.py beside t
 
 from __future__ import annotations
 
+import logging
 import runpy
 from functools import partial
 from statistics import geometric_mean
@@ -37,6 +38,7 @@ def main() -> None:
     options.add_argument("--problems", nargs="+", default=l1.problems.SPARCO_NAMES, metavar="NAME")
     options.add_argument("--seed", type=int, default=0)
     arguments = options.parse_args()
+    logging.disable()  # the peer's remarks on its line search
     build = runpy.run_path(str(arguments.data.parent / "reference" / "sparco.py"))["build"]
     header("Problem", "σ/‖b‖", "Ours, ms", "spgl1, ms", "Speed-up", "Products", "spgl1's", "Proved gap", "spgl1's")
     speedups, products = [], []

@@ -1,5 +1,6 @@
 """Answers against a cone solver and against published curves."""
 
+import csv
 import json
 
 import cvxpy as cp
@@ -133,3 +134,17 @@ def test_sparco_proofs_hold_under_the_reference_operators(name, fraction, data, 
     x, y = sol.x.numpy().ravel(), sol.dual.numpy().ravel()
     assert np.linalg.norm(problem.b - problem.forward(x)) <= sigma + 1.0001e-4 * max(sigma, b_norm / 100)
     assert (problem.b @ y - sigma * np.linalg.norm(y)) / abs(problem.adjoint(y)).max() >= 0.99 * abs(x).sum()
+
+
+def test_spg_matches_the_incumbent_on_the_smaller_problems(data):
+    with (data.parent / "reference" / "spgl1_baseline.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["problem"] in ("cosspike", "dcthdr", "gcosspike", "jitter")]
+    ratios = []
+    for row in rows:
+        problem, residual = l1.problems.sparco(row["problem"]), float(row["residual_norm"])
+        sigma = float(row["sigma_over_b"]) * problem.b.norm().item()
+        tol = 1e-4 if sigma else 100 * residual / problem.b.norm().item()  # its tolerance at σ = 0 is absolute
+        sol = l1.bpdn(problem.A, problem.b, sigma, method="spg", gap_tol=np.inf, tol=tol)
+        assert sol.residual_norm <= 1.005 * residual and sol.tau <= 1.005 * float(row["one_norm"])
+        ratios.append(sol.n_products.item() / int(row["products"]))
+    assert len(ratios) == 12 and np.exp(np.log(ratios).mean()) <= 1.25
