@@ -5,6 +5,7 @@ import copy
 import functools
 import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from tests.operators.catalogue import CATALOGUE, build
 from tests.solver.oracles import assert_proved
 from tests.solver.simulated_device import DEVICE, SimulatedDevice
 from torch_l1pareto import operators as ops
+from torch_l1pareto._conjugate import _ConjugateResiduals
 from torch_l1pareto.kernels.numbers import TensorNumbers
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
 from torch_l1pareto.linop.planned import Constant
@@ -112,6 +114,25 @@ def test_a_hard_batch_waits_once_in_eight_iterations_all_told(simulate):
     assert waits.total() <= device.iterations / 8, waits
     assert solution.converged.all() and len(set(solution.iterations.tolist())) > 3
     torch.testing.assert_close(solution.tau, l1.bp(A, b).tau, rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize(("form", "parameter"), [(l1.bpdn, 1.0), (l1.penalized, 0.3)])
+def test_the_backward_pass_waits_once_in_eight_iterations_all_told(simulate, monkeypatch, form, parameter):
+    (A, b), steps, step = batch_of([0.3, 0.35], torch.complex128), [], _ConjugateResiduals.step
+    A, b = A * torch.logspace(0, -0.5, 40)[:, None], b.requires_grad_()
+    known = form(A, b, parameter, tol=1e-8)
+    (expected,) = torch.autograd.grad(known.x.real.sum(), b)
+    monkeypatch.setattr(_ConjugateResiduals, "step", lambda self: steps.append(1) or step(self))
+    with simulate() as device:
+        remote = b.detach().to(DEVICE).requires_grad_()
+        start = replace(known, x=known.x.detach().to(DEVICE), dual=known.dual.to(DEVICE))  # simulating is slow
+        loss = form(A.to(DEVICE), remote, parameter, tol=1e-8, x0=start).x.real.sum()
+        device.waits.clear()
+        device.iterations = 0
+        (found,) = torch.autograd.grad(loss, remote)
+        waits, found = device.waits.copy(), found.cpu()
+    assert waits.total() <= (device.iterations + len(steps)) / 8, (waits, device.iterations, len(steps))
+    assert (found - expected).norm() <= 1e-2 * expected.norm()
 
 
 def test_a_device_without_float64_proves_basis_pursuit(simulate):
