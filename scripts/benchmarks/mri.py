@@ -123,7 +123,7 @@ def scans(data: Path, folder: Path) -> Iterator[tuple[str, Tensor, Tensor, float
 
 def quality(data: Path, device: str, only: str) -> bool:
     """Print the table of errors, and return whether ours are within their limits."""
-    header("Scan", "BART", "Ours, same maps", "Ratio", "Ratio with own maps, against root sum of squares")
+    header("Scan", "BART", "Ours, same maps", "Ratio", "Ratio, own maps")
     passed = True
     with tempfile.TemporaryDirectory() as folder:
         for name, *scan in scans(data, Path(folder)):

@@ -81,3 +81,11 @@ def test_refusals(refused):
     assert "is an input" in refused("solve", "A.npy", "b.csv", "-o", "alias.npy")
     assert "is an input" in refused("solve", "A.npy", "b.csv", "-o", "x.npy", "--report", "b.csv")
     assert "two different outputs" in refused("solve", "A.npy", "b.csv", "-o", "x.npy", "--report", "x.npy")
+
+
+def test_useless_answers_are_explained(capsys):
+    assert l1pareto("solve", "A.npy", "b.csv", "--sigma", 100, "-o", "x.npy") == 0
+    assert "x is zero" in capsys.readouterr().out
+    np.save("tall.npy", [[1.0], [0.0]])
+    assert l1pareto("solve", "tall.npy", "b.csv", "-o", "x.npy") == 1
+    assert "(4) with --sigma" in capsys.readouterr().err

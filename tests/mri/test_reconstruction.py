@@ -230,3 +230,11 @@ def test_the_example_draws_a_converged_image(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "scan.npy"), "-o", str(tmp_path / "out.png")])
     assert runpy.run_path(str(Path(__file__).parents[2] / "examples" / "mri_brain.py"))["main"]() == 0
     assert "CONVERGED" in capsys.readouterr().out and (tmp_path / "out.png").stat().st_size > 1000
+
+
+def test_other_libraries_layouts_are_noticed():
+    kspace = torch.randn(4, 96, 80, dtype=torch.complex64)
+    with pytest.raises(ValueError, match="view_as_complex"):
+        mri.reconstruct(torch.view_as_real(kspace))
+    with pytest.warns(UserWarning, match="96 coils of 4 columns"):
+        mri.estimate_noise(kspace.movedim(0, -1))

@@ -115,12 +115,12 @@ def black_box(problem):
     return l1.FunctionOp(wrap(problem.forward), wrap(problem.adjoint), problem.adjoint(problem.b).size, problem.b.size)
 
 
-@pytest.mark.parametrize(("name", "every"), [("blocksig", 1), ("srcsep1", 12)])
-def test_lasso_follows_the_published_curve(name, every, data, reference):
+@pytest.mark.parametrize("name", ["blocksig", "srcsep1"])
+def test_lasso_follows_the_published_curve(name, data, reference):
     curve, problem = json.loads((data / "sparco_curves.json").read_text())[name], reference.build(name)
     A, sol = black_box(problem), None
-    for tau, published in list(zip(curve["tau"], curve["residual_norm"], strict=True))[::every]:
-        sol = l1.lasso(A, problem.b, tau, x0=sol, gap_tol=1e-4 if every == 1 else 1e-2)
+    for tau, published in zip(curve["tau"], curve["residual_norm"], strict=True):
+        sol = l1.lasso(A, problem.b, tau, x0=sol)
         assert sol.residual_norm == pytest.approx(published, rel=3e-4, abs=1e-6 * np.linalg.norm(problem.b))
 
 

@@ -101,7 +101,7 @@ def test_an_empty_batch(form):
 
 
 def test_an_infeasible_item_says_so_soon(solve):
-    with pytest.warns(l1.ConvergenceWarning, match="INFEASIBLE in 1 of 2 items, first item 1 .residual_norm 1,"):
+    with pytest.warns(l1.ConvergenceWarning, match="INFEASIBLE in 1 of 2 items, first item 1 .residual_norm 1.:"):
         sol = solve("bpdn", [[1.0], [0.0]], [[1.0, 0.0], [1.0, 1.0]], 0.5)
     assert sol.status.tolist() == [l1.Status.CONVERGED, l1.Status.INFEASIBLE] and sol.iterations.max() < 50
     assert_near(sol.x[0], [0.5])

@@ -194,5 +194,7 @@ def conclude(arguments: Namespace, result: Path, items: list[Item], note: str) -
     for name in sorted({items[index]["status"] for index in failed}):
         which = [str(index) for index in failed if items[index]["status"] == name]
         listing = ", ".join(which[:8]) + (", ..." if len(which) > 8 else "")
-        complain(f"{result}: {name} for item {listing}: {Status[name].message}", "warning")
+        reached = max(items[int(index)]["residual_norm"] for index in which)
+        detail = f" ({reached:.4g}) with --sigma" if name == Status.INFEASIBLE.name else ""
+        complain(f"{result}: {name} for item {listing}: {Status[name].message}{detail}", "warning")
     return UNCONVERGED if failed else DONE

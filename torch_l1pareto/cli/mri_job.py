@@ -105,7 +105,7 @@ class Job:
             maps = self.arguments.maps and files.enter_context(self._open(Source.parse(self.arguments.maps)))
             item = scan.shape[len(scan.batch_shape) :]
             if maps and maps.shape not in (scan.shape, item):
-                raise ValueError(f"--maps has shape {maps.shape}, but the k-space needs {item} or {scan.shape}")
+                raise _misfit("--maps", maps.shape, item, scan.shape)
             for start, stop in _runs(items, self._chunk_size(scan, device)):
                 given = {
                     "mask": mask if mask is None or len(mask) == 1 else mask[start:stop],
@@ -153,7 +153,7 @@ class Job:
                 return candidate.expand(1, *grid)
             with suppress(RuntimeError):
                 return candidate.expand(*scan.batch_shape, *grid).reshape(-1, *grid)
-        raise ValueError(f"--mask has shape {shape}, but the k-space needs {grid} or {(*scan.batch_shape, *grid)}")
+        raise _misfit("--mask", shape, grid, (*scan.batch_shape, *grid))
 
     def _chunk_size(self, scan: io.Scan, device: torch.device) -> int:
         on_gpu = device.type == "cuda"
@@ -244,3 +244,8 @@ def _write(path: Path, stack: Stack, scan: io.Scan) -> None:
         affine=scan._affine,
         bart_axes=scan._bart_axes,
     )
+
+
+def _misfit(flag: str, shape: tuple[int, ...], *wanted: tuple[int, ...]) -> ValueError:
+    choices = " or ".join(map(str, dict.fromkeys(wanted)))
+    return ValueError(f"{flag} has shape {shape}, but the k-space needs {choices}")

@@ -56,8 +56,10 @@ def run(arguments: Namespace) -> int:
         _draw_solutions(outputs.preview, solution.x.reshape(len(items), -1)[:_DRAWN].cpu())
     if curve:
         _draw_curves(curve, A, b.reshape(len(items), -1)[:_DRAWN], items, options)
-    gap = solution.gap.nan_to_num(torch.inf, torch.inf).max()
-    note = f"A is {matrix.shape[0]} x {matrix.shape[1]}, largest gap {gap:.1e}, {seconds:.2f} s"
+    gaps = solution.gap[solution.status != l1.Status.INFEASIBLE]  # which has no optimum to be near
+    note = f"A is {matrix.shape[0]} x {matrix.shape[1]}, {seconds:.2f} s"
+    note += f", largest gap {gaps.max():.1e}" if len(gaps) else ""
+    note += "" if solution.x.any() else ", and x is zero"
     return common.conclude(arguments, outputs.result, items, note)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -12,6 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.convert import Shape, as_data, as_tensor, complex_dtype
+
+_MANY_COILS = 64
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,12 @@ def as_coil_data(value: Any, name: str, ndim: int) -> Tensor:
             f"{name} has shape {tuple(tensor.shape)}, but needs (..., coils, {', '.join('DHW'[-ndim:])}), "
             "with an axis for the coils even if there is one"
         )
+    if not tensor.is_complex() and tensor.shape[-1] == 2:
+        raise ValueError(f"{name} is real and its last axis has size 2; join the two parts with torch.view_as_complex")
+    coils, last = tensor.shape[-ndim - 1], tensor.shape[-1]
+    if name == "kspace" and last <= _MANY_COILS < coils and ndim == 2:
+        message = f"kspace is read as {coils} coils of {last} columns; if the coils are last, use movedim(-1, -3)"
+        warnings.warn(message, stacklevel=2)
     return tensor.to(complex_dtype(tensor.dtype))
 
 

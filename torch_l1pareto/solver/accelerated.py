@@ -62,12 +62,13 @@ class Accelerated(ParetoMethod):
         xp, phi, tau = self.problem.kernels.xp, self.phi, self.tau
         error = abs(phi - form.aim)
         levelled = abs(phi - previous_phi) * self.since < 0.05 * error
-        due = accepted & (levelled | (self.duality_gap() < error / 2) | (self.dual_norm < 1.1 * self.lam))
+        stationary = (self.dual_norm < 1.1 * self.lam) & (phi > 0.8 * previous_phi)  # and not merely falling fast
+        due = accepted & (levelled | stationary | (self.duality_gap() < error / 2))
         if xp.maybe(due):
             phi_prime = -xp.maximum(self.lam, self.dual_norm) / phi  # of two estimates, the one that overshoots less
             # Past the foot of the curve no residual proves anything. So while the proof lags, the foot is approached
             # by degrees, and a τ that has passed it is halved back towards the bound.
-            lagging = record.bound < (1 - form.gap_tol / 2) * newton_update(self.norm, phi, phi_prime, form.aim)
+            lagging = record.bound < (1 - form.gap_tol / 20) * newton_update(self.norm, phi, phi_prime, form.aim)
             tau = newton_update(self.norm, phi, phi_prime, xp.where(lagging, xp.maximum(form.aim, 0.4 * phi), form.aim))
             tau = xp.where(lagging & (phi < form.aim / 2), xp.minimum(tau, (self.norm + record.bound) / 2), tau)
         self.move_tau(record, due, tau)

@@ -146,5 +146,6 @@ def report_failures(solution: Solution, on_failure: str) -> None:
         rnorm, gap = (values.flatten()[items[0]].item() for values in (solution.residual_norm, solution.gap))
         where = f" in {len(items)} of {len(status)} items, first {name_item(items[0], batch)}" if batch else ""
         kind = Status(int(code))
-        parts.append(f"{kind.name}{where} (residual_norm {rnorm:.4g}, gap {gap:.2g}): {kind.message}")
+        proof = "" if kind is Status.INFEASIBLE else f", gap {gap:.2g}"
+        parts.append(f"{kind.name}{where} (residual_norm {rnorm:.4g}{proof}): {kind.message}")
     signal_failure(". ".join(parts), on_failure, solution)

@@ -54,7 +54,8 @@ class Spg(ParetoMethod):
         solved = self.duality_gap() < error / 2
         # δ lags far behind the true error, so a φ that has levelled off earns a step too, if only a short one.
         spread = reduce(xp.maximum, self.recent) - reduce(xp.minimum, self.recent)
-        levelled = (self.since >= M) & (spread < 3e-4 * error * self.phi)
+        share = xp.where(error < form.aim / 10, 1e-2, 3e-4)  # near a root above zero, an overshoot is easily undone
+        levelled = (self.since >= M) & (spread < share * error * self.phi)
         tau = newton_update(self.norm, self.phi, -self.dual_norm / self.phi, form.aim)
         tau = xp.where(solved, tau, xp.minimum(tau, 1.002 * self.norm))
         if form.gap_tol < 1:  # past the foot of the curve the bound cannot catch up, so τ stays within its reach
