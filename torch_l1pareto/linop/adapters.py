@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import as_tensor, real_dtype, with_precision
 from torch_l1pareto.linop.matrix import Matrix
+from torch_l1pareto.linop.mixed import promoting
 
 
 class FunctionOp(LinearOp):
@@ -26,9 +27,11 @@ class FunctionOp(LinearOp):
                 raise TypeError(f"{name} must be callable, but is a {type(function).__name__}")
         self.forward_function, self.adjoint_function = forward, adjoint
 
+    @promoting
     def forward(self, x: Tensor) -> Tensor:
         return self.forward_function(x)
 
+    @promoting
     def adjoint(self, y: Tensor) -> Tensor:
         return self.adjoint_function(y)
 

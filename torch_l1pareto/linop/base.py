@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torch_l1pareto import linop  # the algebra subclasses LinearOp, so it is looked up late
 from torch_l1pareto.linop.convert import Shape, as_data, as_shape, as_tensor, broadcast_batches, unravel
+from torch_l1pareto.linop.mixed import promoting
 from torch_l1pareto.linop.state import STORES, keeping_phase, map_tensors, shallow_copy
 
 Map = Callable[[Tensor], Tensor]
@@ -54,6 +56,10 @@ class LinearOp(torch.nn.Module):
             owner = cls.__mro__[depth(name)]
             if depth(name) > rewritten and owner is not LinearOp and owner.__module__.startswith("torch_l1pareto."):
                 setattr(cls, name, vars(LinearOp)[name])
+        if not cls.__module__.startswith("torch_l1pareto."):
+            for name in ("forward", "adjoint", "gram"):
+                if inspect.isfunction(method := vars(cls).get(name)):
+                    setattr(cls, name, promoting(method))
 
     def forward(self, x: Tensor) -> Tensor:
         """Return Ax."""

@@ -12,6 +12,7 @@ from torch_l1pareto.kernels.numbers import upload
 from torch_l1pareto.linop.adapters import as_operator
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.convert import complex_dtype, real_dtype
+from torch_l1pareto.linop.mixed import without_promotion
 
 _MAX_DENSE_ENTRIES = 2**28
 _CHUNK_ENTRIES = 2**22
@@ -23,6 +24,7 @@ def _random(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, se
 
 
 @torch.no_grad()
+@without_promotion()
 def _sample(
     A: LinearOp, dtype: torch.dtype | None, device: torch.device | str | None, fallback: torch.dtype
 ) -> tuple[Tensor, Tensor]:
