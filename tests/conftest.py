@@ -64,3 +64,9 @@ def method(request):
     if request.param == "iterative":
         request.getfixturevalue("iterative")
     return "spg" if request.param == "spg" else "auto"
+
+
+@pytest.fixture
+def fake_cuda():
+    if not torch.backends.cuda.is_built():
+        pytest.skip("a CPU-only build of torch cannot index fake cuda tensors")

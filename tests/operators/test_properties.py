@@ -150,7 +150,7 @@ def test_copies_threads_and_modes(A, draw, device):
         assert_close(torch.stack(list(pool.map(A, x))), expected, 5e-6)
 
 
-def test_stays_on_the_device_and_never_reads_it(name):
+def test_stays_on_the_device_and_never_reads_it(name, fake_cuda):
     # A fake tensor has no values, so a read by the host raises, as does any mixing of devices.
     with FakeTensorMode():
         A = build(name, torch.float32, "cuda")

@@ -169,7 +169,7 @@ def test_operators_never_wait_once_planned(simulate, name):
 
 
 @pytest.mark.parametrize("name", SOLVES)
-def test_fake_cuda_tensors_pass_through_the_set_up_and_each_method(monkeypatch, name):
+def test_fake_cuda_tensors_pass_through_the_set_up_and_each_method(monkeypatch, name, fake_cuda):
     """Fake tensors have no values. So every look at them finds all items running, and then all stalled."""
     stepped = []
 

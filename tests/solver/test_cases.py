@@ -237,7 +237,7 @@ def test_single_precision_proves_a_small_residual(solve, form):
     M, x, b = sparse_problem(60, 200, 8, torch.float32, noise=1e-4)
     single_only = l1.FunctionOp(lambda v: v @ M.T, lambda v: v @ M, 200, 60)
     parameter = 0.995 * x.abs().sum() if form == "lasso" else 3e-4
-    sol = solve(form, single_only, b, parameter)
+    sol = solve(form, single_only, b, parameter, max_iter=30_000)  # the paper's method is slow at so small a λ
     assert sol.converged and sol.x.dtype == torch.float32
     assert_proved(form, M, b, parameter, sol)
 
