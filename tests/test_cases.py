@@ -125,3 +125,11 @@ def test_a_matrix_changed_in_place_gives_the_new_answer(way):
 def test_bad_data_are_named(way, b, message):
     with pytest.raises(ValueError, match=message):
         WAYS[way](EYE, b)
+
+
+def test_a_tiny_backward_pass_repeats_to_the_last_bit():
+    for _ in range(60):
+        b, cotangent = torch.randn(2, 4).double().requires_grad_(), torch.randn(2, 7).double()
+        x = l1.bpdn(torch.randn(4, 7).double(), b, 0.5, tol=1e-11).x
+        first, *others = (torch.autograd.grad(x, b, cotangent, retain_graph=True)[0] for _ in range(8))
+        assert all(torch.equal(first, other) for other in others)

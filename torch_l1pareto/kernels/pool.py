@@ -13,6 +13,7 @@ import numpy as np
 
 _SMALL = 64 * 1024  # bytes; the allocator itself recycles blocks under this size
 _LINE = 64  # bytes; a vector load that straddles two cache lines costs two
+_STRIDE = 256  # bytes; the most that one turn of a vectorised loop reads
 _FORGET_AFTER = 100  # requests for other sizes, as after the batch has shrunk
 
 
@@ -63,6 +64,10 @@ def pooling() -> Iterator[None]:
 def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
     """An uninitialised array."""
     size = math.prod(shape) * dtype.itemsize
+    if size < _STRIDE:
+        # A loop whose output starts this close behind an input falls back to scalar code, which sums in another order.
+        # Results would then differ in the last bit from run to run, and that fails torch's gradcheck.
+        return np.ndarray(shape, dtype, np.empty(_STRIDE + size, np.uint8), _STRIDE)
     pool = _current.get() if size >= _SMALL else None
     return np.empty(shape, dtype) if pool is None else pool.take(shape, dtype, size)
 
