@@ -1,6 +1,5 @@
 """The path that a GPU takes, on fake CUDA tensors and on a simulated device."""
 
-import contextlib
 import copy
 import functools
 import math
@@ -31,8 +30,6 @@ OUTSIDE_THE_LOOP = 7  # sending and checking σ, checking weights, scaling b, fi
 @pytest.fixture
 def simulate(monkeypatch):
     """Makes a `SimulatedDevice`, which also counts the iterations."""
-    monkeypatch.setattr(torch, "is_autocast_enabled", lambda device_type: False)  # autocast does not know the device
-    monkeypatch.setattr(torch, "autocast", lambda *_, **__: contextlib.nullcontext())
     # Operators keep their constants on a device, except while torch's operations are being watched, as they are here.
     monkeypatch.setattr(Constant, "to", functools.cache(Constant.to))
     iterate = Driver._iterate
