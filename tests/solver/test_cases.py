@@ -242,6 +242,17 @@ def test_single_precision_proves_a_small_residual(solve, form):
     assert_proved(form, M, b, parameter, sol)
 
 
+@pytest.mark.parametrize("form", ["lasso", "penalized"])
+def test_a_stalled_refinement_starts_afresh(form):
+    M, x, b = map(
+        torch.stack, zip(*(sparse_problem(30, 80, 4, torch.float32, 1e-4, seed) for seed in range(24)), strict=True)
+    )
+    parameter = 0.995 * x.abs().sum(-1) if form == "lasso" else 5e-4
+    sol = FORMS[form](l1.operators.Matrix(M), b, parameter, method="spg", max_iter=30_000)
+    assert sol.converged.all()
+    assert_proved(form, M, b, parameter, sol)
+
+
 def test_one_huge_column_does_not_set_the_pace(iterative):
     A, _, b = sparse_problem(40, 60, 12, noise=0.02)
     A[:, 0] *= 3000

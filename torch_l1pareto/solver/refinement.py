@@ -59,6 +59,12 @@ def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
     return problem.replace(products=products, gauge=gauge, b=b, eps=problem.eps / 1000), record.replace(x=x, r=r, y=y)
 
 
+def recentre(problem: Problem, record: Record) -> Problem:
+    """A refined problem around the record's x, as the error has grown with the distance from x₀."""
+    Ax = problem.kernels.combine((1.0, problem.b), (-1.0, record.r))
+    return problem.replace(products=Refined(problem.products.inner, record.x, Ax))
+
+
 def coarsen(problem: Problem, record: Record) -> Record:
     """A refined record back in single precision, with the residual of the rounded x."""
     kernels = problem.kernels

@@ -14,11 +14,12 @@ from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
-from torch_l1pareto.solver.refinement import can_refine, coarsen, refine
+from torch_l1pareto.solver.refinement import can_refine, coarsen, recentre, refine
 from torch_l1pareto.solver.rescaling import rescale
 from torch_l1pareto.solver.spg import Spg
 
 Start = Callable[..., Method]  # from a problem and its record
+_RECENTRINGS = 2  # fresh starts for a refinement that stalls
 
 
 def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
@@ -75,4 +76,11 @@ def _run_and_refine(method: Start, driver: Driver, problem: Problem, record: Rec
 
 def _refined(method: Start, driver: Driver, problem: Problem, record: Record) -> Record:
     precise, record = refine(problem, record)
-    return coarsen(problem, driver.run(method(precise, record), record))
+    record = driver.run(method(precise, record), record)
+    for _ in range(_RECENTRINGS):
+        record = driver.retry(partial(_recentred, method), precise, record)
+    return coarsen(problem, record)
+
+
+def _recentred(method: Start, driver: Driver, problem: Problem, record: Record) -> Record:
+    return driver.run(method(recentre(problem, record), record), record)
