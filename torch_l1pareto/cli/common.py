@@ -52,6 +52,7 @@ def warnings_to(receive: Callable[[str], Any]) -> Iterator[None]:
     with warnings.catch_warnings():
         for category in (UserWarning, RuntimeWarning):
             warnings.simplefilter("default", category)
+        warnings.simplefilter("ignore", DeprecationWarning)  # some libraries make theirs a UserWarning too
         warnings.showwarning = lambda message, *details, **more: receive(" ".join(str(message).split()))
         yield
 
