@@ -2,7 +2,8 @@
 
 Arrays are `(items, n)`. Each row is cut into `pieces` spans, so that one long row keeps all threads busy, and a task is
 one span. A kernel reads its per-item numbers from `numbers[item]` and writes its partial sums to `sums[task]`.
-Arithmetic is in double precision, whatever the arrays hold.
+Arithmetic is in double precision, whatever the arrays hold. Tasks are passed as signed integers: with the unsigned
+index of a `prange`, Numba would compile each body twice.
 """
 
 from __future__ import annotations
@@ -65,7 +66,7 @@ overload(_soft)(
 
 @serial
 def _span(task: int, pieces: int, n: int) -> tuple[Any, ...]:
-    item, piece = divmod(np.int64(task), pieces)
+    item, piece = divmod(task, pieces)
     return item, piece * n // pieces, (piece + 1) * n // pieces
 
 
@@ -88,7 +89,7 @@ def _combine(
 def combine(pieces: int, sums: Array, numbers: Array, out: Array, a: Array, b: Array, c: Array, d: Array) -> None:
     """A combination of four real arrays, and its squared norm. Repeating an array with a zero costs no traffic."""
     for task in prange(len(sums)):
-        _combine(task, pieces, sums, numbers, out, a, b, c, d)
+        _combine(np.int64(task), pieces, sums, numbers, out, a, b, c, d)
 
 
 @serial
@@ -105,7 +106,7 @@ def _measure(task: int, pieces: int, sums: Array, u: Array, v: Array) -> None:
 @Threaded
 def measure(pieces: int, sums: Array, u: Array, v: Array) -> None:
     for task in prange(len(sums)):
-        _measure(task, pieces, sums, u, v)
+        _measure(np.int64(task), pieces, sums, u, v)
 
 
 @serial
@@ -129,7 +130,7 @@ def _residual(
 @Threaded
 def residual(pieces: int, sums: Array, numbers: Array, out: Array, b: Array, Ax: Array, r: Array, old: Array) -> None:
     for task in prange(len(sums)):
-        _residual(task, pieces, sums, numbers, out, b, Ax, r, old)
+        _residual(np.int64(task), pieces, sums, numbers, out, b, Ax, r, old)
 
 
 @serial
@@ -151,7 +152,7 @@ def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array) ->
 @Threaded
 def dual_norm(pieces: int, sums: Array, g: Array, weights: Array) -> None:
     for task in prange(len(sums)):
-        _dual_norm(task, pieces, sums, g, weights)
+        _dual_norm(np.int64(task), pieces, sums, g, weights)
 
 
 @serial
@@ -165,7 +166,7 @@ def _moduli(task: int, pieces: int, out: Array, c: Array) -> None:
 @Threaded
 def moduli(pieces: int, sums: Array, out: Array, c: Array) -> None:
     for task in prange(len(sums)):
-        _moduli(task, pieces, out, c)
+        _moduli(np.int64(task), pieces, out, c)
 
 
 @serial
@@ -217,7 +218,7 @@ def threshold(pieces: int, sums: Array, numbers: Array, c: Array, weights: Array
     unfinished = True
     while unfinished:
         for task in prange(len(sums)):
-            _tail(task, pieces, sums, numbers, c, weights)
+            _tail(np.int64(task), pieces, sums, numbers, c, weights)
         unfinished = _newton(pieces, sums, numbers)
 
 
@@ -265,7 +266,7 @@ def shrink(
 ) -> None:
     """Soft thresholding of c, whose moduli are those of m. Given `x` and `old`, also the sums of a `Step`."""
     for task in prange(len(sums)):
-        _shrink(task, pieces, sums, numbers, out, c, m, weights, x, old)
+        _shrink(np.int64(task), pieces, sums, numbers, out, c, m, weights, x, old)
 
 
 @serial
@@ -285,7 +286,7 @@ def _clip(task: int, pieces: int, numbers: Array, out: Array, p: Array, z: Array
 @Threaded
 def clip(pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
     for task in prange(len(sums)):
-        _clip(task, pieces, numbers, out, p, z, weights)
+        _clip(np.int64(task), pieces, numbers, out, p, z, weights)
 
 
 @serial
@@ -299,4 +300,4 @@ def _select(task: int, pieces: int, mask: Array, out: Array, a: Array, b: Array)
 @Threaded
 def select(pieces: int, sums: Array, mask: Array, out: Array, a: Array, b: Array) -> None:
     for task in prange(len(sums)):
-        _select(task, pieces, mask, out, a, b)
+        _select(np.int64(task), pieces, mask, out, a, b)
