@@ -18,6 +18,9 @@ from torch_l1pareto.kernels.threads import Threaded, threads_for
 
 _PARTS: dict[Any, Any] = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
 _SAMPLE = 1024  # entries of a long row from which a cold start guesses the threshold
+_NO_STEP = (None, None)
+
+Pair = tuple[Any, Any]
 
 
 def _real_view(vector: ndarray) -> ndarray:
@@ -99,39 +102,30 @@ class NumbaKernels(Kernels):
     def dual_norm(self, g: ndarray, weights: Weights) -> Numbers:
         return self.xp.unpack(_launch(loops.dual_norm, g, g, weights, reduce=np.maximum))[0]
 
-    def _moduli(self, c: ndarray) -> ndarray:
-        """A real array with the moduli of c, so that the passes that follow take no square roots."""
-        if c.dtype.kind == "f":
-            return c
-        out = empty(c.shape, _PARTS[c.dtype])
-        _launch(loops.moduli, c, out, c)
-        return out
-
-    def threshold(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Numbers:
-        moduli, stride = self._moduli(c), c.shape[1] // _SAMPLE | 1
-        if guess is None and stride > 8:
-            sample = moduli[:, ::stride].copy()
-            sampled_weights = None if weights is None else weights[:, ::stride].copy()
-            guess = self.threshold(sample, sampled_weights, radius * (sample.size / c.size))
-        numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0)
-        _launch(loops.threshold, c, numbers, moduli, weights)
-        return self.xp.unpack(numbers)[1]
-
-    def _shrink(
-        self, c: ndarray, moduli: ndarray, weights: Weights, threshold: Numbers, momentum: Numbers, x: tuple[Any, Any]
-    ) -> Step:
-        out = empty(c.shape, c.dtype)
-        numbers = _table(len(c), threshold, momentum)
-        sums = self.xp.unpack(_launch(loops.shrink, c, numbers, out, c, moduli, weights, *x))
+    def _shrink(self, c: ndarray, weights: Weights, threshold: Numbers, momentum: Numbers, x: Pair) -> Step:
+        out, numbers = empty(c.shape, c.dtype), _table(len(c), 0.0, threshold, 0.0, momentum)
+        sums = self.xp.unpack(_launch(loops.shrink, c, numbers, out, c, weights, *x))
         return Step(out, threshold, sums[0], sums[1], sums[2], sums[3])
 
+    def _project(
+        self, out: Any, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None, momentum: Numbers, x: Pair
+    ) -> Step:
+        moduli = None if c.dtype.kind == "f" else empty(c.shape, _PARTS[c.dtype])
+        stride = c.shape[1] // _SAMPLE | 1 if guess is None and c.shape[1] >= 8 * _SAMPLE else None
+        numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0, momentum)
+        arrays = out, c, weights, *x, c if moduli is None else moduli, moduli
+        sums = self.xp.unpack(_launch(loops.project, c, numbers, *arrays, stride))
+        return Step(out, self.xp.unpack(numbers)[1], sums[0], sums[1], sums[2], sums[3])
+
+    def threshold(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Numbers:
+        return self._project(None, c, weights, radius, guess, 0.0, _NO_STEP).threshold
+
     def shrink(self, c: ndarray, weights: Weights, threshold: Numbers) -> Shrunk:
-        return Shrunk(*self._shrink(c, c, weights, threshold, 0.0, (None, None))[:3])
+        return Shrunk(*self._shrink(c, weights, threshold, 0.0, _NO_STEP)[:3])
 
     def project(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
-        moduli = self._moduli(c)
-        threshold = self.threshold(moduli, weights, radius, guess)
-        return self.confine(Shrunk(*self._shrink(c, moduli, weights, threshold, 0.0, (None, None))[:3]), radius)
+        point = self._project(empty(c.shape, c.dtype), c, weights, radius, guess, 0.0, _NO_STEP)
+        return self.confine(Shrunk(*point[:3]), radius)
 
     def step(
         self,
@@ -145,7 +139,5 @@ class NumbaKernels(Kernels):
     ) -> Step:
         c = self.gradient_point(x, g, momentum, alpha)
         if radius is None:
-            return self._shrink(c, c, weights, threshold, momentum, x)
-        moduli = self._moduli(c)
-        threshold = self.threshold(moduli, weights, radius, threshold)
-        return self.confine(self._shrink(c, moduli, weights, threshold, momentum, x), radius)
+            return self._shrink(c, weights, threshold, momentum, x)
+        return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, threshold, momentum, x), radius)

@@ -163,10 +163,24 @@ def _moduli(task: int, pieces: int, out: Array, c: Array) -> None:
         o[j] = _modulus(p[j])
 
 
-@Threaded
-def moduli(pieces: int, sums: Array, out: Array, c: Array) -> None:
-    for task in prange(len(sums)):
-        _moduli(np.int64(task), pieces, out, c)
+@serial
+def _guess(item: int, numbers: Array, m: Array, weights: Array, stride: int) -> None:
+    """Set θ to about that of every `stride`-th entry alone."""
+    p, theta = m[item, ::stride], 0.0
+    radius = numbers[item, 0] * p.size / m.shape[1]
+    while True:
+        mass, slope = 0.0, 0.0
+        for j in range(p.size):
+            value, weight = _modulus(p[j]), 1.0
+            if weights is not None:
+                weight = np.float64(weights[item % len(weights), j * stride])
+            counted = weight if value > theta * weight else 0.0
+            mass += value * counted
+            slope += weight * counted
+        numbers[item, 1] = root = (mass - radius) / slope if mass > radius else 0.0
+        if not root > 1.03 * theta:
+            return
+        theta = root
 
 
 @serial
@@ -213,15 +227,6 @@ def _newton(pieces: int, sums: Array, numbers: Array) -> bool:
     return unfinished
 
 
-@Threaded
-def threshold(pieces: int, sums: Array, numbers: Array, c: Array, weights: Array) -> None:
-    unfinished = True
-    while unfinished:
-        for task in prange(len(sums)):
-            _tail(np.int64(task), pieces, sums, numbers, c, weights)
-        unfinished = _newton(pieces, sums, numbers)
-
-
 @serial
 def _shrink(
     task: int,
@@ -236,7 +241,7 @@ def _shrink(
     old: Array,
 ) -> None:
     item, lo, hi = _span(task, pieces, c.shape[1])
-    theta, momentum, o, p, q = numbers[item, 0], numbers[item, 1], out[item, lo:hi], c[item, lo:hi], m[item, lo:hi]
+    theta, momentum, o, p, q = numbers[item, 1], numbers[item, 3], out[item, lo:hi], c[item, lo:hi], m[item, lo:hi]
     if weights is not None:
         w = weights[item % len(weights), lo:hi]
     if x is not None:
@@ -262,11 +267,36 @@ def _shrink(
 
 @Threaded
 def shrink(
-    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, m: Array, weights: Array, x: Array, old: Array
+    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array, x: Array, old: Array
 ) -> None:
-    """Soft thresholding of c, whose moduli are those of m. Given `x` and `old`, also the sums of a `Step`."""
+    """Soft thresholding of c. Given `x` and `old`, also the sums of a `Step`. `numbers` is as in `project`."""
     for task in prange(len(sums)):
-        _shrink(np.int64(task), pieces, sums, numbers, out, c, m, weights, x, old)
+        _shrink(np.int64(task), pieces, sums, numbers, out, c, c, weights, x, old)
+
+
+@Threaded
+def project(
+    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array, x: Array, old: Array,
+    m: Array, fill: Array, stride: int | None,
+) -> None:  # fmt: skip
+    """Find θ and, given `out`, `shrink` by it. A row of `numbers` is the radius, a guess of θ, -1 and the momentum.
+
+    m has the moduli of c, so that no pass but one takes square roots. It is c itself, or is to be filled as `fill`.
+    """
+    if fill is not None:
+        for task in prange(len(sums)):
+            _moduli(np.int64(task), pieces, fill, c)
+    if stride is not None:
+        for item in prange(len(c)):
+            _guess(np.int64(item), numbers, m, weights, stride)
+    unfinished = True
+    while unfinished:
+        for task in prange(len(sums)):
+            _tail(np.int64(task), pieces, sums, numbers, m, weights)
+        unfinished = _newton(pieces, sums, numbers)
+    if out is not None:
+        for task in prange(len(sums)):
+            _shrink(np.int64(task), pieces, sums, numbers, out, c, m, weights, x, old)
 
 
 @serial
