@@ -55,7 +55,8 @@ def two_threads():
 @pytest.fixture
 def iterative(monkeypatch):
     """Make small dense matrices take the path of every other operator, and not the active-set method."""
-    monkeypatch.setattr("torch_l1pareto.solver.active_set._MOST_ENTRIES", 0)
+    for limit in ("_SMALL", "_LARGE"):
+        monkeypatch.setattr(f"torch_l1pareto.solver.active_set.{limit}", 0)
 
 
 @pytest.fixture(params=["active set", "iterative", "spg"])

@@ -62,3 +62,27 @@ def test_a_mixed_batch_of_matrices_gets_its_solo_answers(two_threads):
         assert alone.status == together.status[i, j]
         if alone.converged:
             torch.testing.assert_close(alone.x, together.x[i, j])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_basis_pursuit_on_a_larger_matrix_is_finished_early(dtype):
+    A, x, b = sparse_problem(200, 800, 15, dtype)
+    weights = 1 + torch.rand(800, dtype=dtype) / 4
+    sol, watched = (l1.bp(A, b, norm=l1.L1(weights), history=history) for history in (False, True))
+    hidden = l1.bp(l1.FunctionOp(lambda v: v @ A.T, lambda v: v @ A, 800, 200), b, norm=l1.L1(weights))
+    assert sol.iterations < hidden.iterations / 2 and sol.iterations == watched.iterations
+    torch.testing.assert_close(sol.x, x, atol=1e-5, rtol=0)
+    assert_proved("bpdn", A, b, 0.0, sol, weights=weights)
+
+
+def test_items_that_cannot_be_finished_go_on(two_threads):
+    A, _, sparse = sparse_problem(200, 800, 15)
+    noisy = sparse + 1e-3 * torch.randn(200)  # looks sparse at first, but is not
+    b, sigma = torch.stack([sparse, noisy, noisy, torch.randn(200), 0 * sparse]), torch.tensor([0, 0, 0.015, 0, 0])
+    sol = l1.bpdn(A, b, sigma)
+    assert sol.converged.all()
+    assert_proved("bpdn", A, b, sigma, sol)
+    for item in range(len(b)):
+        assert sol.tau[item].item() == pytest.approx(l1.bpdn(A, b[item], sigma[item]).tau.item(), rel=1e-2)
+    for max_iter in range(8, 48, 3):
+        assert l1.bp(A, noisy, max_iter=max_iter, on_failure="ignore").iterations == max_iter

@@ -151,6 +151,8 @@ def _most_correlated(M: Array, w: Array, r: Array, g: Array, index: Array, k: in
 @serial
 def _pivot(form: int, target: float, limit: int, M: Array, w: Array, b: Array, dense: Array, r: Array) -> int:
     """Improve `dense` in place, and leave its residual in r. Returns the steps taken, fewer than `limit` at the end."""
+    if limit == 0:
+        return 0
     m, n = M.shape
     room = min(m, n) + 1
     work, index, g = np.empty((5, m + 1)), np.empty(room, np.int64), np.empty(n)

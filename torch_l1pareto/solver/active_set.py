@@ -1,4 +1,4 @@
-"""An exact method for small explicit matrices, where a gradient step is too cheap to repay the Python around it.
+"""An exact method for explicit matrices: all the way for small ones, and for the last digits of larger ones.
 
 It is a primal active-set method. x is kept optimal over its support; a step lets in the column that is most correlated
 with the residual, and lets out any entry that reaches zero on the way to the new optimum.
@@ -19,15 +19,42 @@ from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Point, Record
 
-_MOST_ENTRIES = 2**17  # such a matrix stays in a core's cache; each step reads all of it for one new entry
+_SMALL = 2**17  # entries; such a matrix stays in a core's cache, and each step reads all of it for one new entry
+_LARGE = 2**24  # entries of all the items' matrices, of which the method may need a copy in double precision
+_FINISHING_STEPS = 24  # more would mean that the support was not found after all
 
 
-def suits(problem: Problem) -> bool:
-    """Whether the problem is real, in the one-norm, with a small dense matrix, on the Numba kernels."""
+def _entries(problem: Problem) -> float:
+    """The size of the matrix, if it is real and dense, in the one-norm and on the Numba kernels."""
     A, b = problem.products.A, problem.b
     if not (type(A) is Matrix and type(problem.gauge) is Gauge and type(b) is np.ndarray and b.dtype.kind == "f"):
+        return math.inf
+    return A.in_shape[0] * A.out_shape[0] if A.matrix.layout == torch.strided else math.inf
+
+
+def can_solve(problem: Problem) -> bool:
+    """Whether a gradient step would be too cheap to repay the Python around it."""
+    return _entries(problem) <= _SMALL
+
+
+def can_finish(problem: Problem) -> bool:
+    """Whether the method could take over from gradient steps."""
+    if not (isinstance(problem.form, Bpdn) and _entries(problem) <= _LARGE):
         return False
-    return A.matrix.layout == torch.strided and A.in_shape[0] * A.out_shape[0] <= _MOST_ENTRIES
+    return _entries(problem) * math.prod(problem.products.A.batch_shape) <= _LARGE
+
+
+def is_ripe(record: Record, problem: Problem) -> Mask:
+    """Whether basis pursuit has about found its support, and one so small that factoring it costs a few products.
+
+    Noise would add many small entries to the support, each at the price of a step.
+    """
+    xp, form = problem.kernels.xp, problem.form
+    near = (form.parameter < form.slack) & (record.iterations >= 8) & (record.rnorm < 0.03 * form.b_norm)
+    near = near & (record.excess > 30 * form.slack)
+    if not xp.maybe(near):
+        return near
+    return near & (xp.from_host(np.count_nonzero(record.x, 1)) ** 2 <= 6 * record.x.shape[1])
 
 
 class ActiveSet(Method):
@@ -36,17 +63,15 @@ class ActiveSet(Method):
     def __init__(self, problem: Problem, record: Record, driver: Driver) -> None:
         self.problem, self.x = problem, record.x.astype(np.float64)
         # Round-off can make the method cycle, so past this many steps another takes over.
-        self.limit = min(driver.max_iter, 50 + 10 * min(problem.b.shape[1], self.x.shape[1]))
-        self.stride = 1 if driver.monitor and driver.monitor.follows_steps else self.limit
+        steps = 50 + 10 * min(problem.b.shape[1], self.x.shape[1]) if can_solve(problem) else _FINISHING_STEPS
+        self.limit = problem.kernels.xp.minimum(record.iterations + steps, driver.max_iter)
+        self.watched = bool(driver.monitor and driver.monitor.follows_steps)
 
     def step(self, record: Record) -> tuple[Point, Mask]:
-        problem, kernels, xp, products = (
-            self.problem,
-            self.problem.kernels,
-            self.problem.kernels.xp,
-            self.problem.products,
-        )
-        precise_r, steps = self._pivot(np.where(record.running, self.stride, 0))
+        problem, products = self.problem, self.problem.products
+        kernels, xp = problem.kernels, problem.kernels.xp
+        stride = 1 if self.watched else self.limit + 1 - record.iterations
+        precise_r, steps = self._pivot(np.where(record.running, stride, 0))
         record.iterations = record.iterations + record.running * xp.maximum(steps - 1, 0.0)
         record.products = record.products + record.running * 2 * steps
         x, y = self.x.astype(problem.b.dtype), precise_r.astype(problem.b.dtype)
@@ -55,7 +80,7 @@ class ActiveSet(Method):
         r, r_norm2 = kernels.combine_measured((1.0, problem.b), (-1.0, products.forward(x)))
         point = Point(x, r, problem.gauge.value(x), r_norm2**0.5)
         record.offer(problem, point)
-        ended = (steps < self.stride) | (record.iterations >= self.limit)
+        ended = (steps < stride) | (record.iterations >= self.limit)
         record.finish(problem, ended, STALLED)
         return point, ended
 
@@ -74,7 +99,7 @@ class ActiveSet(Method):
         M = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]))
         w = np.ones((1, M.shape[2])) if weights is None else weights.astype(np.float64)
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
-        numbers, r = np.empty((len(b), 2)), np.empty_like(b)
+        numbers, r = np.empty((len(b), 2)), b.copy()
         numbers[:, 0], numbers[:, 1] = form.aim if isinstance(form, Bpdn) else form.parameter, limits
         loops.pivot(threads_for(len(b) * M[0].size) if len(b) > 1 else 1, kind, numbers, M, which, w, b, self.x, r)
         return r, self.problem.kernels.xp.from_host(numbers[:, 1])

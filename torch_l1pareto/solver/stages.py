@@ -13,7 +13,7 @@ from torch_l1pareto.solver.driver import Driver, Method
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.record import Record
+from torch_l1pareto.solver.record import STALLED, Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, recentre, refine
 from torch_l1pareto.solver.rescaling import rescale
 from torch_l1pareto.solver.spg import Spg
@@ -29,9 +29,24 @@ def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
 
 def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
-    if active_set.suits(problem):
-        return driver.retry(_iterate, problem, driver.run(active_set.ActiveSet(problem, record, driver), record))
+    if active_set.can_solve(problem):
+        return _pivot(driver, problem, record)
+    if active_set.can_finish(problem):
+        return driver.retry(_finish, problem, driver.run(Accelerated(problem, record, g), record, _ripe_or_slow))
     return _iterate(driver, problem, record, g)
+
+
+def _ripe_or_slow(record: Record, problem: Problem) -> Mask:
+    return active_set.is_ripe(record, problem) | _slow(record, problem)
+
+
+def _finish(driver: Driver, problem: Problem, record: Record) -> Record:
+    record.finish(problem, ~active_set.is_ripe(record, problem), STALLED)
+    return _pivot(driver, problem, record)
+
+
+def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
+    return driver.retry(_iterate, problem, driver.run(active_set.ActiveSet(problem, record, driver), record))
 
 
 def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
