@@ -22,6 +22,10 @@ from torch import Tensor
 from torch_l1pareto import io, mri
 from torch_l1pareto import operators as ops
 
+# Name, full k-space, mask, and added noise relative to the root mean square of the k-space.
+Scans = Iterator[tuple[str, Tensor, Tensor, float]]
+PHANTOMS = ("64 -k -s8", "80 -k -s8", "160 -k -s8", "112 -k -s6", "96 -k -s4 -G", "160 -k -s8 -N6", "128 -k -s8 -B")
+
 
 class Timing(NamedTuple):
     seconds: float
@@ -102,8 +106,7 @@ def measure(data: Path, device: str, repeats: int = 3) -> dict[str, Timing]:
         return {"ours": timed(ours), "ours, stopped at BART's error": timed(quickest), **results}
 
 
-def scans(data: Path, folder: Path) -> Iterator[tuple[str, Tensor, Tensor, float]]:
-    """Name, full k-space, mask, and added noise relative to the root mean square of the k-space."""
+def scans(data: Path, folder: Path) -> Scans:
     full, poisson = brain(data)
     bart(folder, "phantom -x128 -k -s8 phantom")
     phantom = io.read_kspace(folder / "phantom.cfl")
@@ -121,12 +124,28 @@ def scans(data: Path, folder: Path) -> Iterator[tuple[str, Tensor, Tensor, float
             yield f"{name}, {label}, noise {noise}", kspace, masks[label], noise
 
 
-def quality(data: Path, device: str, only: str) -> bool:
-    """Print the table of errors, and return whether ours are within their limits."""
+def phantoms(folder: Path) -> Scans:
+    """More of BART's phantoms. Where they have no noise, the error comes from ringing and from faults in the maps."""
+    for options in PHANTOMS:
+        bart(folder, f"phantom -x{options} phantom")
+        kspace = io.read_kspace(folder / "phantom.cfl")
+        shape, centre = kspace.shape[1:], 20 if kspace.shape[1] < 128 else 24
+        masks = {"Poisson disc 5x": mri.poisson_disc_mask(shape, 5, calibration=centre, seed=2)}
+        for factor in (3, 4):
+            masks[f"random lines {factor}x"] = mri.line_mask(shape, factor, calibration=16, seed=factor - 1)
+            masks[f"equispaced lines {factor}x"] = mri.line_mask(
+                shape, factor, calibration=centre, pattern="equispaced"
+            )
+        yield from ((f"{options}, {label}", kspace, mask, 0) for label, mask in masks.items())
+        yield f"{options}, equispaced lines 3x, noise 0.1", kspace, masks["equispaced lines 3x"], 0.1
+
+
+def quality(source: Callable[[Path], Scans], device: str, only: str = "") -> list[tuple[float, float]]:
+    """Print the table of errors, and return ours over BART's, with the same maps and with each one's own."""
     header("Scan", "BART", "Ours, same maps", "Ratio", "Ratio, own maps")
-    passed = True
+    ratios = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, *scan in scans(data, Path(folder)):
+        for name, *scan in source(Path(folder)):
             if only not in name:
                 continue
             case = Case(Path(folder), *scan)  # type: ignore[arg-type]
@@ -135,16 +154,23 @@ def quality(data: Path, device: str, only: str) -> bool:
             theirs, ours = error(peer, case.truth), error(mri.reconstruct(kspace, maps=case.maps).image, case.truth)
             own = error(mri.reconstruct(kspace).image, plain) / error(peer, plain)
             row(name, f"{theirs:.4f}", f"{ours:.4f}", f"{ours / theirs:.2f}", f"{own:.2f}")
-            passed &= ours <= theirs and own <= 1.05
-    return passed
+            ratios.append((ours / theirs, own))
+    return ratios
 
 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--quality", nargs="?", const="", metavar="TEXT", help="errors, for the scans named so")
+    options.add_argument("--phantoms", action="store_true", help="errors, for more of BART's phantoms")
     arguments = options.parse_args()
     if arguments.quality is not None:
-        require(quality(arguments.data, arguments.device, arguments.quality), "an error is above its limit")
+        ratios = quality(partial(scans, arguments.data), arguments.device, arguments.quality)
+        require(all(same <= 1 and own <= 1.05 for same, own in ratios), "an error is above its limit")
+        return
+    if arguments.phantoms:
+        for maps, ratios in zip(("same", "own"), np.transpose(quality(phantoms, arguments.device)), strict=True):
+            headline(f"Error over BART's, {maps} maps (geometric mean)", np.exp(np.log(ratios).mean()), at_most=1)
+            headline(f"Error over BART's, {maps} maps (the most)", max(ratios), at_most=1 if maps == "same" else 1.05)
         return
     results = measure(arguments.data, arguments.device)
     header("Method", "Error", "Seconds")

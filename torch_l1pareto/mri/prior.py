@@ -17,8 +17,8 @@ from torch_l1pareto.norms import L1, GroupL1, Norm
 
 PRIORS = ("wavelet", "tv")
 
-_NEIGHBOURHOOD = 2.0  # pixels over which the moduli of coefficients are averaged
-_MISFIT_WIDTH = 3.0  # and the residual's power
+_NEIGHBOURHOOD = 4.0  # pixels over which the moduli of coefficients are averaged
+_MISFIT_WIDTH = 5.0  # and the residual's power
 _PHASE_WIDTH = 1 / 32  # the share of the field of view over which the phase is
 
 
@@ -41,8 +41,9 @@ def _distrust(residual: Tensor) -> Tensor:
     variance = _blur(misfit, [_MISFIT_WIDTH] * len(axes)) / torch.where(mean > 0, mean, 1)
     # The more of k-space is missing, the more of a misfit elsewhere is aliased into a pixel.
     missing = 1 - residual.bool().any(1, keepdim=True).to(misfit.dtype).mean(axes, keepdim=True)
+    aliased = (2 * missing**2).clamp(max=1) + 0.01
     # λ goes as the variance to the power 3/4, but with few coils the residual is partly the prior's own doing.
-    return torch.maximum(variance, missing**2 + 0.01) ** (0.75 * (1 - 1 / coils))
+    return torch.maximum(variance, aliased) ** (0.75 * (1 - 1 / coils))
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,9 @@ class Prior:
         wavelet = ops.UndecimatedWavelet(shape, "haar", 3 if len(shape) == 2 else 2)
         self.transform, self.norm_bound = wavelet, 1.0
         # A band holds n = 2^(-d·level/2) of white noise's amplitude, and its weight goes as n·√n, like the noise's own
-        # in λ. Aliasing is not white but strongest at coarse scales, so those get a little more. The mean is free.
+        # in λ. Aliasing is not white but strongest at coarse scales, so those get more. The mean is free.
         details = wavelet.band_levels[1:]
-        self.band_weights = [0.0, *(2 ** ((n - 1) / 3 - 0.75 * len(shape) * n) for n in details)]
+        self.band_weights = [0.0, *(2 ** (2 * (n - 1) / 3 - 0.75 * len(shape) * n) for n in details)]
 
     def fit(self, image: Tensor, support: Tensor, residual: Tensor | None) -> Penalty:
         """The penalty for images like `image`, `(items, *shape)`; with its k-space `residual`, pixel by pixel.
@@ -86,7 +87,7 @@ class Prior:
         weights = per_item(moduli.new_tensor(self.band_weights)[None], moduli) * means.rsqrt()
         if residual is not None:
             # Large coefficients come in clusters, at edges, which should not be shrunk as hard as flat regions.
-            weights = _blur(moduli, [_NEIGHBOURHOOD] * ndim).div_(means).add_(2).reciprocal_().mul_(3 * weights)
+            weights = _blur(moduli, [_NEIGHBOURHOOD] * ndim).div_(means).add_(1).reciprocal_().mul_(2 * weights)
             if residual.shape[1] > 1:
                 weights *= _distrust(residual)
         return Penalty(phase, weights[:, 0] if self.isotropic else weights)

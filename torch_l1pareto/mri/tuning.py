@@ -17,7 +17,7 @@ from torch_l1pareto.solver.options import Options
 _ROUNDS, _STEPS = 6, 11  # at most so many trials, of so many iterations
 _WITHHELD = 0.04  # the share of outer points on which a trial is tested
 _LEAST_NOISE = 1e-3  # relative to the image; less changes nothing but the number of iterations
-_STRENGTH = 0.45  # the one fitted constant of λ; the error changes little within a factor of 1.5
+_STRENGTH = 0.4  # the one fitted constant of λ; the error changes little within a factor of 1.5
 
 
 @dataclass(frozen=True)

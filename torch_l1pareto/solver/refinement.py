@@ -62,7 +62,7 @@ def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
 def recentre(problem: Problem, record: Record) -> Problem:
     """A refined problem around the record's x, as the error has grown with the distance from x₀."""
     Ax = problem.kernels.combine((1.0, problem.b), (-1.0, record.r))
-    return problem.replace(products=Refined(problem.products.inner, record.x, Ax))
+    return problem.replace(products=problem.products.replace(x0=record.x, Ax0=Ax))
 
 
 def coarsen(problem: Problem, record: Record) -> Record:
