@@ -151,7 +151,7 @@ def _most_correlated(M: Array, w: Array, r: Array, g: Array, index: Array, k: in
 @serial
 def _pivot(form: int, target: float, limit: int, M: Array, w: Array, b: Array, dense: Array, r: Array) -> int:
     """Improve `dense` in place, and leave its residual in r. Returns the steps taken, fewer than `limit` at the end."""
-    if limit == 0:
+    if limit == 0:  # the item is not running, and its support may be far too large to factor
         return 0
     m, n = M.shape
     room = min(m, n) + 1

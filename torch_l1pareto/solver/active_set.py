@@ -39,9 +39,7 @@ def can_solve(problem: Problem) -> bool:
 
 def can_finish(problem: Problem) -> bool:
     """Whether the method could take over from gradient steps."""
-    if not (isinstance(problem.form, Bpdn) and _entries(problem) <= _LARGE):
-        return False
-    return _entries(problem) * math.prod(problem.products.A.batch_shape) <= _LARGE
+    return isinstance(problem.form, Bpdn) and _entries(problem) * math.prod(problem.products.A.batch_shape) <= _LARGE
 
 
 def is_ripe(record: Record, problem: Problem) -> Mask:
