@@ -51,8 +51,9 @@ def test_failure_can_raise_and_keeps_the_solution():
 
 
 @every_form
-def test_a_tolerance_below_round_off_stalls(solve, form):
-    A, _, b = sparse_problem(noise=0.01)
+@pytest.mark.parametrize("seed", [0, 11])
+def test_a_tolerance_below_round_off_stalls(solve, form, seed):
+    A, _, b = sparse_problem(noise=0.01, seed=seed)
     sol = solve(form, A.float(), b.float(), {"lasso": 2.0}.get(form, 0.1), tol=1e-30, on_failure="ignore")
     assert sol.iterations < 2000 and sol.status in (l1.Status.STALLED, l1.Status.CONVERGED)
     assert sol.gap < 1e-4

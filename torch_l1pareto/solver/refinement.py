@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
+from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.linop.convert import with_precision
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.problem import Problem
@@ -57,6 +58,12 @@ def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
         gauge = gauge.replace(weights=_cast(kernels, gauge.weights, torch.float64))
     products = Refined(problem.products, x, kernels.combine((1.0, b), (-1.0, r)))
     return problem.replace(products=products, gauge=gauge, b=b, eps=problem.eps / 1000), record.replace(x=x, r=r, y=y)
+
+
+def is_spent(record: Record, problem: Problem) -> Mask:
+    """Whether the gap hovers within the round-off of the adjoint, which refinement does not lessen."""
+    gap = problem.form.gap(record.objective, record.bound)
+    return (record.idle > 50) & (record.excess == 0) & (gap < torch.finfo(torch.float32).eps)
 
 
 def recentre(problem: Problem, record: Record) -> Problem:

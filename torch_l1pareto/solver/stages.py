@@ -14,7 +14,7 @@ from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Record
-from torch_l1pareto.solver.refinement import can_refine, coarsen, recentre, refine
+from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
 from torch_l1pareto.solver.rescaling import rescale
 from torch_l1pareto.solver.spg import Spg
 
@@ -91,11 +91,11 @@ def _run_and_refine(method: Start, driver: Driver, problem: Problem, record: Rec
 
 def _refined(method: Start, driver: Driver, problem: Problem, record: Record) -> Record:
     precise, record = refine(problem, record)
-    record = driver.run(method(precise, record), record)
+    record = driver.run(method(precise, record), record, is_spent)
     for _ in range(_RECENTRINGS):
         record = driver.retry(partial(_recentred, method), precise, record)
     return coarsen(problem, record)
 
 
 def _recentred(method: Start, driver: Driver, problem: Problem, record: Record) -> Record:
-    return driver.run(method(recentre(problem, record), record), record)
+    return driver.run(method(recentre(problem, record), record), record, is_spent)
