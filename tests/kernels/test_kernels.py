@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_l1pareto as l1
-from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels import peaks, pool
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.numba_kernels import NumbaKernels
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
@@ -62,7 +62,12 @@ def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
             *kernels.step((a, b), (c, d), s, t, w, u, None),
             *kernels.step((a, b), (c, d), s, t, w, u, u * shape[1] / 4),
             *kernels.residual(a, b, (c, d), s),
+            kernels.patch(s > 0.3, kernels.combine((1.0, a)), b),
+            *kernels.ascend(a, b, s, (t, c)),
+            *kernels.ascend(a, b, s, (t, c), (-u, d)),
         ]
+        blended, shrunk = kernels.blend((s, kernels.combine((1.0, a))), ((t, b), (-1.0, c), (u, d)), w, s)
+        values += [blended, *shrunk]
         results.append([np.atleast_1d(np.asarray(value)) for value in values])
     for ours, theirs in zip(*results, strict=True):
         scale = np.abs(theirs).max() + (shape[1] if theirs.ndim == 1 else 0) ** 0.5
@@ -70,11 +75,46 @@ def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
     assert torch.equal(tensors, before)
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex64])
+@pytest.mark.parametrize("items", [1, 3])
+@pytest.mark.parametrize("weighted", [False, True])
+@np.errstate(invalid="ignore")
+def test_steps_that_skip_blocks_are_those_that_do_not(dtype, items, weighted, two_threads):
+    """Gradients come in clusters that move, while the radius jumps and guesses are off, and some items stay behind."""
+    n, (fast, plain) = 40_001, implementations(items)
+    weight = 0.5 + torch.rand(1, n, dtype=dtype.to_real()) if weighted else None
+    w = fast.from_tensor(weight) if weighted else None
+
+    def gradient(turn):
+        envelope = 0.02 + torch.sin(torch.linspace(0, 30, n) + turn / 4) ** 40
+        g = fast.from_tensor(torch.randn(items, n, dtype=dtype) * envelope)
+        fast.dual_norm(g, w)
+        return g
+
+    x, g = (fast.from_tensor(torch.zeros(items, n, dtype=dtype)),) * 2, (gradient(0),) * 2
+    for turn, (guess, radius) in enumerate([(1, 99), (1, 99), (9, 99), (1, 3e3), (0, 9), (1, None), (1, 1e9), (1, 0)]):
+        numbers = [None if v is None else torch.full((items,), float(v)).double() for v in (0.8, 0.9, guess, radius)]
+        momentum, alpha, *rest = (v if v is None else fast.xp.from_tensor(v) for v in numbers)
+        found = fast.step(x, g, momentum, alpha, w, *rest)
+        expected = plain.step(
+            *(tuple(map(fast.to_tensor, pair)) for pair in (x, g)), *numbers[:2], weight, *numbers[2:]
+        )
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(
+                ours, theirs, rtol=0, atol=1e3 * torch.finfo(dtype).eps * (1 + theirs.abs().max())
+            )
+        assert turn not in (1, 5) or (peaks.recall(found.x, w) == 0).mean() > 0.5
+        moved = fast.xp.from_tensor(torch.arange(items).double()) != 1 + turn % 2
+        x = fast.patch(moved, found.x, x[0]), fast.select(moved, *x)
+        g = gradient(turn), fast.select(moved, *g)
+
+
 def test_nan_is_never_hidden():
     c = torch.tensor([[1.0, torch.nan, 3.0], [1.0, 2.0, 3.0]], dtype=torch.float64)
     for kernels in implementations(2):
         vector, one = kernels.from_tensor(c), kernels.xp.full(c, 1)
-        for numbers in (kernels.dual_norm(vector, None), kernels.project(vector, None, one).norm):
+        step = kernels.step((vector, vector), (vector, vector), one, one, None, one, one)
+        for numbers in (kernels.dual_norm(vector, None), kernels.project(vector, None, one).norm, step.norm):
             assert np.isnan(kernels.xp.read(numbers)).tolist() == [True, False]
 
 

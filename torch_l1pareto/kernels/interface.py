@@ -47,9 +47,20 @@ class Residual(NamedTuple):
     change2: Numbers  # ‖A(x⁺ − z)‖²
 
 
-class Kernels(ABC):
-    """Operations on a batch of vectors, item by item. None modifies its arguments, and sums run in double precision.
+class Ascent(NamedTuple):
+    """r = b − Ax, and the point v that a dual step along it reaches."""
 
+    r: Vector
+    r_norm2: Numbers
+    v: Vector
+    v_norm2: Numbers
+    along_b: Numbers  # Re⟨b, v⟩
+
+
+class Kernels(ABC):
+    """Operations on a batch of vectors, item by item. Sums run in double precision.
+
+    None modifies an argument, but for one called `spent`, which nothing else may refer to.
     An implementation writes the abstract methods. The others are made of those, and it may fuse them.
     """
 
@@ -99,6 +110,10 @@ class Kernels(ABC):
     @abstractmethod
     def shrink(self, c: Vector, weights: Weights, threshold: Numbers) -> Shrunk:
         """Soft thresholding (4.6) by θw. It keeps phases, which makes Algorithm 3 of Algorithm 2."""
+
+    def patch(self, mask: Mask, spent: Vector, b: Vector) -> Vector:
+        """As `select`, where the first vector may be overwritten."""
+        return self.select(mask, spent, b)
 
     def combine_measured(self, *terms: Term) -> tuple[Vector, Numbers]:
         """A combination and its squared two-norm."""
@@ -164,3 +179,16 @@ class Kernels(ABC):
         new = self.combine((1.0, b), (-1.0, Ax))
         change2 = self.norm2((1.0, new), (-1 - momentum, r[0]), (momentum, r[1]))
         return Residual(new, *self.measure(new, b), change2)
+
+    def ascend(self, b: Vector, Ax: Vector, length: Numbers, *start: Term) -> Ascent:
+        """A dual step of this `length`, from a combination of one or two terms."""
+        r, r_norm2 = self.combine_measured((1.0, b), (-1.0, Ax))
+        v = self.combine((length, r), *start)
+        return Ascent(r, r_norm2, v, *self.measure(v, b))
+
+    def blend(
+        self, spent: Term, others: tuple[Term, Term, Term], weights: Weights, threshold: Numbers
+    ) -> tuple[Vector, Shrunk]:
+        """A combination, and its soft thresholding."""
+        c = self.combine(spent, *others)
+        return c, self.shrink(c, weights, threshold)

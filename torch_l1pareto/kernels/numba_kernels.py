@@ -11,20 +11,23 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_l1pareto.kernels import numba_loops as loops
-from torch_l1pareto.kernels.interface import Kernels, Residual, Shrunk, Step, Term, Weights
+from torch_l1pareto.kernels import numba_step, peaks
+from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
 from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, threads_for
 
 _PARTS: dict[Any, Any] = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
 _SAMPLE = 1024  # entries of a long row from which a cold start guesses the threshold
-_NO_STEP = (None, None)
-
-Pair = tuple[Any, Any]
+_CUT = 0.7  # a step looks for its threshold among the entries above this share of the guess, at first
 
 
 def _real_view(vector: ndarray) -> ndarray:
     return vector.view(_PARTS[vector.dtype]) if vector.dtype.kind == "c" else vector
+
+
+def _room_for_moduli(vector: ndarray) -> ndarray | None:
+    return None if vector.dtype.kind == "f" else empty(vector.shape, _PARTS[vector.dtype])
 
 
 def _table(items: int, *columns: Numbers) -> ndarray:
@@ -69,20 +72,33 @@ class NumbaKernels(Kernels):
             return a if count else b
         out = empty(a.shape, a.dtype)
         _launch(loops.select, out, mask, _real_view(out), _real_view(a), _real_view(b))
+        peaks.note_selection(out, mask, a, b)
         return out
 
-    def _combine(self, terms: Sequence[Term]) -> tuple[ndarray, ndarray]:
+    def patch(self, mask: Mask, spent: ndarray, b: ndarray) -> ndarray:
+        if not mask.ndim or 2 * np.count_nonzero(mask) < len(b):
+            return self.select(mask, spent, b)
+        for item in np.flatnonzero(~mask):
+            spent[item] = b[item]
+        peaks.note_selection(spent, mask, spent, b)
+        return spent
+
+    def _combine(self, terms: Sequence[Term], rows: int) -> tuple[ndarray, ndarray]:
         coefficients, vectors = zip(*terms, *((0.0, terms[0][1]),) * (4 - len(terms)), strict=True)
-        out = empty(vectors[0].shape, vectors[0].dtype)
+        like = vectors[0]
+        out = empty((rows, like.shape[1]), like.dtype)
         arrays = (out, *vectors) if out.dtype.kind == "f" else map(_real_view, (out, *vectors))
-        return out, _launch(loops.combine, out, _table(len(out), *coefficients), *arrays)
+        return out, _launch(loops.combine, like, _table(len(like), *coefficients), *arrays)
 
     def combine(self, *terms: Term) -> ndarray:
-        return self._combine(terms)[0]
+        return self._combine(terms, len(terms[0][1]))[0]
 
     def combine_measured(self, *terms: Term) -> tuple[ndarray, Numbers]:
-        out, sums = self._combine(terms)
+        out, sums = self._combine(terms, len(terms[0][1]))
         return out, self.xp.unpack(sums)[0]
+
+    def norm2(self, *terms: Term) -> Numbers:
+        return self.xp.unpack(self._combine(terms, 0)[1])[0]
 
     def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
         out = empty(p.shape, p.dtype)
@@ -100,32 +116,43 @@ class NumbaKernels(Kernels):
         return Residual(out, sums[0], sums[1], sums[2])
 
     def dual_norm(self, g: ndarray, weights: Weights) -> Numbers:
-        return self.xp.unpack(_launch(loops.dual_norm, g, g, weights, reduce=np.maximum))[0]
+        found = peaks.room(g)
+        sums = _launch(loops.dual_norm, g, g, weights, found, reduce=np.maximum)
+        peaks.note(g, weights, found)
+        return self.xp.unpack(sums)[0]
 
-    def _shrink(self, c: ndarray, weights: Weights, threshold: Numbers, momentum: Numbers, x: Pair) -> Step:
-        out, numbers = empty(c.shape, c.dtype), _table(len(c), 0.0, threshold, 0.0, momentum)
-        sums = self.xp.unpack(_launch(loops.shrink, c, numbers, out, c, weights, *x))
-        return Step(out, threshold, sums[0], sums[1], sums[2], sums[3])
-
-    def _project(
-        self, out: Any, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None, momentum: Numbers, x: Pair
-    ) -> Step:
-        moduli = None if c.dtype.kind == "f" else empty(c.shape, _PARTS[c.dtype])
+    def _project(self, out: Any, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None) -> Shrunk:
+        moduli = _room_for_moduli(c)
         stride = c.shape[1] // _SAMPLE | 1 if guess is None and c.shape[1] >= 8 * _SAMPLE else None
-        numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0, momentum)
-        arrays = out, c, weights, *x, c if moduli is None else moduli, moduli
-        sums = self.xp.unpack(_launch(loops.project, c, numbers, *arrays, stride))
-        return Step(out, self.xp.unpack(numbers)[1], sums[0], sums[1], sums[2], sums[3])
+        numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0)
+        sums = _launch(loops.project, c, numbers, out, c, weights, c if moduli is None else moduli, moduli, stride)
+        return Shrunk(out, self.xp.unpack(numbers)[1], self.xp.unpack(sums)[0])
 
     def threshold(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Numbers:
-        return self._project(None, c, weights, radius, guess, 0.0, _NO_STEP).threshold
+        return self._project(None, c, weights, radius, guess).threshold
 
     def shrink(self, c: ndarray, weights: Weights, threshold: Numbers) -> Shrunk:
-        return Shrunk(*self._shrink(c, weights, threshold, 0.0, _NO_STEP)[:3])
+        out = empty(c.shape, c.dtype)
+        sums = _launch(loops.shrink, c, _table(len(c), 0.0, threshold), out, c, weights)
+        return Shrunk(out, threshold, self.xp.unpack(sums)[0])
 
     def project(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
-        point = self._project(empty(c.shape, c.dtype), c, weights, radius, guess, 0.0, _NO_STEP)
-        return self.confine(Shrunk(*point[:3]), radius)
+        return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, guess), radius)
+
+    def blend(
+        self, spent: Term, others: tuple[Term, Term, Term], weights: Weights, threshold: Numbers
+    ) -> tuple[ndarray, Shrunk]:
+        coefficients, (c, *vectors) = zip(spent, *others, strict=True)
+        out = empty(c.shape, c.dtype)
+        sums = _launch(loops.blend, c, _table(len(c), *coefficients, threshold), out, c, *vectors, weights)
+        return c, Shrunk(out, threshold, self.xp.unpack(sums)[0])
+
+    def ascend(self, b: ndarray, Ax: ndarray, length: Numbers, *start: Term) -> Ascent:
+        (first, u), (second, anchor) = (*start, (0.0, start[0][1]))[:2]
+        r, v = empty(b.shape, b.dtype), empty(b.shape, b.dtype)
+        arrays = map(_real_view, (r, v, b, Ax, u, anchor))
+        sums = self.xp.unpack(_launch(loops.ascend, b, _table(len(b), length, first, second), *arrays))
+        return Ascent(r, sums[0], v, sums[1], sums[2])
 
     def step(
         self,
@@ -137,7 +164,15 @@ class NumbaKernels(Kernels):
         threshold: Numbers,
         radius: Numbers | None,
     ) -> Step:
-        c = self.gradient_point(x, g, momentum, alpha)
+        out = empty(x[0].shape, x[0].dtype)
         if radius is None:
-            return self._shrink(c, weights, threshold, momentum, x)
-        return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, threshold, momentum, x), radius)
+            numbers = _table(len(out), 0.0, threshold, -1.0, momentum, alpha, threshold, numba_step.GIVEN)
+        else:
+            numbers = _table(len(out), radius, threshold, -1.0, momentum, alpha, _CUT * threshold, numba_step.SEEKING)
+        vectors, found = (*x, *g), peaks.room(out)
+        known = tuple(peaks.recall(vector, weights) for vector in vectors)
+        arrays = out, weights, _room_for_moduli(out), vectors, known, found
+        sums = self.xp.unpack(_launch(numba_step.step, out, numbers, *arrays))
+        peaks.note(out, weights, found)
+        step = Step(out, self.xp.unpack(numbers)[numba_step.THETA], sums[0], sums[1], sums[2], sums[3])
+        return step if radius is None else self.confine(step, radius)

@@ -8,93 +8,45 @@ index of a `prange`, Numba would compile each body twice.
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
-import numba
 import numpy as np
 from numba import prange
-from numba.extending import overload
 
+from torch_l1pareto.kernels.numba_scalars import Array, modulus, newton, row, soft, span, times, wide
+from torch_l1pareto.kernels.peaks import BLOCK
 from torch_l1pareto.kernels.threads import Threaded, serial
-
-Array = Any
-
-
-def _wide(z: Any) -> Any:
-    """z in double precision."""
-
-
-def _modulus(z: Any) -> Any:
-    """|z| in double precision."""
-
-
-def _inner(a: Any, b: Any) -> Any:
-    """Re(āb)."""
-
-
-def _times(a: Any, z: Any) -> Any:
-    """az for a real a."""
-
-
-def _soft(z: Any, modulus: Any, kept: Any) -> Any:
-    """The number with the phase of z, whose `modulus` is given, and the modulus `kept`."""
-
-
-def _is_complex(z: Any) -> bool:
-    return isinstance(z, numba.types.Complex)
-
-
-# Spelled out in real arithmetic, complex numbers vectorise. Numba matches these signatures with their lambdas', so
-# they can carry no annotations.
-overload(_wide)(lambda z: (lambda z: np.complex128(z)) if _is_complex(z) else (lambda z: np.float64(z)))
-overload(_inner)(
-    lambda a, b: (lambda a, b: a.real * b.real + a.imag * b.imag) if _is_complex(a) else (lambda a, b: a * b)
-)
-overload(_modulus)(
-    lambda z: (lambda z: math.sqrt(_inner(_wide(z), _wide(z)))) if _is_complex(z) else (lambda z: abs(_wide(z)))
-)
-overload(_times)(lambda a, z: (lambda a, z: complex(a * z.real, a * z.imag)) if _is_complex(z) else lambda a, z: a * z)
-overload(_soft)(
-    lambda z, modulus, kept: (
-        (lambda z, modulus, kept: _times(kept / max(modulus, 1e-300), z))
-        if _is_complex(z)
-        else (lambda z, modulus, kept: math.copysign(kept, _wide(z)))
-    )
-)
-
-
-@serial
-def _span(task: int, pieces: int, n: int) -> tuple[Any, ...]:
-    item, piece = divmod(task, pieces)
-    return item, piece * n // pieces, (piece + 1) * n // pieces
 
 
 @serial
 def _combine(
     task: int, pieces: int, sums: Array, numbers: Array, out: Array, a: Array, b: Array, c: Array, d: Array
 ) -> None:
-    item, lo, hi = _span(task, pieces, out.shape[1])
-    k, o = numbers[item], out[item, lo:hi]
-    p, q, r, s = a[item, lo:hi], b[item, lo:hi], c[item, lo:hi], d[item, lo:hi]
+    item, lo, hi = span(task, pieces, a.shape[1])
+    k, p, q, r, s = numbers[item], a[item, lo:hi], b[item, lo:hi], c[item, lo:hi], d[item, lo:hi]
     k0, k1, k2, k3, total = k[0], k[1], k[2], k[3], 0.0
-    for j in range(o.size):
-        value = k0 * p[j] + k1 * q[j] + k2 * r[j] + k3 * s[j]
-        o[j] = value
-        total += value * value
+    if len(out):
+        o = out[item, lo:hi]
+        for j in range(p.size):
+            o[j] = value = k0 * p[j] + k1 * q[j] + k2 * r[j] + k3 * s[j]
+            total += value * value
+    else:
+        for j in range(p.size):
+            total += (k0 * p[j] + k1 * q[j] + k2 * r[j] + k3 * s[j]) ** 2
     sums[task, 0] = total
 
 
 @Threaded
 def combine(pieces: int, sums: Array, numbers: Array, out: Array, a: Array, b: Array, c: Array, d: Array) -> None:
-    """A combination of four real arrays, and its squared norm. Repeating an array with a zero costs no traffic."""
+    """The squared norm of a combination of four real arrays, which is written to `out` unless that has no rows.
+
+    Repeating an array with a zero costs no traffic.
+    """
     for task in prange(len(sums)):
         _combine(np.int64(task), pieces, sums, numbers, out, a, b, c, d)
 
 
 @serial
 def _measure(task: int, pieces: int, sums: Array, u: Array, v: Array) -> None:
-    item, lo, hi = _span(task, pieces, u.shape[1])
+    item, lo, hi = span(task, pieces, u.shape[1])
     p, q, pp, pq = u[item, lo:hi], v[item, lo:hi], 0.0, 0.0
     for j in range(p.size):
         value = np.float64(p[j])
@@ -113,7 +65,7 @@ def measure(pieces: int, sums: Array, u: Array, v: Array) -> None:
 def _residual(
     task: int, pieces: int, sums: Array, numbers: Array, out: Array, b: Array, Ax: Array, r: Array, previous: Array
 ) -> None:
-    item, lo, hi = _span(task, pieces, out.shape[1])
+    item, lo, hi = span(task, pieces, out.shape[1])
     o, p, q, s, t = out[item, lo:hi], b[item, lo:hi], Ax[item, lo:hi], r[item, lo:hi], previous[item, lo:hi]
     momentum, norm2, along_b, change2 = numbers[item, 0], 0.0, 0.0, 0.0
     for j in range(o.size):
@@ -134,33 +86,68 @@ def residual(pieces: int, sums: Array, numbers: Array, out: Array, b: Array, Ax:
 
 
 @serial
-def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array) -> None:
-    item, lo, hi = _span(task, pieces, g.shape[1])
-    p = g[item, lo:hi]
-    if weights is not None:
-        w = weights[item % len(weights), lo:hi]
-    top: Any = 0
+def _ascend(
+    task: int,
+    pieces: int,
+    sums: Array,
+    numbers: Array,
+    r: Array,
+    v: Array,
+    b: Array,
+    Ax: Array,
+    u: Array,
+    anchor: Array,
+) -> None:
+    item, lo, hi = span(task, pieces, b.shape[1])
+    new_r, new_v, k = r[item, lo:hi], v[item, lo:hi], numbers[item]
+    p, q, s, t = b[item, lo:hi], Ax[item, lo:hi], u[item, lo:hi], anchor[item, lo:hi]
+    k0, k1, k2, r_norm2, v_norm2, along_b = k[0], k[1], k[2], 0.0, 0.0, 0.0
     for j in range(p.size):
-        value = _modulus(p[j])
-        if weights is not None:
-            value /= w[j]
-        # As integers, moduli keep their order, NaN is the largest, and the maximum vectorises.
-        top = max(top, np.float64(value).view(np.int64) & 0x7FFF_FFFF_FFFF_FFFF)
+        new_r[j] = rounded = p[j] - q[j]
+        new_v[j] = k0 * rounded + k1 * s[j] + k2 * t[j]
+        miss, value = np.float64(rounded), np.float64(new_v[j])
+        r_norm2 += miss * miss
+        v_norm2 += value * value
+        along_b += value * p[j]
+    sums[task, 0], sums[task, 1], sums[task, 2] = r_norm2, v_norm2, along_b
+
+
+@Threaded
+def ascend(
+    pieces: int, sums: Array, numbers: Array, r: Array, v: Array, b: Array, Ax: Array, u: Array, anchor: Array
+) -> None:
+    for task in prange(len(sums)):
+        _ascend(np.int64(task), pieces, sums, numbers, r, v, b, Ax, u, anchor)
+
+
+@serial
+def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array, peaks: Array) -> None:
+    item, first, last = span(task, pieces, peaks.shape[1])
+    p, w, top = g[item], row(weights, item), np.int64(0)
+    for block in range(first, last):
+        peak = np.int64(0)
+        for j in range(np.uint64(block * BLOCK), np.uint64(min((block + 1) * BLOCK, p.size))):
+            value = modulus(p[j])
+            if weights is not None:
+                value /= w[j]
+            # As integers, moduli keep their order, NaN is the largest, and the maximum vectorises.
+            peak = max(peak, np.float64(value).view(np.int64) & 0x7FFF_FFFF_FFFF_FFFF)
+        top, peaks[item, block] = max(top, peak), np.int64(peak).view(np.float64)
     sums[task, 0] = np.int64(top).view(np.float64)
 
 
 @Threaded
-def dual_norm(pieces: int, sums: Array, g: Array, weights: Array) -> None:
+def dual_norm(pieces: int, sums: Array, g: Array, weights: Array, peaks: Array) -> None:
     for task in prange(len(sums)):
-        _dual_norm(np.int64(task), pieces, sums, g, weights)
+        _dual_norm(np.int64(task), pieces, sums, g, weights, peaks)
 
 
 @serial
 def _moduli(task: int, pieces: int, out: Array, c: Array) -> None:
-    item, lo, hi = _span(task, pieces, c.shape[1])
+    item, lo, hi = span(task, pieces, c.shape[1])
     o, p = out[item, lo:hi], c[item, lo:hi]
     for j in range(o.size):
-        o[j] = _modulus(p[j])
+        o[j] = modulus(p[j])
 
 
 @serial
@@ -171,7 +158,7 @@ def _guess(item: int, numbers: Array, m: Array, weights: Array, stride: int) -> 
     while True:
         mass, slope = 0.0, 0.0
         for j in range(p.size):
-            value, weight = _modulus(p[j]), 1.0
+            value, weight = modulus(p[j]), 1.0
             if weights is not None:
                 weight = np.float64(weights[item % len(weights), j * stride])
             counted = weight if value > theta * weight else 0.0
@@ -186,21 +173,21 @@ def _guess(item: int, numbers: Array, m: Array, weights: Array, stride: int) -> 
 @serial
 def _tail(task: int, pieces: int, sums: Array, numbers: Array, c: Array, weights: Array) -> None:
     """Σ w|c|, Σ w² and the count, over the entries with |c| > θw."""
-    item, lo, hi = _span(task, pieces, c.shape[1])
+    item, lo, hi = span(task, pieces, c.shape[1])
     theta, p = numbers[item, 1], c[item, lo:hi]
     if numbers[item, 2] == -2:
         return
     mass, slope, count = 0.0, 0.0, 0
     if weights is None:
         for j in range(p.size):
-            value = _modulus(p[j])
+            value = modulus(p[j])
             mass += value if value > theta else 0.0
             count += value > theta
         slope = count
     else:
         w = weights[item % len(weights), lo:hi]
         for j in range(p.size):
-            value, weight = _modulus(p[j]), np.float64(w[j])
+            value, weight = modulus(p[j]), np.float64(w[j])
             above = value > theta * weight
             mass += value * weight if above else 0.0
             slope += weight * weight if above else 0.0
@@ -209,77 +196,37 @@ def _tail(task: int, pieces: int, sums: Array, numbers: Array, c: Array, weights
 
 
 @serial
-def _newton(pieces: int, sums: Array, numbers: Array) -> bool:
-    """One Newton step for each row of `numbers`: radius, θ, and the last count (-1 at first, -2 once finished)."""
-    unfinished = False
-    for item in range(len(numbers)):
-        radius, theta, last = numbers[item, 0], numbers[item, 1], numbers[item, 2]
-        if last == -2:
-            continue
-        mass, slope, count = 0.0, 0.0, 0.0
-        for task in range(item * pieces, (item + 1) * pieces):
-            mass, slope, count = mass + sums[task, 0], slope + sums[task, 1], count + sums[task, 2]
-        root = (mass - radius) / slope if mass > radius else 0.0
-        if count == last or root == theta or (last >= 0 and not root > theta):
-            numbers[item, 2] = -2
-        else:
-            numbers[item, 1], numbers[item, 2], unfinished = root, count, True
-    return unfinished
-
-
-@serial
 def _shrink(
-    task: int,
-    pieces: int,
-    sums: Array,
-    numbers: Array,
-    out: Array,
-    c: Array,
-    m: Array,
-    weights: Array,
-    x: Array,
-    old: Array,
+    task: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, m: Array, weights: Array
 ) -> None:
-    item, lo, hi = _span(task, pieces, c.shape[1])
-    theta, momentum, o, p, q = numbers[item, 1], numbers[item, 3], out[item, lo:hi], c[item, lo:hi], m[item, lo:hi]
+    item, lo, hi = span(task, pieces, c.shape[1])
+    theta, o, p, q, norm = numbers[item, 1], out[item, lo:hi], c[item, lo:hi], m[item, lo:hi], 0.0
     if weights is not None:
         w = weights[item % len(weights), lo:hi]
-    if x is not None:
-        s, t = x[item, lo:hi], old[item, lo:hi]
-    norm, length2, alignment, size2 = 0.0, 0.0, 0.0, 0.0
     for j in range(o.size):
-        modulus, weight = _modulus(q[j]), 1.0
+        size, weight = modulus(q[j]), 1.0
         if weights is not None:
             weight = np.float64(w[j])
-        excess = modulus - theta * weight
+        excess = size - theta * weight
         kept = 0.0 if excess < 0 else excess
-        value = _soft(p[j], modulus, kept)
-        o[j] = value
+        o[j] = soft(p[j], size, kept)
         norm += weight * kept
-        if x is not None:
-            move = value - _wide(s[j])
-            d = move - _times(momentum, _wide(s[j]) - _wide(t[j]))
-            length2 += _inner(d, d)
-            alignment += _inner(d, move)
-            size2 += kept * kept
-    sums[task, 0], sums[task, 1], sums[task, 2], sums[task, 3] = norm, length2, alignment, size2
+    sums[task, 0] = norm
 
 
 @Threaded
-def shrink(
-    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array, x: Array, old: Array
-) -> None:
-    """Soft thresholding of c. Given `x` and `old`, also the sums of a `Step`. `numbers` is as in `project`."""
+def shrink(pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array) -> None:
+    """Soft thresholding of c, with θ in the second column of `numbers`."""
     for task in prange(len(sums)):
-        _shrink(np.int64(task), pieces, sums, numbers, out, c, c, weights, x, old)
+        _shrink(np.int64(task), pieces, sums, numbers, out, c, c, weights)
 
 
 @Threaded
 def project(
-    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array, x: Array, old: Array,
+    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array,
     m: Array, fill: Array, stride: int | None,
 ) -> None:  # fmt: skip
-    """Find θ and, given `out`, `shrink` by it. A row of `numbers` is the radius, a guess of θ, -1 and the momentum.
+    """Find θ and, given `out`, `shrink` by it. `numbers` is as in `newton`.
 
     m has the moduli of c, so that no pass but one takes square roots. It is c itself, or is to be filled as `fill`.
     """
@@ -293,24 +240,64 @@ def project(
     while unfinished:
         for task in prange(len(sums)):
             _tail(np.int64(task), pieces, sums, numbers, m, weights)
-        unfinished = _newton(pieces, sums, numbers)
+        unfinished = False
+        for item in range(len(c)):
+            unfinished |= newton(item, pieces, sums, numbers)
     if out is not None:
         for task in prange(len(sums)):
-            _shrink(np.int64(task), pieces, sums, numbers, out, c, m, weights, x, old)
+            _shrink(np.int64(task), pieces, sums, numbers, out, c, m, weights)
+
+
+@serial
+def _blend(
+    task: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, x: Array, g: Array, anchor: Array,
+    weights: Array,
+) -> None:  # fmt: skip
+    item, lo, hi = span(task, pieces, c.shape[1])
+    k, o, p, q, r, s = (
+        numbers[item],
+        out[item, lo:hi],
+        c[item, lo:hi],
+        x[item, lo:hi],
+        g[item, lo:hi],
+        anchor[item, lo:hi],
+    )
+    k0, k1, k2, k3, theta, norm = k[0], k[1], k[2], k[3], k[4], 0.0
+    if weights is not None:
+        w = weights[item % len(weights), lo:hi]
+    for j in range(o.size):
+        p[j] = times(k0, wide(p[j])) + times(k1, wide(q[j])) + times(k2, wide(r[j])) + times(k3, wide(s[j]))
+        size, weight = modulus(p[j]), 1.0
+        if weights is not None:
+            weight = np.float64(w[j])
+        excess = size - theta * weight
+        kept = 0.0 if excess < 0 else excess
+        o[j] = soft(p[j], size, kept)
+        norm += weight * kept
+    sums[task, 0] = norm
+
+
+@Threaded
+def blend(
+    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, x: Array, g: Array, anchor: Array, weights: Array
+) -> None:
+    """Overwrite c with a combination of itself and three more arrays, and `shrink` that by a fifth number."""
+    for task in prange(len(sums)):
+        _blend(np.int64(task), pieces, sums, numbers, out, c, x, g, anchor, weights)
 
 
 @serial
 def _clip(task: int, pieces: int, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
-    item, lo, hi = _span(task, pieces, p.shape[1])
+    item, lo, hi = span(task, pieces, p.shape[1])
     step, o, q, r = numbers[item, 0], out[item, lo:hi], p[item, lo:hi], z[item, lo:hi]
     if weights is not None:
         w = weights[item % len(weights), lo:hi]
     for j in range(o.size):
-        value, weight = _wide(q[j]) + _times(step, _wide(r[j])), 1.0
+        value, weight = wide(q[j]) + times(step, wide(r[j])), 1.0
         if weights is not None:
             weight = np.float64(w[j])
-        modulus = _modulus(value)
-        o[j] = _soft(value, modulus, weight if modulus > weight else modulus)
+        size = modulus(value)
+        o[j] = soft(value, size, weight if size > weight else size)
 
 
 @Threaded
@@ -321,7 +308,7 @@ def clip(pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Arra
 
 @serial
 def _select(task: int, pieces: int, mask: Array, out: Array, a: Array, b: Array) -> None:
-    item, lo, hi = _span(task, pieces, out.shape[1])
+    item, lo, hi = span(task, pieces, out.shape[1])
     o, p = out[item, lo:hi], a[item, lo:hi] if mask[item] else b[item, lo:hi]
     for j in range(o.size):
         o[j] = p[j]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto.kernels.interface import Kernels, Shrunk, Step, Vector, Weights
+from torch_l1pareto.kernels.interface import Kernels, Shrunk, Step, Term, Vector, Weights
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop.convert import Shape, with_precision
 from torch_l1pareto.linop.state import shallow_copy
@@ -45,6 +45,10 @@ class Gauge(PerItem):
     def step(self, x: Pair, g: Pair, momentum: Numbers, alpha: Numbers, threshold: Numbers, radius: Numbers) -> Step:
         """As `Kernels.step`."""
         return self.kernels.step(x, g, momentum, alpha, self.weights, threshold, radius)
+
+    def blend(self, spent: Term, others: tuple[Term, Term, Term], threshold: Numbers) -> tuple[Vector, Shrunk]:
+        """As `Kernels.blend`."""
+        return self.kernels.blend(spent, others, self.weights, threshold)
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
         shared = self.weights is None or len(self.weights) == 1
@@ -106,6 +110,10 @@ class NormGauge(Gauge):
         c = self.kernels.gradient_point(x, g, momentum, alpha)
         new = self.shrink(c, threshold) if radius is None else self.project(c, radius)
         return self.kernels.describe_step(new, x, momentum)
+
+    def blend(self, spent: Term, others: tuple[Term, Term, Term], threshold: Numbers) -> tuple[Vector, Shrunk]:
+        c = self.kernels.combine(spent, *others)
+        return c, self.shrink(c, threshold)
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
         return type(self)(kernels, super().take(kernels, index).weights, self.norm, self.shape)

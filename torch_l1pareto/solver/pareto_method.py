@@ -55,7 +55,7 @@ class ParetoMethod(Method):
     def accept(self, record: Record, accepted: Mask, step: Step, new: Residual) -> None:
         """Move the `accepted` items to the new point."""
         problem, kernels, where = self.problem, self.problem.kernels, self.problem.kernels.xp.where
-        self.x, self.r = kernels.select(accepted, step.x, self.x), kernels.select(accepted, new.r, self.r)
+        self.x, self.r = kernels.patch(accepted, step.x, self.x), kernels.patch(accepted, new.r, self.r)
         self.norm, self.phi = where(accepted, step.norm, self.norm), where(accepted, new.norm2**0.5, self.phi)
         self.along_b, self.since = (
             where(accepted, new.along_b, self.along_b),

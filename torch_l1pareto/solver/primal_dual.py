@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.interface import Term, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.driver import Method
 from torch_l1pareto.solver.polish import Polisher
@@ -18,8 +18,12 @@ class PrimalDual(Method):
     """Restarted Halpern PDHG with reflection, on min_x max_y ‖x‖ + Re⟨y, b − Ax⟩ − σ‖y‖.
 
     With step lengths s and t, a PDHG step sees (x, y) only through c = x + sAᴴy and u = y − t(b − Ax). Those two are
-    the state: half the vectors to average, and no recurrence for a product that could drift.
+    the state: half the vectors to average, and no recurrence for a product that could drift. The next u is a sum of
+    the anchor and v = u + 2t(b − Ax⁺), and is kept as those two terms.
     """
+
+    anchor: tuple[Vector, ...]
+    u: tuple[Term, ...]
 
     def __init__(self, problem: Problem, record: Record) -> None:
         kernels, xp = problem.kernels, problem.kernels.xp
@@ -29,9 +33,9 @@ class PrimalDual(Method):
         size2 = xp.maximum(kernels.norm2((1.0, x)), 1e-6 * problem.form.b_norm**2 / self.curvature)
         self.omega = (kernels.norm2((1.0, y)) / size2) ** 0.5  # the primal weight, √(t/s)
         s, t = self._lengths()
-        self.c = kernels.combine((1.0, x), (s, problem.products.adjoint(y)))
-        self.u = kernels.combine((1.0, y), (-t, r))
-        self.anchor = (self.c, self.u)
+        self.anchor = kernels.combine((1.0, x), (s, problem.products.adjoint(y))), kernels.combine((1.0, y), (-t, r))
+        self.c, self.u = kernels.combine((1.0, self.anchor[0])), ((1.0, self.anchor[1]),)
+        self.x, _, self.norm = problem.gauge.shrink(self.c, s)
         self.origin = (x, y)  # of the last restart
         self.reviewed = (x, r)
         self.age = xp.full(self.omega, 0)  # steps since the last restart
@@ -44,42 +48,41 @@ class PrimalDual(Method):
 
     def step(self, record: Record) -> tuple[Point, Mask]:
         problem, kernels, xp = self.problem, self.problem.kernels, self.problem.kernels.xp
-        b, (s, t) = problem.b, self._lengths()
-        x, _, norm = problem.gauge.shrink(self.c, s)
-        r, r_norm2, _, _ = kernels.residual(b, problem.products.forward(x), (b, b), 0 * s)
-        v = kernels.combine((1.0, self.u), (2 * t, r))
-        v_norm2, along_b = kernels.measure(v, b)
+        x, t = self.x, self._lengths()[1]
+        r, r_norm2, v, v_norm2, along_b = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, *self.u)
         kept = xp.where(v_norm2 > 0, xp.maximum(1 - t * problem.form.parameter / v_norm2**0.5, 0.0), 0.0)  # y = kept·v
+        self.u = ()  # frees its memory for the adjoint
         g = problem.products.adjoint(v)
         record.offer_dual(problem, v, along_b, v_norm2**0.5, problem.gauge.dual(g))
-        point = Point(x, r, norm, r_norm2**0.5)
+        point = Point(x, r, self.norm, r_norm2**0.5)
 
         self.steps, self.age = self.steps + 1, self.age + 1
         if self.polisher.due():
-            self.polisher.polish(problem, record, norm, point.rnorm, v, g, reach=0.5)
-        restart = self._review(record, point, v, g, kept) if self.steps % _REVIEW_EVERY == 0 else None
-        share = self.age / (self.age + 1)
-        new, old, anchor = 2 * share, -share, 1 - share
+            self.polisher.polish(problem, record, point.norm, point.rnorm, v, g, reach=0.5)
+        restart = self._review(record, point, v, v_norm2, g, kept) if self.steps % _REVIEW_EVERY == 0 else None
+        (s, t), share = self._lengths(), self.age / (self.age + 1)
+        new, pull = 2 * share, 1 - share
+        if restart is not None:  # where age, and so share, is zero
+            new, pull = xp.where(restart, 1.0, new), xp.where(restart, 0.0, pull)
+        others = (new, x), (new * s * kept, g), (pull, self.anchor[0])
+        self.c, (self.x, _, self.norm) = problem.gauge.blend((-share, self.c), others, s)
         if restart is not None:
-            new, anchor, (s, t) = xp.where(restart, 1.0, new), xp.where(restart, 0.0, anchor), self._lengths()
-        self.c = kernels.combine((new, x), (new * s * kept, g), (old, self.c), (anchor, self.anchor[0]))
-        self.u = kernels.combine((new * kept, v), (-new * t, r), (old, self.u), (anchor, self.anchor[1]))
-        if restart is not None:
-            self.anchor = (
-                kernels.select(restart, self.c, self.anchor[0]),
-                kernels.select(restart, self.u, self.anchor[1]),
-            )
+            fresh = kernels.combine((1.0, self.c)), kernels.combine((kept, v), (-t, r))
+            self.anchor = tuple(kernels.patch(restart, *pair) for pair in zip(fresh, self.anchor, strict=True))
+        self.u = (share * (2 * kept - 1), v), (1 - share, self.anchor[1])
         return point, self.frozen
 
-    def _review(self, record: Record, point: Point, v: Vector, g: Vector, kept: Numbers) -> Mask | None:
+    def _review(
+        self, record: Record, point: Point, v: Vector, v_norm2: Numbers, g: Vector, kept: Numbers
+    ) -> Mask | None:
         """Decide which items restart from the new point, and give those new step lengths."""
         kernels, xp, (s, t) = self.problem.kernels, self.problem.kernels.xp, self._lengths()
         x, r = point.x, point.r
         c_change2 = kernels.norm2((1.0, x), (s * kept, g), (-1.0, self.c))
-        u_change2 = kernels.norm2((kept, v), (-t, r), (-1.0, self.u))
+        u_change2 = kernels.norm2((kept - 1, v), (t, r))
         error = (c_change2 / s + u_change2 / t) ** 0.5
         x_size2, noise = kernels.measure(x, x)[0], 16 * self.problem.eps
-        self.frozen = error**2 <= noise**2 * (x_size2 / s + kernels.measure(v, v)[0] / t)
+        self.frozen = error**2 <= noise**2 * (x_size2 / s + v_norm2 / t)
 
         # Steps that are too long for A make the iterates oscillate along the direction that shows it.
         moved = kernels.norm2((1.0, x), (-1.0, self.reviewed[0])) ** 0.5 + noise * x_size2**0.5

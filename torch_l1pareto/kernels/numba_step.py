@@ -1,0 +1,179 @@
+"""The compiled proximal gradient step, which spends little on the blocks of a vector where x stays zero.
+
+One pass writes the gradient point into the result, and lists the runs of blocks in which x is or may become nonzero.
+It reads a block only if `peaks` leave that in doubt. The search for the threshold and the shrinking then visit those
+runs alone. Tasks and precision are as in `numba_loops`, but a row's pieces are interleaved, as nonzeros cluster.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import prange
+
+from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, newton, row, soft, times, wide
+from torch_l1pareto.kernels.peaks import BLOCK
+from torch_l1pareto.kernels.threads import Threaded, serial
+
+Four = tuple[Array, Array, Array, Array]
+
+_STRIPE = 32  # consecutive blocks of one piece
+
+# The columns of `numbers`; the first three are those of `newton`. Entries under the cut are taken for zero.
+RADIUS, THETA, COUNT, MOMENTUM, ALPHA, CUT, PHASE = range(7)
+# The phases of an item. The first two are the same pass, for a θ that is to be found and for one that is given.
+SEEKING, GIVEN, TAIL, SHRINK, DONE = range(5)
+
+
+@serial
+def _peak(peaks: Array, item: int, block: int) -> float:
+    return peaks[item, block] if len(peaks) else np.inf
+
+
+@serial
+def _ahead(
+    k: Array,
+    runs: Array,
+    out: Array,
+    w: Array,
+    m: Array,
+    vectors: Four,
+    peaks: Four,
+    item: int,
+    piece: int,
+    pieces: int,
+) -> None:
+    """Write the gradient point, and its moduli if there is an m. `runs` gets their number, then starts and stops."""
+    x, old_x, g, old_g = vectors[0][item], vectors[1][item], vectors[2][item], vectors[3][item]
+    ahead, behind, alpha, cut = 1 + k[MOMENTUM], k[MOMENTUM], k[ALPHA], k[CUT]
+    blocks, count, zeros = -(-out.size // BLOCK), 0, -1
+    for stripe in range(piece * _STRIPE, blocks, pieces * _STRIPE):
+        inside = False
+        for block in range(stripe, min(stripe + _STRIPE, blocks)):
+            start, stop, big = block * BLOCK, min((block + 1) * BLOCK, out.size), 0
+            at, length = np.uint64(start), np.uint64(stop - start)
+            empty = _peak(peaks[0], item, block) + _peak(peaks[1], item, block) == 0
+            if empty and zeros < 0:
+                zeros = start
+            if empty and alpha * (ahead * _peak(peaks[2], item, block) + behind * _peak(peaks[3], item, block)) < cut:
+                for i in range(length):
+                    out[at + i] = 0
+            else:
+                source = np.uint64(zeros if empty else start)  # empty blocks are alike, and the first is in the cache
+                for i in range(length):
+                    now = wide(x[source + i]) + times(alpha, wide(g[at + i]))
+                    then = wide(old_x[source + i]) + times(alpha, wide(old_g[at + i]))
+                    c = times(ahead, now) - times(behind, then)
+                    size, level = modulus(c), cut
+                    if w is not None:
+                        level = cut * w[at + i]
+                    if m is not None:
+                        m[at + i] = size
+                    out[at + i] = 0 if size <= level else c
+                    big |= not size <= level
+            live = big != 0 or not empty
+            if live and not inside:
+                count += 1
+                runs[2 * count - 1] = start
+            if live:
+                runs[2 * count] = stop
+            inside = live
+    runs[0] = count
+
+
+@serial
+def _tail(k: Array, runs: Array, sums: Array, c: Array, w: Array, m: Array) -> None:
+    theta, mass, slope, count = k[THETA], 0.0, 0.0, 0
+    for run in range(runs[0]):
+        for j in range(np.uint64(runs[2 * run + 1]), np.uint64(runs[2 * run + 2])):
+            value, weight = modulus(c[j]) if m is None else np.float64(m[j]), 1.0
+            if w is not None:
+                weight = np.float64(w[j])
+            above = value > theta * weight
+            mass += value * weight if above else 0.0
+            count += above
+            if w is not None:
+                slope += weight * weight if above else 0.0
+    sums[0], sums[1], sums[2] = mass, count if w is None else slope, count
+
+
+@serial
+def _shrink(
+    k: Array, runs: Array, sums: Array, out: Array, w: Array, m: Array, x: Array, old: Array, found: Array
+) -> None:
+    theta, momentum, norm, length2, alignment, size2 = k[THETA], k[MOMENTUM], 0.0, 0.0, 0.0, 0.0
+    for run in range(runs[0]):
+        start, stop = runs[2 * run + 1], runs[2 * run + 2]
+        for j in range(np.uint64(start), np.uint64(stop)):
+            size, weight = modulus(out[j]) if m is None else np.float64(m[j]), 1.0
+            if w is not None:
+                weight = np.float64(w[j])
+            excess = size - theta * weight
+            kept = 0.0 if excess < 0 else excess
+            out[j] = value = soft(out[j], size, kept)
+            move = value - wide(x[j])
+            d = move - times(momentum, wide(x[j]) - wide(old[j]))
+            norm += weight * kept
+            length2 += inner(d, d)
+            alignment += inner(d, move)
+            size2 += kept * kept
+        for at in range(start, stop, BLOCK):
+            nonzeros = 0
+            for j in range(np.uint64(at), np.uint64(min(at + BLOCK, stop))):
+                nonzeros += out[j] != 0
+            found[at // BLOCK] = np.inf if nonzeros else 0.0
+    sums[0], sums[1], sums[2], sums[3] = norm, length2, alignment, size2
+
+
+@serial
+def _next_phase(item: int, pieces: int, sums: Array, numbers: Array) -> bool:
+    """Move an item on after a pass, and say whether it needs another."""
+    k = numbers[item]
+    if k[PHASE] == SEEKING:
+        k[PHASE] = TAIL
+    elif k[PHASE] == GIVEN:
+        k[PHASE] = SHRINK
+    elif k[PHASE] != TAIL:
+        k[PHASE] = DONE
+    elif not newton(item, pieces, sums, numbers):
+        k[PHASE] = SHRINK
+        if k[THETA] < k[CUT]:  # so entries are missing, and those can only raise θ
+            k[CUT], k[COUNT], k[PHASE] = k[THETA], 0, SEEKING
+    return bool(k[PHASE] != DONE)
+
+
+@serial
+def _work(
+    task: int, pieces: int, sums: Array, numbers: Array, runs: Array,
+    out: Array, weights: Array, moduli: Array, vectors: Four, peaks: Four, found: Array,
+) -> None:  # fmt: skip
+    """One pass over a piece; or all of them if it is a whole row, while that is in the cache."""
+    item, piece = divmod(task, pieces)
+    k, o, w, m = numbers[item], out[item], row(weights, item), row(moduli, item)
+    while k[PHASE] != DONE:
+        if k[PHASE] < TAIL:
+            _ahead(k, runs[task], o, w, m, vectors, peaks, item, piece, pieces)
+        elif k[PHASE] == TAIL:
+            _tail(k, runs[task], sums[task], o, w, m)
+        else:
+            _shrink(k, runs[task], sums[task], o, w, m, vectors[0][item], vectors[1][item], found[item])
+        if pieces > 1 or not _next_phase(item, pieces, sums, numbers):
+            break
+
+
+@Threaded
+def step(
+    pieces: int, sums: Array, numbers: Array,
+    out: Array, weights: Array, moduli: Array, vectors: Four, peaks: Four, found: Array,
+) -> None:  # fmt: skip
+    """`Kernels.step` from the `vectors` x, previous x, g and previous g, and their `peaks`.
+
+    `found` comes as zeros and gets the peaks of `out`, where any that is not zero counts as infinite. For complex
+    vectors, `moduli` is room for those, so that no pass but one takes square roots.
+    """
+    runs, unfinished = np.empty((len(sums), found.shape[1] // pieces + _STRIPE + 4), np.int64), True
+    while unfinished:
+        for task in prange(len(sums)):
+            _work(np.int64(task), pieces, sums, numbers, runs, out, weights, moduli, vectors, peaks, found)
+        unfinished = False
+        for item in range(len(numbers)):
+            unfinished |= _next_phase(item, pieces, sums, numbers)

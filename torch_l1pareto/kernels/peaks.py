@@ -1,0 +1,45 @@
+"""What one pass has learnt about the blocks of a long vector, so that the next need not read those that do not matter.
+
+The peaks of a vector are upper bounds on |entry|/weight, `(items, blocks)`. They last as long as the array object.
+"""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+BLOCK = 64  # entries
+_LONG = 128 * BLOCK  # for fewer entries in all, notes cost more than they save
+
+UNKNOWN = np.empty((0, 0))
+
+_notes: dict[int, tuple[weakref.ref[ndarray], Any, ndarray]] = {}
+
+
+def room(vector: ndarray) -> ndarray:
+    """Zeros in the shape of the peaks of `vector`."""
+    return np.zeros((len(vector), -(-vector.shape[1] // BLOCK)))
+
+
+def note(vector: ndarray, weights: Any, peaks: ndarray) -> None:
+    if vector.size >= _LONG:
+        key, notes = id(vector), _notes
+        notes[key] = weakref.ref(vector, lambda _: notes.pop(key, None)), weights, peaks
+
+
+def recall(vector: ndarray, weights: Any) -> ndarray:
+    """The peaks of `vector` under these very weights, or `UNKNOWN`."""
+    found = _notes.get(id(vector))
+    return found[2] if found and found[1] is weights else UNKNOWN
+
+
+def note_selection(vector: ndarray, mask: ndarray, a: ndarray, b: ndarray) -> None:
+    """For a vector that now has the items of `a` where `mask` is set, and of `b` elsewhere. It may be `a` itself."""
+    first, second = _notes.get(id(a)), _notes.get(id(b))
+    if first and second and first[1] is second[1]:
+        note(vector, first[1], np.where(mask[:, None], first[2], second[2]))
+    else:
+        _notes.pop(id(vector), None)
