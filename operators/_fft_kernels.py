@@ -23,6 +23,7 @@ Array = np.ndarray
 
 _LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
 NONE = -1  # in a job, no factor
+_WHOLE = np.empty((1, 0), np.int64)  # as an index of points, all of them
 
 
 @serial
@@ -119,35 +120,59 @@ def _multiply(x: Pointer, w: Pointer, y: Pointer, size: int, conjugate: bool, ad
 
 
 @serial
+def _gather(x: Pointer, index: Pointer, y: Pointer, points: int) -> None:
+    for i in range(points):
+        at = 2 * index[i]
+        y[2 * i], y[2 * i + 1] = x[at], x[at + 1]
+
+
+@serial
+def _scatter(y: Pointer, index: Pointer, x: Pointer, points: int, size: int) -> None:
+    for i in range(0, size, lanes(x)):
+        store(x + i, size - i, zero(x))
+    for i in range(points):
+        at = 2 * index[i]
+        x[at], x[at + 1] = y[2 * i], y[2 * i + 1]
+
+
+@serial
 def _run(
-    x: Array, before: Array, after: Array, y: Array, jobs: Array,
+    x: Array, before: Array, after: Array, y: Array, jobs: Array, index: Array,
     size: int, steps: Array, roots: Array, inverse: bool, work: Array,
 ) -> None:  # fmt: skip
     ndim, room = len(steps), (size + 15) & ~15
     strip = pointer(work) + (-np.int64(work.ctypes.data) & 63) // work.itemsize  # on a cache line
     free, busy = strip + (len(work) - 16 - 2 * room), strip + (len(work) - 16 - room)
+    points = index.shape[1]
+    x_size, y_size = 2 * points if points and inverse else size, 2 * points if points and not inverse else size
     for job in range(len(jobs)):
-        source, result = pointer(x) + jobs[job, 0] * size, pointer(y) + jobs[job, 3] * size
+        source, result = pointer(x) + jobs[job, 0] * x_size, pointer(y) + jobs[job, 3] * y_size
         j, k = jobs[job, 1], jobs[job, 2]
         if j != NONE:
-            _multiply(source, pointer(before) + j * size, busy, size, inverse, np.bool_(False))
+            _multiply(source, pointer(before) + j * x_size, busy, x_size, inverse, np.bool_(False))
+            if points and inverse:
+                _scatter(busy, pointer(index) + j * points, free, points, size)
+                free, busy = busy, free
             source = busy
         for axis in range(ndim):
             target = result if axis == ndim - 1 and k == NONE else free
             _first_axis_last(source, target, size, pointer(steps[axis]), pointer(roots[axis]), strip)
             source, free, busy = target, busy, free
         if k != NONE:
+            if points and not inverse:
+                _gather(source, pointer(index) + k * points, free, points)
+                source = free
             add = job > 0 and jobs[job, 3] == jobs[job - 1, 3]
-            _multiply(source, pointer(after) + k * size, result, size, inverse, add)
+            _multiply(source, pointer(after) + k * y_size, result, y_size, inverse, add)
 
 
 @Threaded
 def _run_all(
-    x: Array, before: Array, after: Array, y: Array, jobs: Array, cuts: Array,
+    x: Array, before: Array, after: Array, y: Array, jobs: Array, cuts: Array, index: Array,
     size: int, steps: Array, roots: Array, inverse: bool, work: Array,
 ) -> None:  # fmt: skip
     for i in prange(len(work)):
-        _run(x, before, after, y, jobs[cuts[i] : cuts[i + 1]], size, steps, roots, inverse, work[i])
+        _run(x, before, after, y, jobs[cuts[i] : cuts[i + 1]], index, size, steps, roots, inverse, work[i])
 
 
 def _radices(n: int) -> list[int]:
@@ -174,10 +199,20 @@ class Transform(NamedTuple):
     roots: Array  # for each axis: the n roots of unity, then 1/√n
     inverse: bool
 
-    def __call__(self, x: Array, y: Array, jobs: Array, before: Any = None, after: Any = None, run: int = 1) -> None:
+    def __call__(
+        self,
+        x: Array,
+        y: Array,
+        jobs: Array,
+        before: Any = None,
+        after: Any = None,
+        run: int = 1,
+        index: Array = _WHOLE,
+    ) -> None:
         """For each row `(i, j, k, l)` of `jobs`, y[l] = after[k]·FFT(before[j]·x[i]), counting in planes.
 
-        The inverse conjugates both factors. Each `run` consecutive jobs may share an l, and are then summed.
+        The inverse conjugates both factors. Each `run` consecutive jobs may share an l, and are then summed. With an
+        `index`, the spectrum and its factor hold only the points that the factor's row of it lists.
         """
         real = self.roots.dtype
         x, y = x.reshape(-1).view(real), y.reshape(-1).view(real)
@@ -186,7 +221,7 @@ class Transform(NamedTuple):
         threads = min(threads_for(len(jobs) * self.size), runs)
         cuts = np.array([run * (runs * i // threads) for i in range(threads + 1)])
         work = pool.empty((threads, 16 * (2 * (self.size // 16) + self.roots.shape[1] + 16)), real)
-        _run_all(threads, x, before, after, y, jobs, cuts, *self, work)
+        _run_all(threads, x, before, after, y, jobs, cuts, index, *self, work)
 
     def each(self, x: Array, y: Array | None = None) -> Array:
         """The transform of every plane of a contiguous complex array, into y, which may be x."""
@@ -219,32 +254,40 @@ def transforms(shape: Shape, real: Any, centred: bool) -> tuple[Transform, Trans
 
 
 class Encoding:
-    """x ↦ mask·FFT(maps·x) and its adjoint, for complex `(*batch, coils, *shape)` maps and `(*batch, *shape)` mask."""
+    """x ↦ mask·FFT(maps·x) and its adjoint, for complex `(*batch, coils, *shape)` maps and `(*batch, *shape)` mask.
 
-    def __init__(self, maps: Array, mask: Array, ndim: int) -> None:
+    With an `index`, `(*batch, points)`, the mask has that shape too, and a plane of k-space has those points alone.
+    """
+
+    def __init__(self, maps: Array, mask: Array, ndim: int, index: Array | None = None) -> None:
         self._maps, self._mask, self._ndim = maps, mask, ndim
         self._coils, self._shape = maps.shape[-ndim - 1], maps.shape[-ndim:]
+        self._plane = self._shape if index is None else index.shape[-1:]
+        self._index = _WHOLE if index is None else np.ascontiguousarray(index).reshape(-1, *self._plane)
         self._there, self._back = transforms(self._shape, maps.real.dtype, True)
 
     def _jobs(self, batch: Shape) -> tuple[Shape, Array, Array]:
-        return _encoding_jobs(batch, self._maps.shape[: -self._ndim - 1], self._mask.shape[: -self._ndim], self._coils)
+        masks = self._mask.shape[: -len(self._plane)]
+        return _encoding_jobs(batch, self._maps.shape[: -self._ndim - 1], masks, self._coils)
 
     def forward(self, x: Array) -> Array:
         batch, jobs, _ = self._jobs(leading_axes(x, self._shape))
-        y = pool.empty((*batch, self._coils, *self._shape), self._maps.dtype)
-        self._there(np.ascontiguousarray(x, y.dtype), y, jobs, self._maps, self._mask)
+        y = pool.empty((*batch, self._coils, *self._plane), self._maps.dtype)
+        self._there(np.ascontiguousarray(x, y.dtype), y, jobs, self._maps, self._mask, 1, self._index)
         return y
 
     def adjoint(self, y: Array) -> Array:
-        batch, _, jobs = self._jobs(leading_axes(y, (self._coils, *self._shape)))
-        items, threads = math.prod(batch), threads_for(2 * y.size)
+        batch, _, jobs = self._jobs(leading_axes(y, (self._coils, *self._plane)))
+        items, threads = math.prod(batch), threads_for(2 * self._coils * math.prod(batch + self._shape))
         # With too few items to go round, threads share an item's coils, and their sums are added afterwards.
         groups = next(g for g in range(-(-threads // items), 0, -1) if self._coils % g == 0)
         if groups > 1:
             jobs = jobs.copy()
             jobs[:, 3] = np.arange(len(jobs)) // (self._coils // groups)
         x = pool.empty((items, groups, *self._shape), self._maps.dtype)
-        self._back(np.ascontiguousarray(y, x.dtype), x, jobs, self._mask, self._maps, self._coils // groups)
+        self._back(
+            np.ascontiguousarray(y, x.dtype), x, jobs, self._mask, self._maps, self._coils // groups, self._index
+        )
         with np.errstate(all="ignore"):
             return sum((x[:, g] for g in range(1, groups)), x[:, 0]).reshape(batch + self._shape)
 

@@ -16,6 +16,8 @@ from torch_l1pareto.linop.host import ArrayMap, as_complex, is_plain, on_host, t
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import last_axes
 
+_WORTH_PACKING = 0.75  # the largest share of k-space for which a solve keeps the measured points alone
+
 
 def _without_coil_axis(mask: Shape, maps: Shape, ndim: int) -> Shape:
     """The shape of a mask `(*batch, *image)` that may have come as `(*batch, 1, *image)`."""
@@ -132,6 +134,21 @@ class Sense(PlannedOp):
         encoding = Encoding(as_complex(maps, dtype), mask, ndim)
         return encoding.forward, encoding.adjoint
 
+    def _measured(self) -> tuple[LinearOp, Tensor] | None:
+        if not self._runs_on_host(self.maps.device):
+            return None
+        from torch_l1pareto.operators._fft_kernels import suits
+
+        ndim = len(self.in_shape)
+        mask = self.mask.detach().expand(self.mask.shape[:-ndim] + self.in_shape).flatten(-ndim)
+        unmeasured = (mask == 0).numpy()
+        points = mask.shape[-1] - int(unmeasured.sum(-1).min())
+        if not (suits(self.in_shape) and 0 < points <= _WORTH_PACKING * mask.shape[-1]):
+            return None
+        # An item with fewer points than another is filled up with unmeasured ones.
+        index = torch.from_numpy(unmeasured.argsort(kind="stable")[..., :points].copy())
+        return _PackedSense(self.maps, mask.gather(-1, index), index, ndim), index
+
     @property
     def gram(self) -> LinearOp:
         return _SenseGram(self)
@@ -143,6 +160,28 @@ class Sense(PlannedOp):
 
     def extra_repr(self) -> str:
         return f"{self.out_shape[0]} coils, {self.in_shape}"
+
+
+class _PackedSense(LinearOp):
+    """`Sense` onto `(coils, points)`: the points `index` of the flattened k-space, times `weights`."""
+
+    _declares_batch = True
+    maps: Tensor
+    weights: Tensor
+    index: Tensor
+
+    def __init__(self, maps: Tensor, weights: Tensor, index: Tensor, ndim: int) -> None:
+        super().__init__(maps.shape[-ndim:], (maps.shape[-ndim - 1], index.shape[-1]))
+        self._item_ndim = {"maps": ndim + 1, "weights": 1, "index": 1}
+        for name, tensor in zip(self._item_ndim, (maps.detach(), weights, index), strict=True):
+            self._register(name, tensor)
+
+    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        from torch_l1pareto.operators._fft_kernels import Encoding
+
+        maps, weights = (as_complex(to_array(tensor), dtype) for tensor in (self.maps, self.weights))
+        encoding = Encoding(maps, weights, len(self.in_shape), self.index.numpy())
+        return on_host(encoding.forward), on_host(encoding.adjoint)
 
 
 class _SenseGram(OwnGram):

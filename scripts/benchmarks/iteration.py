@@ -70,9 +70,9 @@ class Stamped(l1.LinearOp):
 
     _declares_batch = True
 
-    def __init__(self, operand: l1.LinearOp) -> None:
+    def __init__(self, operand: l1.LinearOp, stamps: list[float]) -> None:
         super().__init__(operand.in_shape, operand.out_shape)
-        self.operand, self.stamps = operand, []
+        self.operand, self.stamps = operand, stamps
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, ...]:
         def stamped(product: Any) -> Any:
@@ -85,6 +85,10 @@ class Stamped(l1.LinearOp):
             return call if inner is product else on_host(call)
 
         return tuple(map(stamped, self.operand._plan(dtype, device)))
+
+    def _measured(self) -> tuple[l1.LinearOp, torch.Tensor] | None:
+        found = self.operand._measured()
+        return found and (Stamped(found[0], self.stamps), found[1])
 
 
 def seconds_a_pair(pair: Callable[[], Any]) -> float:
@@ -100,11 +104,12 @@ def measure(kind: str, size: int, batch: int, finish: bool, device: torch.device
     l1.bp(*problem(kind, 192, min(batch, 2), device), max_iter=90 if finish else 10, on_failure="ignore")  # loads
     A, b = problem(kind, size, batch, device)
     sigma, steps = (0.0, 90) if finish else (0.011 * b[0].norm().item(), 20)
-    x, (forward, adjoint) = A.H(b), A._plan(b.real.dtype, device)
+    x, (fastest, _) = A.H(b), A._measured() or (A, None)
+    forward, adjoint = fastest._plan(b.real.dtype, device)
     memory = peak_bytes(A, b, sigma, steps) / (x.nbytes + b.nbytes)
     rounds, end = [], now() + 8
     while len(rounds) < 3 or now() < end:  # by turns, so that all three meet the same state of the machine
-        timed = Stamped(A)
+        timed = Stamped(A, [])
         l1.bpdn(timed, b, sigma, tol=1e-12, max_iter=steps, on_failure="ignore")
         with iterating(device):
             alone = seconds_a_pair(lambda: adjoint(forward(x)))

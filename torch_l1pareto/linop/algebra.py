@@ -163,6 +163,11 @@ class Product(Combination):
         forwards, adjoints = zip(*(part._plan(dtype, device) for part in inner), strict=True)
         return chain([*forwards[::-1], outer._plan_gram(dtype, device), *adjoints])
 
+    def _measured(self) -> tuple[LinearOp, Tensor] | None:
+        outer, *inner = self._parts
+        found = outer._measured()
+        return found and (reduce(Product, inner, found[0]), found[1])
+
     def __repr__(self) -> str:
         return " @ ".join(_bracketed(part, Sum, Scaled) for part in self._parts)
 

@@ -18,7 +18,7 @@ from torch_l1pareto.linop.state import STORES, keeping_phase, map_tensors, shall
 Map = Callable[[Tensor], Tensor]
 
 # What a class knows about its own `forward` and `adjoint`, and a subclass that rewrites them must not inherit.
-_SHORTCUTS = ("_plan", "_plan_gram", "_declares_batch", "gram", "H")
+_SHORTCUTS = ("_plan", "_plan_gram", "_measured", "_declares_batch", "gram", "H")
 
 
 def describe_shape(shape: Shape) -> str:
@@ -207,6 +207,13 @@ class LinearOp(torch.nn.Module):
             return self.gram
         forward, adjoint = self._plan(dtype, device)
         return lambda x: adjoint(forward(x))
+
+    def _measured(self) -> tuple[LinearOp, Tensor] | None:
+        """For one solve on the CPU, the operator without rows that a mask zeroes, if that pays, and the rows it keeps.
+
+        Those are `(*batch, points)`, and count within the flattened `out_shape[1:]`. It gives `(out_shape[0], points)`.
+        """
+        return None
 
     def _has_own_gram(self) -> bool:
         return type(self).gram is not LinearOp.gram

@@ -25,6 +25,7 @@ from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.gauge import gauge_of
 from torch_l1pareto.solver.monitor import Monitor
 from torch_l1pareto.solver.options import Options
+from torch_l1pareto.solver.packing import packed
 from torch_l1pareto.solver.problem import flatten, prepare
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, Point
@@ -52,6 +53,8 @@ class AnalysisRequest:
     norm: Norm | None
     p0: Tensor | None
     norms: tuple[Tensor, Tensor] | None = None  # bounds on ‖A‖ and ‖L‖ for each item, if the caller knows them
+    tilt: Tensor | None = None  # adds Re⟨tilt, x⟩ to the objective
+    variances: Tensor | None = None  # `(*batch, 1, *out_shape[1:])`; the penalized form divides each |r|² by its own
 
 
 def pose_analysis(
@@ -105,11 +108,18 @@ def _solve_chunk(
         chunk.norm(request.norm, L.out_shape),
         chunk.tensor(request.p0, L.out_shape),
         bounds and (chunk.tensor(bounds[0], ()), chunk.tensor(bounds[1], ())),
+        chunk.tensor(request.tilt, L.in_shape),
+        chunk.tensor(request.variances, (1, *fit.A.out_shape[1:])),
     )
     return _solve_at_once(part, found, of_L.shared, options)
 
 
 def _solve_at_once(request: AnalysisRequest, found: Survey, shared: bool, options: Options) -> AnalysisSolution:
+    fit, packing = packed(request.fit)
+    if packing:
+        request = replace(
+            request, fit=fit, variances=None if request.variances is None else packing.pack(request.variances)
+        )
     problem, record = _start(request, found, shared, options)
     watched = options.callback or options.history or options.progress
     monitor = Monitor(options, problem, record, found.batch, request.fit.A.in_shape) if watched else None
@@ -119,7 +129,8 @@ def _solve_at_once(request: AnalysisRequest, found: Survey, shared: bool, option
     finally:
         if monitor:
             monitor.close()
-    return _solution(request, found.batch, problem, record, monitor)
+    solution = _solution(request, found.batch, problem, record, monitor)
+    return packing.restore(solution) if packing else solution
 
 
 def _start(
@@ -136,6 +147,10 @@ def _start(
     def given(tensor: Tensor, shape: Shape, dtype: torch.dtype) -> Vector:
         return flatten(kernels, tensor.to(device), batch, shape, dtype)
 
+    if request.tilt is not None:
+        problem.tilt = given(request.tilt, fit.A.in_shape, x_dtype)
+    if request.variances is not None:
+        problem.variances = given(request.variances, (1, *fit.A.out_shape[1:]), precision)
     g_norm2 = kernels.measure(g, g)[0]
     x = g if fit.x0 is None else kernels.combine((1 / problem.unit, given(fit.x0, fit.A.in_shape, x_dtype)))
     Ax, scale = products.forward(x), xp.full(g_norm2, 1)

@@ -27,6 +27,7 @@ class Nested(Method):
     This is a proximal point method in a metric that is semidefinite for every s, so A and L each get their full step,
     and it may be over-relaxed. Where the iterates circle the solution instead, as they do when the constraint is nearly
     an equation, restarted Halpern averaging takes over. The state is c = x + sAᴴy, u = y − tr, p and v = Lᴴp.
+    A tilt counts as part of Lᴴp.
     """
 
     problem: AnalysisProblem
@@ -47,7 +48,7 @@ class Nested(Method):
             kernels.combine((1.0, x), (self.s, problem.products.adjoint(y))),
             kernels.combine((1.0, y), (-self._dual_lengths()[0], record.r)),
             p,
-            problem.transform.adjoint(p),
+            self._subgradient(p),
         )
         self.halpern = problem.form.needs_exact_fit()
         self.anchor = self.state if xp.read(self.halpern).any() else ()
@@ -63,6 +64,19 @@ class Nested(Method):
     def _dual_lengths(self) -> tuple[Numbers, Numbers]:
         return 1 / (self.s * self.curvatures[0]), 1 / (self.s * self.curvatures[1])
 
+    def _subgradient(self, p: Vector) -> Vector:
+        problem = self.problem
+        v = problem.transform.adjoint(p)
+        return v if problem.tilt is None else problem.kernels.combine((1.0, v), (1.0, problem.tilt))
+
+    def _weighted(self, w: Vector, t: Numbers) -> tuple[Vector, Numbers]:
+        """w, such that the plain fit's proximal map takes it where the weighted fit's would; and its squared norm."""
+        kernels, variances = self.problem.kernels, self.problem.kernels.to_tensor(self.problem.variances)
+        damping = kernels.xp.to_tensor(t * self.problem.form.parameter).to(variances.dtype).unsqueeze(1)
+        planes = kernels.to_tensor(w).unflatten(1, (-1, variances.shape[1]))
+        w = kernels.from_tensor((planes * ((1 + damping) / (1 + damping * variances)).unsqueeze(1)).flatten(1))
+        return w, kernels.measure(w, w)[0]
+
     def _target(self, point: Point, y: Term, g: Vector, p: Vector, v: Vector) -> tuple[tuple[Term, ...], ...]:
         """The state that belongs to the new iterate, each part as the terms of a sum. y is a factor times a vector."""
         t = self._dual_lengths()[0]
@@ -72,10 +86,11 @@ class Nested(Method):
         problem, kernels, xp, L = self.problem, self.problem.kernels, self.problem.kernels.xp, self.problem.transform
         (c, u, p, v), s, (t, t_p) = self.state, self.s, self._dual_lengths()
         p = problem.gauge.clip(p, L.forward(kernels.combine((1.0, c), (-s, v))), t_p)
-        v = L.adjoint(p)
+        v = self._subgradient(p)
         x = kernels.combine((1.0, c), (-s, v))
-        r, r_norm2 = kernels.combine_measured((1.0, problem.b), (-1.0, problem.products.forward(x)))
-        w, w_norm2 = kernels.combine_measured((1.0, u), (2 * t, r))
+        r, r_norm2, w, w_norm2, _ = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, (1.0, u))
+        if problem.variances is not None:
+            w, w_norm2 = self._weighted(w, t)
         kept = problem.form.kept(t, w_norm2**0.5)  # y⁺ = kept·w
         g = problem.products.adjoint(w)
 
@@ -115,7 +130,11 @@ class Nested(Method):
         (v_norm2, along_p), (g_norm2, along_x) = kernels.measure(v, point.x), kernels.measure(g, point.x)
         along_r, size = kernels.measure(w, point.r)[1], self._norm(point.x)
         stationarity = (kernels.norm2((kept, g), (-1.0, v)) / xp.maximum(kept**2 * g_norm2, v_norm2)) ** 0.5
-        slackness = abs(point.norm - along_p) + form.slackness(kept * w_norm, kept * along_r, point.rnorm)
+        if self.problem.tilt is not None:
+            along_p = along_p - kernels.measure(self.problem.tilt, point.x)[1]
+        slackness = abs(point.norm - along_p)
+        if self.problem.variances is None:  # a weighted fit only prepares a plain one, which is judged in full
+            slackness = slackness + form.slackness(kept * w_norm, kept * along_r, point.rnorm)
         objective = form.rank(point.norm, point.rnorm)[1]
         error = xp.maximum(stationarity, slackness / objective)
         # An objective that vanishes, on the scale at which a residual does, cannot be improved and has no multipliers.

@@ -68,10 +68,12 @@ class PenalizedAnalysis(Analysis):
 
 
 class AnalysisProblem(Problem):
-    """A `Problem` whose gauge measures Lx."""
+    """A `Problem` whose gauge measures Lx. `tilt` and `variances` are those of the request, as vectors."""
 
     form: Analysis
     transform: Products
+    tilt: Vector | None = None
+    variances: Vector | None = None
 
     def __init__(self, problem: Problem, transform: Products) -> None:
         vars(self).update(vars(problem), transform=transform)

@@ -17,6 +17,7 @@ from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import Lasso, Penalized
 from torch_l1pareto.solver.monitor import Monitor
 from torch_l1pareto.solver.options import Options
+from torch_l1pareto.solver.packing import packed
 from torch_l1pareto.solver.problem import Problem, flatten, prepare
 from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Point, Record
 from torch_l1pareto.solver.request import Request, check_finite, check_sign
@@ -44,6 +45,7 @@ def solve(request: Request, options: Options) -> Solution:
 
 
 def _solve_at_once(request: Request, found: Survey, options: Options) -> Solution:
+    request, packing = packed(request)
     problem, g = prepare(kernels_for(request.b.device, math.prod(found.batch)), request, found, options)
     record = _start(request, found.batch, problem, g)
     watched = options.callback or options.history or options.progress
@@ -54,7 +56,8 @@ def _solve_at_once(request: Request, found: Survey, options: Options) -> Solutio
     finally:
         if monitor:
             monitor.close()
-    return _conclude(request, found.batch, problem, record, monitor.history() if monitor else None)
+    solution = _conclude(request, found.batch, problem, record, monitor.history() if monitor else None)
+    return packing.restore(solution) if packing else solution
 
 
 def _check_values(request: Request) -> None:

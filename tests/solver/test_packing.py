@@ -1,0 +1,73 @@
+"""A solve over `Sense` keeps only the measured points, and nobody can tell."""
+
+import pytest
+import torch
+
+import torch_l1pareto as l1
+from torch_l1pareto import operators as ops
+
+SHAPE = (12, 20)
+
+
+def scan(batch, mask_batch, mask_kind):
+    maps = l1.problems.coil_maps(3, 20)[:, :12].to(torch.complex128)
+    shares = torch.linspace(0.3, 0.6, max((*mask_batch, 1))).reshape(*mask_batch, 1, 1)
+    mask = torch.rand(*mask_batch, 1 if mask_kind == "columns" else 12, 20) < shares
+    sense = ops.Sense(maps, mask * (0.5 + torch.rand(mask.shape)) if mask_kind == "weights" else mask, ndim=2)
+    x = torch.randn(*batch, *SHAPE, dtype=maps.dtype) * (torch.rand(SHAPE) < 0.1)
+    return sense, sense(x)
+
+
+def hidden(A):
+    return l1.FunctionOp(A, A.H, A.in_shape, A.out_shape)
+
+
+def assert_same(found, expected):
+    assert found.converged.all()
+    for name in ("x", "residual", "dual"):
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("mask_kind", ["points", "columns", "weights"])
+@pytest.mark.parametrize(("batch", "mask_batch"), [((), ()), ((2,), ()), ((3,), (3,)), ((2, 1), (3,))])
+def test_the_answer_is_that_of_the_whole_operator(batch, mask_batch, mask_kind):
+    sense, b = scan(batch, mask_batch, mask_kind)
+    A = sense @ ops.DCT(SHAPE) @ ops.DCT(SHAPE).H
+    assert A._measured()[0].out_shape[1] < 200
+    sigma = 0.2 * b.flatten(-3).norm(dim=-1)
+    found = l1.bpdn(A, b, sigma, tol=1e-9)
+    assert_same(found, l1.bpdn(hidden(A), b, sigma, tol=1e-9))
+    assert (l1.bpdn(A, b, sigma, tol=1e-7, x0=found).iterations == 0).all()
+
+
+def test_data_off_the_mask_still_counts():
+    sense, b = scan((), (), "points")
+    b = b + 0.01 * torch.randn_like(b)
+    found = l1.bpdn(sense, b, 0.5, tol=1e-9)
+    assert_same(found, l1.bpdn(hidden(sense), b, 0.5, tol=1e-9))
+    torch.testing.assert_close(found.residual, b - sense(found.x))
+
+
+def test_one_b_serves_several_masks():
+    sense, b = scan((), (3,), "points")
+    for shared in (b[0], b[0] * sense.mask.all(0)):
+        assert_same(l1.penalized(sense, shared, 0.01, tol=1e-13), l1.penalized(hidden(sense), shared, 0.01, tol=1e-13))
+
+
+def test_the_analysis_form_too():
+    sense, b = scan((2,), (2,), "points")
+    found, expected = (l1.bpdn_analysis(A, b, 1.0, ops.DCT(SHAPE), tol=1e-9) for A in (sense, hidden(sense)))
+    assert_same(found, expected)
+
+
+def test_a_subclass_that_rewrites_its_products_is_obeyed():
+    class Doubled(ops.Sense):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+        def adjoint(self, y):
+            return 2 * super().adjoint(y)
+
+    sense, b = scan((), (), "points")
+    found = l1.bpdn(Doubled(sense.maps, sense.mask), b, 0.5, tol=1e-9)
+    torch.testing.assert_close(2 * found.x, l1.bpdn(sense, b, 0.5, tol=1e-9).x, rtol=0, atol=1e-5)
