@@ -9,7 +9,7 @@ from __future__ import annotations
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,12 +19,17 @@ import torch
 from common import header, headline, parser, require, row
 from torch import Tensor
 
-from torch_l1pareto import io, mri
+from torch_l1pareto import io, mri, problems
 from torch_l1pareto import operators as ops
 
 # Name, full k-space, mask, and added noise relative to the root mean square of the k-space.
 Scans = Iterator[tuple[str, Tensor, Tensor, float]]
 PHANTOMS = ("64 -k -s8", "80 -k -s8", "160 -k -s8", "112 -k -s6", "96 -k -s4 -G", "160 -k -s8 -N6", "128 -k -s8 -B")
+# These had no part in choosing the constants. Whoever tunes on them must put others in their place.
+UNSEEN = (
+    *("88 -k -s8", "176 -k -s8", "96 -k -s3", "104 -k -s5 -G", "144 -k -s8 -T", "120 -k -s8 -N5 -r7"),
+    *("phantom 112 6", "camera 96 8"),
+)
 
 
 class Timing(NamedTuple):
@@ -124,11 +129,20 @@ def scans(data: Path, folder: Path) -> Scans:
             yield f"{name}, {label}, noise {noise}", kspace, masks[label], noise
 
 
-def phantoms(folder: Path) -> Scans:
-    """More of BART's phantoms. Where they have no noise, the error comes from ringing and from faults in the maps."""
-    for options in PHANTOMS:
+def phantom_kspace(folder: Path, options: str) -> Tensor:
+    """One of BART's analytic phantoms, or an image of `l1.problems` as "name size coils"."""
+    if options[0].isdigit():
         bart(folder, f"phantom -x{options} phantom")
-        kspace = io.read_kspace(folder / "phantom.cfl")
+        return io.read_kspace(folder / "phantom.cfl")
+    name, size, coils = options.split()
+    image = problems.phantom(int(size)) if name == "phantom" else problems.sample_image(name, int(size))
+    return ops.Sense(problems.coil_maps(int(coils), int(size)))(image).to(torch.complex64)
+
+
+def phantoms(names: Sequence[str], folder: Path) -> Scans:
+    """Where phantoms have no noise, the error comes from ringing and from faults in the maps."""
+    for options in names:
+        kspace = phantom_kspace(folder, options)
         shape, centre = kspace.shape[1:], 20 if kspace.shape[1] < 128 else 24
         masks = {"Poisson disc 5x": mri.poisson_disc_mask(shape, 5, calibration=centre, seed=2)}
         for factor in (3, 4):
@@ -162,13 +176,15 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--quality", nargs="?", const="", metavar="TEXT", help="errors, for the scans named so")
     options.add_argument("--phantoms", action="store_true", help="errors, for more of BART's phantoms")
+    options.add_argument("--unseen", action="store_true", help="errors, for phantoms that nothing was tuned on")
     arguments = options.parse_args()
     if arguments.quality is not None:
         ratios = quality(partial(scans, arguments.data), arguments.device, arguments.quality)
         require(all(same <= 1 and own <= 1.05 for same, own in ratios), "an error is above its limit")
         return
-    if arguments.phantoms:
-        for maps, ratios in zip(("same", "own"), np.transpose(quality(phantoms, arguments.device)), strict=True):
+    if arguments.phantoms or arguments.unseen:
+        source = partial(phantoms, UNSEEN if arguments.unseen else PHANTOMS)
+        for maps, ratios in zip(("same", "own"), np.transpose(quality(source, arguments.device)), strict=True):
             headline(f"Error over BART's, {maps} maps (geometric mean)", np.exp(np.log(ratios).mean()), at_most=1)
             headline(f"Error over BART's, {maps} maps (the most)", max(ratios), at_most=1 if maps == "same" else 1.05)
         return

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from functools import reduce
 
 import torch
 from torch import Tensor
@@ -13,24 +11,14 @@ from torch_l1pareto import operators as ops
 from torch_l1pareto.linop import LinearOp
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.mri._scan import per_item, power
+from torch_l1pareto.mri._smoothing import blur
 from torch_l1pareto.norms import L1, GroupL1, Norm
 
 PRIORS = ("wavelet", "tv")
 
-_NEIGHBOURHOOD = 4.0  # pixels over which the moduli of coefficients are averaged
+_NEIGHBOURHOOD = 3.5  # pixels over which the moduli of coefficients are averaged
 _MISFIT_WIDTH = 5.0  # and the residual's power
 _PHASE_WIDTH = 1 / 32  # the share of the field of view over which the phase is
-
-
-def _blur(images: Tensor, widths: list[float]) -> Tensor:
-    """A periodic Gaussian blur of the last axes, with these standard deviations in pixels."""
-    shape, axes = images.shape[-len(widths) :], tuple(range(-len(widths), 0))
-    frequencies = [torch.fft.fftfreq(n).to(images.real) * width for n, width in zip(shape, widths, strict=True)]
-    response = reduce(lambda a, b: a[..., None] * b, [torch.exp(-2 * (math.pi * f) ** 2) for f in frequencies])
-    if images.is_complex():
-        return torch.fft.ifftn(torch.fft.fftn(images, dim=axes) * response, dim=axes)
-    spectrum = torch.fft.rfftn(images, dim=axes)
-    return torch.fft.irfftn(spectrum * response[..., : spectrum.shape[-1]], shape, axes).clamp_min_(0)
 
 
 def _distrust(residual: Tensor) -> Tensor:
@@ -38,7 +26,7 @@ def _distrust(residual: Tensor) -> Tensor:
     coils, axes = residual.shape[1], tuple(range(2, residual.ndim))
     misfit = torch.fft.fftshift(power(torch.fft.ifftn(residual, dim=axes)).sum(1, keepdim=True), axes)
     mean = misfit.mean(axes, keepdim=True)
-    variance = _blur(misfit, [_MISFIT_WIDTH] * len(axes)) / torch.where(mean > 0, mean, 1)
+    variance = blur(misfit, [_MISFIT_WIDTH] * len(axes)) / torch.where(mean > 0, mean, 1)
     # The more of k-space is missing, the more of a misfit elsewhere is aliased into a pixel.
     missing = 1 - residual.bool().any(1, keepdim=True).to(misfit.dtype).mean(axes, keepdim=True)
     aliased = (2 * missing**2).clamp(max=1) + 0.01
@@ -69,7 +57,7 @@ class Prior:
         # A band holds n = 2^(-d·level/2) of white noise's amplitude, and its weight goes as n·√n, like the noise's own
         # in λ. Aliasing is not white but strongest at coarse scales, so those get more. The mean is free.
         details = wavelet.band_levels[1:]
-        self.band_weights = [0.0, *(2 ** (2 * (n - 1) / 3 - 0.75 * len(shape) * n) for n in details)]
+        self.band_weights = [0.0, *(2 ** (0.8 * (n - 1) - 0.75 * len(shape) * n) for n in details)]
 
     def fit(self, image: Tensor, support: Tensor, residual: Tensor | None) -> Penalty:
         """The penalty for images like `image`, `(items, *shape)`; with its k-space `residual`, pixel by pixel.
@@ -78,7 +66,7 @@ class Prior:
         threshold for all bands and the 1/m of a Laplace prior, which lets too much aliasing into the strong bands.
         """
         ndim = len(self.shape)
-        phase = torch.exp(-1j * _blur(image, [n * _PHASE_WIDTH for n in self.shape]).angle())
+        phase = torch.exp(-1j * blur(image, [n * _PHASE_WIDTH for n in self.shape]).angle())
         squares = power(self.transform(image * phase))
         moduli = (squares.sum(1, keepdim=True) if self.isotropic else squares).sqrt_()
         inside = support.flatten(1).to(moduli.dtype)
@@ -87,7 +75,7 @@ class Prior:
         weights = per_item(moduli.new_tensor(self.band_weights)[None], moduli) * means.rsqrt()
         if residual is not None:
             # Large coefficients come in clusters, at edges, which should not be shrunk as hard as flat regions.
-            weights = _blur(moduli, [_NEIGHBOURHOOD] * ndim).div_(means).add_(1).reciprocal_().mul_(2 * weights)
+            weights = blur(moduli, [_NEIGHBOURHOOD] * ndim).div_(means).add_(2).reciprocal_().mul_(3 * weights)
             if residual.shape[1] > 1:
                 weights *= _distrust(residual)
         return Penalty(phase, weights[:, 0] if self.isotropic else weights)

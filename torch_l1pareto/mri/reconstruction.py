@@ -18,7 +18,7 @@ from torch_l1pareto.mri.calibration import estimate_maps
 from torch_l1pareto.mri.coils import mix, principal_coils, whitening
 from torch_l1pareto.mri.noise import outer_noise
 from torch_l1pareto.mri.prior import PRIORS, Penalty, Prior
-from torch_l1pareto.mri.tuning import Trial, solve_sense, tune
+from torch_l1pareto.mri.tuning import solve_sense, tune
 from torch_l1pareto.operators._common import as_count, one_of
 from torch_l1pareto.solver.analysis import AnalysisSolution, pose_analysis, solve_analysis
 from torch_l1pareto.solver.analysis_record import Analysis, PenalizedAnalysis
@@ -108,9 +108,9 @@ class _Job:
         kspace = scan.kspace * per_item(1 / size, maps)
         noise = outer_noise(kspace, scan.mask)
         unit_maps = unit_maps * per_item(1 / top, maps)
-        self.trial: Trial = tune(kspace, scan.mask, unit_maps, gain, noise, prior, options.max_memory)
+        self.tuning = tune(kspace, scan.mask, unit_maps, gain, noise, prior, options.max_memory)
+        self.trial, penalty = self.tuning.trial, self.tuning.penalty
         self.data_unit, self.map_unit = scan.peak * size, peak * top
-        penalty = prior.fit(self.trial.x, self.trial.support, self.trial.residual)
         self.penalty = Penalty(scan.unflatten(penalty.phase), scan.unflatten(penalty.weights))
         self.A = ops.Sense(scan.unflatten(maps), scan.unflatten(scan.mask), ndim=len(scan.shape))
         self.b = self.scaled(scan.kspace, scan.peak)
@@ -125,14 +125,25 @@ class _Job:
         lam = scan.unflatten(trial.lam * self.data_unit * self.map_unit)
         form, parameter = (PenalizedAnalysis, lam) if sigma is None else (Analysis, sigma)
         point = (*start, scan.unflatten(trial.p))  # type: ignore[arg-type]
-        return solve_sense(form, self.A, self.b, parameter, self.map_unit, self.prior, self.penalty, point, options)
+        terms = self.prior, self.penalty
+        return solve_sense(
+            form, self.A, self.b, parameter, self.map_unit, *terms, point, options, tilt=self.tilt(sigma)
+        )
+
+    def tilt(self, sigma: Tensor | None) -> Tensor | None:
+        """The tilt moves the image in proportion to λ, which soars once σ passes the estimate. So there it fades."""
+        tilt = self.tuning.tilt
+        if tilt is not None and sigma is not None:
+            nearness = (1.03 * self.tuning.sigma * self.data_unit / sigma.flatten()).nan_to_num(1.0).clamp(max=1)
+            tilt = tilt * per_item(nearness**12, tilt)
+        return None if tilt is None else self.scan.unflatten(tilt)
 
     def out_of_reach(self, sigma: Tensor, solution: Solution) -> Tensor:
         """The items that missed their σ, or met it only by amplifying noise."""
         trial, status, sigma = self.trial, solution.status.flatten(), sigma.flatten()
         x = solution.x.reshape(trial.x.shape) * per_item(self.map_unit / self.data_unit, trial.x)
         moved = (power(x - trial.x) * trial.support).flatten(1).mean(1).sqrt()
-        tight = sigma / self.data_unit < power(trial.residual).flatten(1).sum(1).sqrt()  # type: ignore[arg-type]
+        tight = sigma / self.data_unit < self.tuning.sigma
         noisy = moved > (2 * trial.noise / trial.gain).clamp_min(0.05)
         missed = (status != Status.CONVERGED) & (solution.residual_norm.flatten() > 1.001 * sigma)
         return self.scan.unflatten(tight & (missed | noisy) & (status != Status.STOPPED))

@@ -1,23 +1,26 @@
-"""Short trial reconstructions that find the noise level and fit the prior."""
+"""Short trial reconstructions that find the noise level and the errors of the model, and fit the prior."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_l1pareto import operators as ops
 from torch_l1pareto.mri._scan import per_item, power, radius
+from torch_l1pareto.mri.mismatch import follow_drift, variances, wrapped_power
 from torch_l1pareto.mri.prior import Penalty, Prior
 from torch_l1pareto.solver.analysis import AnalysisSolution, pose_analysis, solve_analysis
 from torch_l1pareto.solver.analysis_record import Analysis, PenalizedAnalysis
 from torch_l1pareto.solver.options import Options
 
 _ROUNDS, _STEPS = 6, 11  # at most so many trials, of so many iterations
+_LAST_STEPS, _LAST_GAP = 100, 1e-2  # where the one on all points stops
 _WITHHELD = 0.04  # the share of outer points on which a trial is tested
 _LEAST_NOISE = 1e-3  # relative to the image; less changes nothing but the number of iterations
-_STRENGTH = 0.4  # the one fitted constant of λ; the error changes little within a factor of 1.5
+_STRENGTH = 0.35  # the one fitted constant of λ; the error changes little within a factor of 1.5
 
 
 @dataclass(frozen=True)
@@ -29,22 +32,41 @@ class Trial:
     maps: Tensor
     support: Tensor  # the pixels that some coil sees
     gain: Tensor  # the maps' typical root sum of squares
-    noise: Tensor
+    noise: Tensor  # of an ordinary point
     x: Tensor
-    residual: Tensor | None = None
+    residual: Tensor | None = None  # of the points that were seen, over their relative standard deviations
     y: Tensor | None = None
     p: Tensor | None = None
+    # The errors of the model, which only several coils can show; see `mismatch`.
+    wrapped: Tensor | None = None
+    variances: Tensor | None = None
+    drift: Tensor | None = None
+    explained: Tensor | None = None
 
     @property
     def lam(self) -> Tensor:
         """The λ for the weights of `Prior.fit`: a band of mean modulus m is cut at about s·√(s/m), for noise s."""
         return _STRENGTH * self.noise * (self.noise * self.gain).sqrt()
 
+    def sense(self, mask: Tensor) -> ops.Sense:
+        return ops.Sense(self.maps, mask, ndim=mask.ndim - 1)
+
     def take(self, index: Tensor) -> Trial:
-        return Trial(**{name: value[index] for name, value in vars(self).items()})
+        return replace(self, **{name: value[index] for name, value in vars(self).items() if value is not None})
 
     def put(self, index: Tensor, part: Trial) -> Trial:
-        return Trial(**{name: value.index_copy(0, index, vars(part)[name]) for name, value in vars(self).items()})
+        rows = {name: value for name, value in vars(part).items() if value is not None}
+        return replace(self, **{name: vars(self)[name].index_copy(0, index, value) for name, value in rows.items()})
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the final solve needs. With the linear term Re⟨tilt, x⟩, its plain fit has the trial's solution."""
+
+    trial: Trial
+    penalty: Penalty
+    sigma: Tensor  # the norm of the trial's plain residual
+    tilt: Tensor | None
 
 
 def solve_sense(
@@ -57,12 +79,25 @@ def solve_sense(
     penalty: Penalty,
     start: tuple[Tensor, Tensor | None, Tensor | None],
     options: Options,
+    **terms: Tensor | None,
 ) -> AnalysisSolution:
-    """Solve from the point (x, y, p), with no products spent on estimating norms."""
+    """Solve from the point (x, y, p), with no products spent on estimating norms. `terms` go into the request."""
     transform, norm = prior.terms(penalty)
     request = pose_analysis(form, A, b, parameter, transform, norm, False, start[0])
-    norms = norm_of_A, torch.full_like(norm_of_A, prior.norm_bound)
-    return solve_analysis(replace(request, fit=replace(request.fit, y0=start[1]), p0=start[2], norms=norms), options)
+    known: dict[str, Any] = {"norms": (norm_of_A, torch.full_like(norm_of_A, prior.norm_bound)), **terms}
+    return solve_analysis(replace(request, fit=replace(request.fit, y0=start[1]), p0=start[2], **known), options)
+
+
+def _solve(trial: Trial, prior: Prior, penalty: Penalty, seen: Tensor, options: Options) -> tuple[Trial, Tensor]:
+    """Go on with the weighted fit to the corrected points that are `seen`. Also returns the plain residual of all."""
+    b = (trial.kspace if trial.explained is None else trial.kspace - trial.explained) * seen[:, None]
+    start, one = (trial.x, trial.y, trial.p), torch.ones_like(trial.gain)
+    solution = solve_sense(
+        PenalizedAnalysis, trial.sense(seen), b, trial.lam, one, prior, penalty, start, options,
+        variances=None if trial.variances is None else trial.variances[:, None],
+    )  # fmt: skip
+    residual = trial.kspace - trial.sense(trial.mask)(solution.x)
+    return replace(trial, x=solution.x, y=solution.dual, p=solution._p), residual
 
 
 def _mean(values: Tensor, where: Tensor) -> Tensor:
@@ -70,42 +105,64 @@ def _mean(values: Tensor, where: Tensor) -> Tensor:
 
 
 def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options: Options) -> Trial:
-    """Reconstruct without the `withheld` points, and estimate the noise anew.
+    """Reconstruct without the `withheld` points, and estimate the errors anew.
 
     A fit with leverage h misses the points that it saw by (1 − h) times what it misses unseen ones by, and the noise
-    variance is the product of the two misses. That holds for any number of coils, and counts errors of the maps too.
+    variance is the product of the two misses. That holds for any number of coils. The drift is left in the misses, as
+    the maps' other errors are of its size.
     """
-    ndim, seen = len(prior.shape), trial.mask & ~withheld
-    penalty = prior.fit(trial.x, trial.support, trial.residual)
-    A, b = ops.Sense(trial.maps, seen, ndim=ndim), trial.kspace * seen[:, None]
-    start = trial.x, trial.y, trial.p
-    solution = solve_sense(
-        PenalizedAnalysis, A, b, trial.lam, torch.ones_like(trial.gain), prior, penalty, start, options
-    )
-    misses = power(trial.kspace - ops.Sense(trial.maps, trial.mask, ndim=ndim)(solution.x)).mean(1)
+    seen = trial.mask & ~withheld
+    trial, residual = _solve(trial, prior, prior.fit(trial.x, trial.support, trial.residual), seen, options)
+    misses, weights = power(residual).mean(1), seen
+    if trial.wrapped is not None:
+        assert trial.y is not None and trial.drift is not None
+        found = variances(misses, trial.wrapped, trial.mask)
+        drift, explained = follow_drift(trial.drift, trial.maps, trial.mask, trial.x, residual)
+        y = trial.y * ((1 if trial.variances is None else trial.variances) / found)[:, None]
+        trial = replace(trial, y=y, variances=found, drift=drift, explained=explained)
+        misses, weights = misses / found, seen * found.rsqrt()
     optimism = _mean(misses.sqrt(), trial.mask & withheld) / _mean(misses.sqrt(), seen & outer)
     noise = (_mean(misses, seen) * optimism.nan_to_num(1.0, 1.0).clamp_min(1)).sqrt()
-    noise = torch.maximum(noise, _LEAST_NOISE * trial.gain)
-    return replace(trial, noise=noise, x=solution.x, residual=solution.residual, y=solution.dual, p=solution._p)
+    return replace(trial, noise=torch.maximum(noise, _LEAST_NOISE * trial.gain), residual=residual * weights[:, None])
+
+
+def _rounds(trial: Trial, prior: Prior, options: Options) -> Trial:
+    """Go on for as long as an item's estimate of the noise falls."""
+    device = trial.mask.device
+    # The centre stays: the image's contrast hangs on a few of its points.
+    outer = radius(prior.shape, device) > 0.2
+    draws = torch.rand(prior.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
+    withheld = outer & (draws.to(device) < _WITHHELD)
+    trial, index = _round(trial, prior, outer, withheld, options), torch.arange(len(trial.x), device=device)
+    for _ in range(_ROUNDS - 1):
+        before = trial if len(index) == len(trial.x) else trial.take(index)
+        after = _round(before, prior, outer, withheld, options)
+        trial = after if before is trial else trial.put(index, after)
+        index = index[after.noise < 0.95 * before.noise]
+        if not len(index):
+            break
+    return trial
 
 
 def tune(
     kspace: Tensor, mask: Tensor, maps: Tensor, gain: Tensor, noise: Tensor, prior: Prior, max_memory: float | None
-) -> Trial:
-    """Start from an upper estimate of the `noise`, and go on for as long as an item's estimate falls fast."""
-    x = ops.Sense(maps, mask, ndim=len(prior.shape)).H(kspace) / per_item(gain**2, mask)
+) -> Tuning:
+    """Start from an upper estimate of the `noise`."""
+    A = ops.Sense(maps, mask, ndim=len(prior.shape))
+    x = A.H(kspace) / per_item(gain**2, mask)
     trial = Trial(kspace, mask, maps, maps.bool().any(1), gain, torch.maximum(noise, _LEAST_NOISE * gain), x)
-    # The centre stays: the image's contrast hangs on a few of its points.
-    outer = radius(prior.shape, mask.device) > 0.2
-    draws = torch.rand(prior.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
-    withheld = outer & (draws.to(mask.device) < _WITHHELD)
-    options = Options(max_iter=_STEPS, max_memory=max_memory)
-    trial, index = _round(trial, prior, outer, withheld, options), torch.arange(len(x), device=x.device)
-    for _ in range(_ROUNDS - 1):
-        before = trial if len(index) == len(x) else trial.take(index)
-        after = _round(before, prior, outer, withheld, options)
-        trial = after if before is trial else trial.put(index, after)
-        index = index[after.noise < 0.8 * before.noise]
-        if not len(index):
-            break
-    return trial
+    if kspace.shape[1] > 1:
+        trial = replace(trial, wrapped=wrapped_power(kspace, mask), drift=torch.zeros_like(maps))
+    trial = _rounds(trial, prior, Options(max_iter=_STEPS, max_memory=max_memory))
+    penalty, residual, tilt = prior.fit(trial.x, trial.support, trial.residual), trial.residual, None
+    if trial.variances is not None:
+        options = Options(max_iter=_LAST_STEPS, gap_tol=_LAST_GAP, max_memory=max_memory)
+        trial, residual = _solve(replace(trial, residual=None, drift=None), prior, penalty, mask, options)
+        assert trial.y is not None and trial.variances is not None and trial.explained is not None
+        # The multiplier of the plain fit, less that of the weighted and corrected one.
+        excess = (residual - (residual - trial.explained) * (1 / trial.variances[:, None])) * per_item(
+            1 / trial.lam, maps
+        )
+        trial, tilt = replace(trial, y=trial.y + excess, explained=None), A.H(excess)
+    assert residual is not None
+    return Tuning(trial, penalty, power(residual).flatten(1).sum(1).sqrt(), tilt)
