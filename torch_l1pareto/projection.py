@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_l1pareto._support import unit_of
 from torch_l1pareto._transforms import in_forward_mode, tracked, transforms_active, uncompiled
 from torch_l1pareto.kernels.choice import kernels_for
+from torch_l1pareto.kernels.numbers import ScalarNumbers
 from torch_l1pareto.linop.convert import Shape, as_tensor, broadcast_batches, real_dtype
 from torch_l1pareto.solver.request import _on_device_of, check_finite, check_sign
 
@@ -31,6 +32,18 @@ def _project_rows(c: Tensor, tau: Tensor | float, w: Tensor | None) -> tuple[Ten
     sound = np.count_nonzero(xp.read(theta + norm < _MODERATE[c.dtype])) == len(vector)
     x = kernels.select(theta > 0, x, vector)  # inside the ball, keep even the entries whose squares vanish
     return c.clone() if x is vector else kernels.to_tensor(x), xp.read(theta), sound
+
+
+def _project_alone(c: Tensor, tau: float) -> Tensor | None:
+    """`_project_rows` for one vector on the CPU, in less Python; None if anything is out of the ordinary."""
+    kernels = kernels_for(c.device, 1)
+    if type(kernels.xp) is not ScalarNumbers:
+        return None
+    array = c.numpy()
+    x, theta, norm = kernels.project(array.ravel()[None], None, tau)
+    if not float(theta) + float(norm) < _MODERATE[c.dtype]:
+        return None
+    return torch.from_numpy(x.reshape(array.shape) if theta > 0 else array.copy())
 
 
 def _is_plain_call(c: Any, tau: Any, ndim: Any) -> bool:
@@ -129,6 +142,8 @@ def project_l1_ball(c: Any, tau: Any, weights: Any = None, ndim: int = 1) -> Ten
     [2.0, -3.0]
     """
     if weights is None and _is_plain_call(c, tau, ndim):
+        if ndim == c.ndim and c.is_cpu and (alone := _project_alone(c, tau)) is not None:
+            return alone
         x, _, sound = _project_rows(c.contiguous().view(-1, c.shape[-ndim:].numel()), tau, None)
         if sound:
             return x.view_as(c)
