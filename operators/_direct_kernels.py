@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
-from torch_l1pareto.kernels.threads import Threaded, serial
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper, serial
 from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, repeat, store, zero
 
 Array = np.ndarray
@@ -42,7 +42,7 @@ def fold(extended: Array, x: Array, rows: Array, columns: Array, inside: int) ->
                 target[columns[j]] += source[j]
 
 
-@serial
+@helper
 def _correlate_row(x: Pointer, offsets: Pointer, weights: Pointer, taps: int, y: Pointer, n: int) -> None:
     V = lanes(x)
     for i in range(0, n, 4 * V):
@@ -62,14 +62,17 @@ def _correlate_row(x: Pointer, offsets: Pointer, weights: Pointer, taps: int, y:
 SLACK = 64  # `correlate` reads, and ignores, up to this many entries beyond the last that it needs
 
 
+@helper
+def _correlate(job: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, y: Array) -> None:
+    (item, row), n = divmod(job, len(starts)), y.shape[2]
+    source, target = pointer(x) + (item * size + starts[row]), pointer(y) + job * n
+    _correlate_row(source, pointer(offsets), pointer(weights), len(weights), target, n)
+
+
 @Threaded
-def correlate(x: Array, size: int, starts: Array, offsets: Array, weights: Array, y: Array) -> None:
+def correlate(team: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, y: Array) -> None:
     """y[item, row, j] = Σₜ weights[t]·x[item·size + starts[row] + offsets[t] + j]."""
-    items, rows, n = y.shape
-    for job in prange(items * rows):
-        item, row = divmod(np.int64(job), rows)
-        source, target = pointer(x) + (item * size + starts[row]), pointer(y) + (item * rows + row) * n
-        _correlate_row(source, pointer(offsets), pointer(weights), len(weights), target, n)
+    spread(team, len(y) * len(starts), _correlate, (x, size, starts, offsets, weights, y))
 
 
 @serial

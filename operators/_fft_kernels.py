@@ -11,10 +11,10 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
 from torch_l1pareto.linop.simd import Pointer, lanes, load, parts, pointer, repeat, store, times_i, transpose, zero
@@ -26,14 +26,14 @@ NONE = -1  # in a job, no factor
 _WHOLE = np.empty((1, 0), np.int64)  # as an index of points, all of them
 
 
-@serial
+@helper
 def _put(at: Pointer, v: Any, roots: Pointer, power: int) -> None:
     if power:
         v = v * repeat(roots + 2 * power) + times_i(v) * repeat(roots + 2 * power + 1)
     store(at, lanes(at), v)
 
 
-@serial
+@helper
 def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
     """Decimation in frequency by radix p, in place, on each run of `span` of the n vectors of `strip`."""
     V = lanes(strip)
@@ -87,7 +87,7 @@ def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
                     _put(at + (p - k) * gap, even - odd, roots, (p - k) * w)
 
 
-@serial
+@helper
 def _first_axis_last(x: Pointer, y: Pointer, size: int, steps: Pointer, roots: Pointer, strip: Pointer) -> None:
     """Transform the first axis of x `(n, m)` into the last axis of y `(m, n)`, one vector's width at a time."""
     V, n = lanes(x), steps[0]
@@ -110,7 +110,7 @@ def _first_axis_last(x: Pointer, y: Pointer, size: int, steps: Pointer, roots: P
                     store(y + 2 * ((column + i) * n + k), 2 * (n - k), load(tile + i * V, V))
 
 
-@serial
+@helper
 def _multiply(x: Pointer, w: Pointer, y: Pointer, size: int, conjugate: bool, add: bool) -> None:
     for i in range(0, size, lanes(x)):
         v = load(x + i, size - i)
@@ -119,14 +119,14 @@ def _multiply(x: Pointer, w: Pointer, y: Pointer, size: int, conjugate: bool, ad
         store(y + i, size - i, v + load(y + i, size - i) if add else v)
 
 
-@serial
+@helper
 def _gather(x: Pointer, index: Pointer, y: Pointer, points: int) -> None:
     for i in range(points):
         at = 2 * index[i]
         y[2 * i], y[2 * i + 1] = x[at], x[at + 1]
 
 
-@serial
+@helper
 def _scatter(y: Pointer, index: Pointer, x: Pointer, points: int, size: int) -> None:
     for i in range(0, size, lanes(x)):
         store(x + i, size - i, zero(x))
@@ -135,11 +135,12 @@ def _scatter(y: Pointer, index: Pointer, x: Pointer, points: int, size: int) -> 
         x[at], x[at + 1] = y[2 * i], y[2 * i + 1]
 
 
-@serial
+@helper
 def _run(
-    x: Array, before: Array, after: Array, y: Array, jobs: Array, index: Array,
-    size: int, steps: Array, roots: Array, inverse: bool, work: Array,
+    part: int, x: Array, before: Array, after: Array, y: Array, all_jobs: Array, cuts: Array, index: Array,
+    size: int, steps: Array, roots: Array, inverse: bool, all_work: Array,
 ) -> None:  # fmt: skip
+    jobs, work = all_jobs[cuts[part] : cuts[part + 1]], all_work[part]
     ndim, room = len(steps), (size + 15) & ~15
     strip = pointer(work) + (-np.int64(work.ctypes.data) & 63) // work.itemsize  # on a cache line
     free, busy = strip + (len(work) - 16 - 2 * room), strip + (len(work) - 16 - room)
@@ -168,11 +169,10 @@ def _run(
 
 @Threaded
 def _run_all(
-    x: Array, before: Array, after: Array, y: Array, jobs: Array, cuts: Array, index: Array,
+    team: int, x: Array, before: Array, after: Array, y: Array, jobs: Array, cuts: Array, index: Array,
     size: int, steps: Array, roots: Array, inverse: bool, work: Array,
 ) -> None:  # fmt: skip
-    for i in prange(len(work)):
-        _run(x, before, after, y, jobs[cuts[i] : cuts[i + 1]], index, size, steps, roots, inverse, work[i])
+    spread(team, len(work), _run, (x, before, after, y, jobs, cuts, index, size, steps, roots, inverse, work))
 
 
 def _radices(n: int) -> list[int]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_l1pareto.kernels.threads import serial
+from torch_l1pareto.kernels.threads import helper
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals
 from torch_l1pareto.linop.simd import Pointer, lanes, load, repeat, store, zero
@@ -15,7 +15,7 @@ from torch_l1pareto.linop.simd import Pointer, lanes, load, repeat, store, zero
 Array = np.ndarray
 
 
-@serial
+@helper
 def filter_pair(a: Pointer, b: Pointer, at: Pointer, taps: Pointer, T: int, p: Pointer, q: Pointer, n: int) -> None:
     """(p[i], q[i]) = Σₜ taps[t] @ (a[at[2t] + i], b[at[2t + 1] + i]) for i < n, where taps is `(T, 2, 2)`."""
     for i in range(0, n, lanes(a)):
@@ -28,14 +28,14 @@ def filter_pair(a: Pointer, b: Pointer, at: Pointer, taps: Pointer, T: int, p: P
         store(q + i, n - i, second)
 
 
-@serial
+@helper
 def copy(x: Pointer, y: Pointer, n: int) -> None:
     """y[:n] = x[:n]."""
     for i in range(0, n, lanes(x)):
         store(y + i, n - i, load(x + i, n - i))
 
 
-@serial
+@helper
 def wrap(i: int, n: int) -> int:
     """i % n for an i that is seldom outside, without a division."""
     while i < 0:

@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import prange
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, pointer
 from torch_l1pareto.operators._filter_kernels import Array, filter_pair, flat, shaped, wrap
 
 
-@serial
+@helper
 def _filter_cyclically(
     a: Pointer, b: Pointer, shifts: Pointer, taps: Pointer, T: int,
     p: Pointer, q: Pointer, period: int, size: int, at: Pointer,
@@ -33,17 +33,17 @@ def _filter_cyclically(
 
 @serial
 def _trees(
-    x: Array, y: Array, start: int, stop: int, periods: Array, shifts: Array,
+    part: int, x: Array, y: Array, n: int, periods: Array, shifts: Array,
     taps: Array, adjoint: bool, work: Array, index: Array,
 ) -> None:  # fmt: skip
-    """All levels between the items `start` to `stop` of x and their undecimated bands in y.
+    """All levels between one part of the n items of x and their undecimated bands in y.
 
     A level is a binary tree: node k splits into 2k and 2k + 1 along the next axis, and the leaves are the bands.
-    `work` has two slots that coarse bands alternate between, then the inner nodes from 2.
+    A row of `work` has two slots that coarse bands alternate between, then the inner nodes from 2.
     """
     levels, ndim, size = len(shifts), len(periods), periods[0]
-    details, nodes, bank, T, at = (1 << ndim) - 1, pointer(work), pointer(taps), len(taps), pointer(index)
-    for item in range(start, stop):
+    details, nodes, bank, T, at = (1 << ndim) - 1, pointer(work[part]), pointer(taps), len(taps), pointer(index[part])
+    for item in range(n * part // len(work), n * (part + 1) // len(work)):
         image, bands = pointer(x) + item * size, pointer(y) + item * (1 + levels * details) * size
         for step in range(levels * details):
             position = levels * details - 1 - step if adjoint else step
@@ -63,12 +63,10 @@ def _trees(
 
 @Threaded
 def _trees_in_parts(
-    x: Array, y: Array, n: int, parts: int, periods: Array, shifts: Array,
+    team: int, x: Array, y: Array, n: int, periods: Array, shifts: Array,
     taps: Array, adjoint: bool, work: Array, index: Array,
 ) -> None:  # fmt: skip
-    for part in prange(parts):
-        i = np.int64(part)
-        _trees(x, y, n * i // parts, n * (i + 1) // parts, periods, shifts, taps, adjoint, work[i], index[i])
+    spread(team, len(work), _trees, (x, y, n, periods, shifts, taps, adjoint, work, index))
 
 
 def undecimated(bands: Shape, periods: Array, shifts: Array, taps: Array, adjoint: bool, x: Array) -> Array:
@@ -82,7 +80,7 @@ def undecimated(bands: Shape, periods: Array, shifts: Array, taps: Array, adjoin
     work = pool.empty((threads, width * math.prod(bands[1:]) << len(periods)), taps.dtype)
     index = np.empty((threads, 2 * len(taps) + 16), np.int64)
     if threads == 1:
-        _trees(image, stack, 0, items, *tables, work[0], index[0])
+        _trees(0, image, stack, items, *tables, work, index)
     else:
-        _trees_in_parts(threads, image, stack, items, threads, *tables, work, index)
+        _trees_in_parts(threads, image, stack, items, *tables, work, index)
     return shaped(result, width, x.shape[: -len(old)] + new)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
 from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, flat, shaped, wrap
@@ -14,7 +14,7 @@ from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, f
 _THREADED = 2**19  # reals; fewer take so little time that waking a second thread is a risk on a busy machine
 
 
-@serial
+@helper
 def _extend(line: Pointer, n: int, margin: int) -> None:
     """Continue n entries periodically on both sides."""
     after = before = 0
@@ -23,7 +23,7 @@ def _extend(line: Pointer, n: int, margin: int) -> None:
         after = before = after + 1 if after + 1 < n else 0
 
 
-@serial
+@helper
 def _analyse(
     x: Pointer, coarse: Pointer, y: Pointer, stride: int, h: int, w: int, width: int,
     taps: Pointer, T: int, line: Pointer, at: Pointer, part: int, parts: int,
@@ -54,7 +54,7 @@ def _analyse(
             copy(source + 2 * half, low + half, odd)
 
 
-@serial
+@helper
 def _synthesise(
     x: Pointer, coarse: Pointer, y: Pointer, stride: int, h: int, w: int, width: int,
     taps: Pointer, T: int, line: Pointer, at: Pointer, part: int, parts: int,
@@ -95,14 +95,15 @@ def _synthesise(
 
 @serial
 def _pyramids(
-    x: Array, y: Array, h: int, w: int, width: int, levels: int, taps: Array, adjoint: bool,
-    spare: Array, line: Array, index: Array, share: tuple[int, ...],
+    thread: int, x: Array, y: Array, h: int, w: int, width: int, levels: int, taps: Array, adjoint: bool,
+    spares: Array, lines: Array, indices: Array, shares: Array,
 ) -> None:  # fmt: skip
     """Between the `(h, w)` planes of x and their coefficients in y. Coarse bands alternate between halves of `spare`.
 
-    `share` is a range of planes, a range of levels, and one of how many parts of each level's rows.
+    A thread's share is a range of planes, a range of levels, one of how many parts of each level's rows, and its spare.
     """
-    start, stop, first, last, part, parts = share
+    share, spare, line, index = shares[thread], spares[shares[thread, 6]], lines[thread], indices[thread]
+    start, stop, first, last, part, parts = share[0], share[1], share[2], share[3], share[4], share[5]
     size, stride, quarter = h * w * width, w * width, len(spare) >> 1
     rows, row = -(-h >> levels) if last == levels else 0, -(-w >> levels) * width
     coarsest, bank, T = pointer(spare) + ((levels - 1) & 1) * quarter, pointer(taps), len(taps)
@@ -124,12 +125,10 @@ def _pyramids(
 
 @Threaded
 def _pyramids_in_parts(
-    x: Array, y: Array, h: int, w: int, width: int, levels: int, taps: Array, adjoint: bool,
+    team: int, x: Array, y: Array, h: int, w: int, width: int, levels: int, taps: Array, adjoint: bool,
     spare: Array, line: Array, index: Array, shares: Array,
 ) -> None:  # fmt: skip
-    for i in prange(len(shares)):
-        share = shares[i, 0], shares[i, 1], shares[i, 2], shares[i, 3], shares[i, 4], shares[i, 5]
-        _pyramids(x, y, h, w, width, levels, taps, adjoint, spare[shares[i, 6]], line[i], index[i], share)
+    spread(team, len(shares), _pyramids, (x, y, h, w, width, levels, taps, adjoint, spare, line, index, shares))
 
 
 def _schedule(items: int, size: int, levels: int, threads: int) -> list[list[tuple[int, ...]]]:
@@ -152,7 +151,7 @@ def planar(h: int, w: int, levels: int, taps: Array, adjoint: bool, x: Array) ->
     line = np.empty((threads, width * (4 * w + 8 * T + 32)), taps.dtype)
     index = np.empty((threads, 4 * T + 16), np.int64)  # with room to spare, so that threads share no cache line
     if threads == 1:
-        _pyramids(*arguments, spare[0], line[0], index[0], (0, items, 0, levels, 0, 1))
+        _pyramids(0, *arguments, spare, line, index, np.array([(0, items, 0, levels, 0, 1, 0)]))
     else:
         for shares in _schedule(items, given.size, levels, threads)[:: -1 if adjoint else 1]:
             _pyramids_in_parts(len(shares), *arguments, spare, line, index, np.array(shares))

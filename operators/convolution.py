@@ -9,7 +9,6 @@ from functools import reduce
 from typing import Any, Self
 
 import numpy as np
-import scipy.fft
 import torch
 from torch import Tensor, fft
 
@@ -73,9 +72,11 @@ class Convolution(PlannedOp):
         # Every boundary is a circular convolution on this grid, cropped.
         self._grid = shape
         if boundary != "circular":
+            from scipy.fft import next_fast_len  # which takes a while to import
+
             room = max if boundary == "zero" else sum
             needed = [n + room(margins) for n, margins in zip(shape, self._margins, strict=True)]
-            self._grid = tuple(scipy.fft.next_fast_len(n, real=True) for n in needed)
+            self._grid = tuple(next_fast_len(n, real=True) for n in needed)
 
     def _wrapped_kernel(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         """The kernel on the grid, placed so that the output starts at index 0."""

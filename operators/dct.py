@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.fftpack
 import torch
 from torch import Tensor, fft
 
@@ -48,6 +46,9 @@ class _Cosines:
 
 
 def _scipy_cosines(ndim: int) -> tuple[ArrayMap, ArrayMap]:
+    import scipy.fft  # which takes a while
+    import scipy.fftpack
+
     axes, threads = last_axes(ndim), torch.get_num_threads()
 
     def of_type(kind: int) -> ArrayMap:

@@ -2,21 +2,20 @@
 
 Arrays are `(items, n)`. Each row is cut into `pieces` spans, so that one long row keeps all threads busy, and a task is
 one span. A kernel reads its per-item numbers from `numbers[item]` and writes its partial sums to `sums[task]`.
-Arithmetic is in double precision, whatever the arrays hold. Tasks are passed as signed integers: with the unsigned
-index of a `prange`, Numba would compile each body twice.
+Arithmetic is in double precision, whatever the arrays hold.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
 from torch_l1pareto.kernels.numba_scalars import Array, modulus, newton, row, soft, span, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
-from torch_l1pareto.kernels.threads import Threaded, serial
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper
 
 
-@serial
+@helper
 def _combine(
     task: int, pieces: int, sums: Array, numbers: Array, out: Array, a: Array, b: Array, c: Array, d: Array
 ) -> None:
@@ -35,16 +34,17 @@ def _combine(
 
 
 @Threaded
-def combine(pieces: int, sums: Array, numbers: Array, out: Array, a: Array, b: Array, c: Array, d: Array) -> None:
+def combine(
+    team: int, pieces: int, sums: Array, numbers: Array, out: Array, a: Array, b: Array, c: Array, d: Array
+) -> None:
     """The squared norm of a combination of four real arrays, which is written to `out` unless that has no rows.
 
     Repeating an array with a zero costs no traffic.
     """
-    for task in prange(len(sums)):
-        _combine(np.int64(task), pieces, sums, numbers, out, a, b, c, d)
+    spread(team, len(sums), _combine, (pieces, sums, numbers, out, a, b, c, d))
 
 
-@serial
+@helper
 def _measure(task: int, pieces: int, sums: Array, u: Array, v: Array) -> None:
     item, lo, hi = span(task, pieces, u.shape[1])
     p, q, pp, pq = u[item, lo:hi], v[item, lo:hi], 0.0, 0.0
@@ -56,12 +56,11 @@ def _measure(task: int, pieces: int, sums: Array, u: Array, v: Array) -> None:
 
 
 @Threaded
-def measure(pieces: int, sums: Array, u: Array, v: Array) -> None:
-    for task in prange(len(sums)):
-        _measure(np.int64(task), pieces, sums, u, v)
+def measure(team: int, pieces: int, sums: Array, u: Array, v: Array) -> None:
+    spread(team, len(sums), _measure, (pieces, sums, u, v))
 
 
-@serial
+@helper
 def _residual(
     task: int, pieces: int, sums: Array, numbers: Array, out: Array, b: Array, Ax: Array, r: Array, previous: Array
 ) -> None:
@@ -80,12 +79,13 @@ def _residual(
 
 
 @Threaded
-def residual(pieces: int, sums: Array, numbers: Array, out: Array, b: Array, Ax: Array, r: Array, old: Array) -> None:
-    for task in prange(len(sums)):
-        _residual(np.int64(task), pieces, sums, numbers, out, b, Ax, r, old)
+def residual(
+    team: int, pieces: int, sums: Array, numbers: Array, out: Array, b: Array, Ax: Array, r: Array, old: Array
+) -> None:
+    spread(team, len(sums), _residual, (pieces, sums, numbers, out, b, Ax, r, old))
 
 
-@serial
+@helper
 def _ascend(
     task: int,
     pieces: int,
@@ -114,13 +114,21 @@ def _ascend(
 
 @Threaded
 def ascend(
-    pieces: int, sums: Array, numbers: Array, r: Array, v: Array, b: Array, Ax: Array, u: Array, anchor: Array
+    team: int,
+    pieces: int,
+    sums: Array,
+    numbers: Array,
+    r: Array,
+    v: Array,
+    b: Array,
+    Ax: Array,
+    u: Array,
+    anchor: Array,
 ) -> None:
-    for task in prange(len(sums)):
-        _ascend(np.int64(task), pieces, sums, numbers, r, v, b, Ax, u, anchor)
+    spread(team, len(sums), _ascend, (pieces, sums, numbers, r, v, b, Ax, u, anchor))
 
 
-@serial
+@helper
 def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array, peaks: Array) -> None:
     item, first, last = span(task, pieces, peaks.shape[1])
     p, w, top = g[item], row(weights, item), np.int64(0)
@@ -137,12 +145,11 @@ def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array, pe
 
 
 @Threaded
-def dual_norm(pieces: int, sums: Array, g: Array, weights: Array, peaks: Array) -> None:
-    for task in prange(len(sums)):
-        _dual_norm(np.int64(task), pieces, sums, g, weights, peaks)
+def dual_norm(team: int, pieces: int, sums: Array, g: Array, weights: Array, peaks: Array) -> None:
+    spread(team, len(sums), _dual_norm, (pieces, sums, g, weights, peaks))
 
 
-@serial
+@helper
 def _moduli(task: int, pieces: int, out: Array, c: Array) -> None:
     item, lo, hi = span(task, pieces, c.shape[1])
     o, p = out[item, lo:hi], c[item, lo:hi]
@@ -150,7 +157,7 @@ def _moduli(task: int, pieces: int, out: Array, c: Array) -> None:
         o[j] = modulus(p[j])
 
 
-@serial
+@helper
 def _guess(item: int, numbers: Array, m: Array, weights: Array, stride: int) -> None:
     """Set θ to about that of every `stride`-th entry alone."""
     p, theta = m[item, ::stride], 0.0
@@ -170,7 +177,7 @@ def _guess(item: int, numbers: Array, m: Array, weights: Array, stride: int) -> 
         theta = root
 
 
-@serial
+@helper
 def _tail(task: int, pieces: int, sums: Array, numbers: Array, c: Array, weights: Array) -> None:
     """Σ w|c|, Σ w² and the count, over the entries with |c| > θw."""
     item, lo, hi = span(task, pieces, c.shape[1])
@@ -195,7 +202,7 @@ def _tail(task: int, pieces: int, sums: Array, numbers: Array, c: Array, weights
     sums[task, 0], sums[task, 1], sums[task, 2] = mass, slope, count
 
 
-@serial
+@helper
 def _shrink(
     task: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, m: Array, weights: Array
 ) -> None:
@@ -215,15 +222,14 @@ def _shrink(
 
 
 @Threaded
-def shrink(pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array) -> None:
+def shrink(team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array) -> None:
     """Soft thresholding of c, with θ in the second column of `numbers`."""
-    for task in prange(len(sums)):
-        _shrink(np.int64(task), pieces, sums, numbers, out, c, c, weights)
+    spread(team, len(sums), _shrink, (pieces, sums, numbers, out, c, c, weights))
 
 
 @Threaded
 def project(
-    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array,
+    team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array,
     m: Array, fill: Array, stride: int | None,
 ) -> None:  # fmt: skip
     """Find θ and, given `out`, `shrink` by it. `numbers` is as in `newton`.
@@ -231,24 +237,20 @@ def project(
     m has the moduli of c, so that no pass but one takes square roots. It is c itself, or is to be filled as `fill`.
     """
     if fill is not None:
-        for task in prange(len(sums)):
-            _moduli(np.int64(task), pieces, fill, c)
+        spread(team, len(sums), _moduli, (pieces, fill, c))
     if stride is not None:
-        for item in prange(len(c)):
-            _guess(np.int64(item), numbers, m, weights, stride)
+        spread(team, len(c), _guess, (numbers, m, weights, stride))
     unfinished = True
     while unfinished:
-        for task in prange(len(sums)):
-            _tail(np.int64(task), pieces, sums, numbers, m, weights)
+        spread(team, len(sums), _tail, (pieces, sums, numbers, m, weights))
         unfinished = False
         for item in range(len(c)):
             unfinished |= newton(item, pieces, sums, numbers)
     if out is not None:
-        for task in prange(len(sums)):
-            _shrink(np.int64(task), pieces, sums, numbers, out, c, m, weights)
+        spread(team, len(sums), _shrink, (pieces, sums, numbers, out, c, m, weights))
 
 
-@serial
+@helper
 def _blend(
     task: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, x: Array, g: Array, anchor: Array,
     weights: Array,
@@ -279,14 +281,22 @@ def _blend(
 
 @Threaded
 def blend(
-    pieces: int, sums: Array, numbers: Array, out: Array, c: Array, x: Array, g: Array, anchor: Array, weights: Array
+    team: int,
+    pieces: int,
+    sums: Array,
+    numbers: Array,
+    out: Array,
+    c: Array,
+    x: Array,
+    g: Array,
+    anchor: Array,
+    weights: Array,
 ) -> None:
     """Overwrite c with a combination of itself and three more arrays, and `shrink` that by a fifth number."""
-    for task in prange(len(sums)):
-        _blend(np.int64(task), pieces, sums, numbers, out, c, x, g, anchor, weights)
+    spread(team, len(sums), _blend, (pieces, sums, numbers, out, c, x, g, anchor, weights))
 
 
-@serial
+@helper
 def _clip(task: int, pieces: int, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
     item, lo, hi = span(task, pieces, p.shape[1])
     step, o, q, r = numbers[item, 0], out[item, lo:hi], p[item, lo:hi], z[item, lo:hi]
@@ -301,12 +311,11 @@ def _clip(task: int, pieces: int, numbers: Array, out: Array, p: Array, z: Array
 
 
 @Threaded
-def clip(pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
-    for task in prange(len(sums)):
-        _clip(np.int64(task), pieces, numbers, out, p, z, weights)
+def clip(team: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+    spread(team, len(sums), _clip, (pieces, numbers, out, p, z, weights))
 
 
-@serial
+@helper
 def _select(task: int, pieces: int, mask: Array, out: Array, a: Array, b: Array) -> None:
     item, lo, hi = span(task, pieces, out.shape[1])
     o, p = out[item, lo:hi], a[item, lo:hi] if mask[item] else b[item, lo:hi]
@@ -315,6 +324,5 @@ def _select(task: int, pieces: int, mask: Array, out: Array, a: Array, b: Array)
 
 
 @Threaded
-def select(pieces: int, sums: Array, mask: Array, out: Array, a: Array, b: Array) -> None:
-    for task in prange(len(sums)):
-        _select(np.int64(task), pieces, mask, out, a, b)
+def select(team: int, pieces: int, sums: Array, mask: Array, out: Array, a: Array, b: Array) -> None:
+    spread(team, len(sums), _select, (pieces, mask, out, a, b))

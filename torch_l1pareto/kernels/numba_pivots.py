@@ -10,16 +10,16 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import prange
 
-from torch_l1pareto.kernels.threads import Threaded, serial
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper, serial
 
 Array = Any
 BPDN, LASSO, PENALIZED = range(3)
 _DEPENDENT = 1e-11  # of a column's squared norm: what may be left of it outside the span of the support
 
 
-@serial
+@helper
 def _dot(u: Array, v: Array, n: int) -> float:
     total = 0.0
     for i in range(n):
@@ -27,26 +27,26 @@ def _dot(u: Array, v: Array, n: int) -> float:
     return total
 
 
-@serial
+@helper
 def _add(out: Array, factor: float, v: Array, n: int) -> None:
     for i in range(n):
         out[i] += factor * v[i]
 
 
-@serial
+@helper
 def _forward_solve(L: Array, v: Array, k: int) -> None:
     for i in range(k):
         v[i] = (v[i] - _dot(L[i], v, i)) / L[i, i]
 
 
-@serial
+@helper
 def _backward_solve(L: Array, v: Array, k: int) -> None:
     for i in range(k - 1, -1, -1):
         v[i] /= L[i, i]
         _add(v, -v[i], L[i], i)
 
 
-@serial
+@helper
 def _residual(out: Array, b: Array, columns: Array, x: Array, k: int) -> None:
     for i in range(len(b)):
         out[i] = b[i]
@@ -54,7 +54,7 @@ def _residual(out: Array, b: Array, columns: Array, x: Array, k: int) -> None:
         _add(out, -x[i], columns[i], len(b))
 
 
-@serial
+@helper
 def _append(M: Array, j: int, columns: Array, L: Array, k: int) -> bool:
     """Factor column j in as entry k, unless it depends on the others. Either way, `L[k]` is L⁻¹ of its overlaps."""
     m = len(M)
@@ -69,7 +69,7 @@ def _append(M: Array, j: int, columns: Array, L: Array, k: int) -> bool:
     return independent
 
 
-@serial
+@helper
 def _remove(gone: int, index: Array, x: Array, s: Array, columns: Array, L: Array, k: int) -> None:
     for i in range(gone, k - 1):
         index[i], x[i], s[i] = index[i + 1], x[i + 1], s[i + 1]
@@ -84,7 +84,7 @@ def _remove(gone: int, index: Array, x: Array, s: Array, columns: Array, L: Arra
             L[j, i], L[j, i + 1] = cos * L[j, i] + sin * L[j, i + 1], cos * L[j, i + 1] - sin * L[j, i]
 
 
-@serial
+@helper
 def _advance(x: Array, s: Array, move: Array, k: int, length: float) -> tuple[int, float]:
     """Go along `move`, at most by `length`, until an entry reaches zero. Returns that entry or -1, and the length."""
     blocking = -1
@@ -96,7 +96,7 @@ def _advance(x: Array, s: Array, move: Array, k: int, length: float) -> tuple[in
     return blocking, length
 
 
-@serial
+@helper
 def _descend(
     form: int, target: float, b: Array, r: Array, work: Array, index: Array, columns: Array, L: Array, k: int
 ) -> tuple[int, float]:
@@ -127,7 +127,7 @@ def _descend(
         k -= 1
 
 
-@serial
+@helper
 def _most_correlated(M: Array, w: Array, r: Array, g: Array, index: Array, k: int) -> tuple[int, float]:
     """The entry off the support with the largest |g|/w, for g = Mᵀr, and that ratio."""
     m, n = M.shape
@@ -197,9 +197,12 @@ def _pivot(form: int, target: float, limit: int, M: Array, w: Array, b: Array, d
     return steps
 
 
+@serial
+def _item(i: int, form: int, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
+    numbers[i, 1] = _pivot(form, numbers[i, 0], int(numbers[i, 1]), M[which[i]], w[i % len(w)], b[i], x[i], r[i])
+
+
 @Threaded
-def pivot(form: int, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
+def pivot(team: int, form: int, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
     """`_pivot` for each item. A row of `numbers` is σ, τ or λ, and the limit, which becomes the steps taken."""
-    for item in prange(len(b)):
-        i = np.int64(item)
-        numbers[i, 1] = _pivot(form, numbers[i, 0], int(numbers[i, 1]), M[which[i]], w[i % len(w)], b[i], x[i], r[i])
+    spread(team, len(b), _item, (form, numbers, M, which, w, b, x, r))

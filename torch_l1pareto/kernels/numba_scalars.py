@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from torch_l1pareto.kernels.threads import serial
+from torch_l1pareto.kernels.threads import helper
 
 Array = Any
 
@@ -62,21 +62,21 @@ overload(soft)(
         else (lambda z, size, kept: math.copysign(kept, wide(z)))
     )
 )
-overload(row)(
+overload(row, jit_options={"_nrt": True})(  # it returns an array, which a `helper` may not
     lambda array, item: (
         (lambda array, item: None) if array is numba.types.none else (lambda array, item: array[item % len(array)])
     )
 )
 
 
-@serial
+@helper
 def span(task: int, pieces: int, n: int) -> tuple[Any, ...]:
     """The item of a task, and where its piece of a row of n entries starts and stops."""
     item, piece = divmod(task, pieces)
     return item, piece * n // pieces, (piece + 1) * n // pieces
 
 
-@serial
+@helper
 def newton(item: int, pieces: int, sums: Array, numbers: Array) -> bool:
     """One Newton step for an item's threshold, and whether θ moved.
 

@@ -8,11 +8,11 @@ runs alone. Tasks and precision are as in `numba_loops`, but a row's pieces are 
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
 from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, newton, row, soft, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
-from torch_l1pareto.kernels.threads import Threaded, serial
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper
 
 Four = tuple[Array, Array, Array, Array]
 
@@ -24,12 +24,12 @@ RADIUS, THETA, COUNT, MOMENTUM, ALPHA, CUT, PHASE = range(7)
 SEEKING, GIVEN, TAIL, SHRINK, DONE = range(5)
 
 
-@serial
+@helper
 def _peak(peaks: Array, item: int, block: int) -> float:
     return peaks[item, block] if len(peaks) else np.inf
 
 
-@serial
+@helper
 def _ahead(
     k: Array,
     runs: Array,
@@ -80,7 +80,7 @@ def _ahead(
     runs[0] = count
 
 
-@serial
+@helper
 def _tail(k: Array, runs: Array, sums: Array, c: Array, w: Array, m: Array) -> None:
     theta, mass, slope, count = k[THETA], 0.0, 0.0, 0
     for run in range(runs[0]):
@@ -96,7 +96,7 @@ def _tail(k: Array, runs: Array, sums: Array, c: Array, w: Array, m: Array) -> N
     sums[0], sums[1], sums[2] = mass, count if w is None else slope, count
 
 
-@serial
+@helper
 def _shrink(
     k: Array, runs: Array, sums: Array, out: Array, w: Array, m: Array, x: Array, old: Array, found: Array
 ) -> None:
@@ -124,7 +124,7 @@ def _shrink(
     sums[0], sums[1], sums[2], sums[3] = norm, length2, alignment, size2
 
 
-@serial
+@helper
 def _next_phase(item: int, pieces: int, sums: Array, numbers: Array) -> bool:
     """Move an item on after a pass, and say whether it needs another."""
     k = numbers[item]
@@ -141,7 +141,7 @@ def _next_phase(item: int, pieces: int, sums: Array, numbers: Array) -> bool:
     return bool(k[PHASE] != DONE)
 
 
-@serial
+@helper
 def _work(
     task: int, pieces: int, sums: Array, numbers: Array, runs: Array,
     out: Array, weights: Array, moduli: Array, vectors: Four, peaks: Four, found: Array,
@@ -162,7 +162,7 @@ def _work(
 
 @Threaded
 def step(
-    pieces: int, sums: Array, numbers: Array,
+    team: int, pieces: int, sums: Array, numbers: Array,
     out: Array, weights: Array, moduli: Array, vectors: Four, peaks: Four, found: Array,
 ) -> None:  # fmt: skip
     """`Kernels.step` from the `vectors` x, previous x, g and previous g, and their `peaks`.
@@ -172,8 +172,7 @@ def step(
     """
     runs, unfinished = np.empty((len(sums), found.shape[1] // pieces + _STRIPE + 4), np.int64), True
     while unfinished:
-        for task in prange(len(sums)):
-            _work(np.int64(task), pieces, sums, numbers, runs, out, weights, moduli, vectors, peaks, found)
+        spread(team, len(sums), _work, (pieces, sums, numbers, runs, out, weights, moduli, vectors, peaks, found))
         unfinished = False
         for item in range(len(numbers)):
             unfinished |= _next_phase(item, pieces, sums, numbers)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import os
 import threading
-import types
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numba
 import torch
 
+from torch_l1pareto.kernels.spread import TEAM_SIGNATURE, team
+
 # Sums may be reordered so that they vectorise, but NaN and Inf keep their meaning: the solver watches for them.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "nsz", "arcp", "contract"}}
+_FAST = {"reassoc", "nsz", "arcp", "contract"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _FAST, "no_cfunc_wrapper": True}
 # With fewer array elements than this, waking a second thread costs more than it saves.
 _GRAIN = 30_000
 
@@ -32,38 +35,45 @@ def serial(function: Callable[..., Any]) -> Any:
     return _compile(function)
 
 
+def helper(function: Callable[..., Any]) -> Any:
+    """As `serial`, for code that allocates nothing and that only kernels call: a call from Python would crash.
+
+    Without a Python entry and reference counts it compiles faster, and it is cached as part of its callers.
+    """
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+
+
 def threads_for(elements: int) -> int:
     """How many threads a pass over this many array elements deserves."""
     return 1 if elements < _GRAIN else min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
-class Threaded:
-    """Decorates a kernel whose outer loop is a `numba.prange`; call it as `kernel(threads_for(n), *arguments)`.
+@cache
+def _team() -> Any:
+    try:
+        return numba.cfunc(TEAM_SIGNATURE, parallel=True, cache=True)(team)
+    except RuntimeError:
+        return numba.cfunc(TEAM_SIGNATURE, parallel=True)(team)
 
-    Threaded code compiles slowly, so the loop's body should be one call of a `serial` kernel.
-    """
+
+class Threaded:
+    """Decorates a kernel that hands its first argument to `spread`. Call it with a number of threads in that place."""
 
     def __init__(self, function: Any) -> None:
-        self._serial = _compile(function)
-        # The cache tells functions apart by name, not by compiler options.
-        twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
-        twin.__qualname__ = f"{function.__qualname__}_threaded"
-        self._threaded = _compile(twin, parallel=True)
+        self._kernel = _compile(function)
 
     def __call__(self, threads: int, *arguments: Any) -> Any:
         if threads == 1 or not _pool.acquire(blocking=False):
-            return self._serial(*arguments)
+            return self._kernel(0, *arguments)
         torch_threads = torch.get_num_threads()
         numba_threads = numba.get_num_threads()
         try:
             if numba_threads != threads:
                 numba.set_num_threads(threads)
-            return self._threaded(*arguments)
+            return self._kernel(_team().address, *arguments)
         finally:
             if numba_threads != threads:
                 numba.set_num_threads(numba_threads)
-            if (
-                torch.get_num_threads() != torch_threads
-            ):  # starting Numba's pool resets the OpenMP count that they share
+            if torch.get_num_threads() != torch_threads:  # starting Numba's pool resets their shared OpenMP count
                 torch.set_num_threads(torch_threads)
             _pool.release()

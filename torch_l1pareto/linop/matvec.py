@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numba import prange
 
-from torch_l1pareto.kernels.threads import Threaded, serial, threads_for
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
 from torch_l1pareto.linop.simd import lanes, load, load_like, pointer, repeat, store, total, zero
 
 Array = np.ndarray
@@ -17,10 +17,11 @@ _NARROW_ABOVE = 2**20  # bytes; a smaller matrix stays in the cache anyway
 _COLUMN_BYTES = 2**28  # the most that is spent on contiguous copies of columns
 
 
-@serial
-def _dots(M: Array, x: Array, y: Array, start: int, stop: int) -> None:
-    """y[0, :, i] = x @ M[i] for i from `start` to `stop`."""
+@helper
+def _dots(part: int, parts: int, M: Array, x: Array, y: Array) -> None:
+    """y[0, :, i] = x @ M[i] for this part of the i."""
     m, n = M.shape
+    start, stop = m * part // parts, m * (part + 1) // parts
     for i in range(start, stop, 4):
         i1, i2, i3 = min(i + 1, stop - 1), min(i + 2, stop - 1), min(i + 3, stop - 1)
         for item in range(len(x)):
@@ -36,12 +37,13 @@ def _dots(M: Array, x: Array, y: Array, start: int, stop: int) -> None:
 
 
 @serial
-def _combine(M: Array, rows: Array, x: Array, y: Array, start: int, stop: int) -> None:
-    """y = Σᵢ x[:, i]·M[rows[i]] for i from `start` to `stop`, without reading a row whose weight is zero."""
+def _combine(part: int, parts: int, M: Array, rows: Array, x: Array, y: Array) -> None:
+    """y[part] = Σᵢ x[:, i]·M[rows[i]] over this part of the i, without reading a row whose weight is zero."""
     m, n = x.shape[1], M.shape[1]
+    start, stop = m * part // parts, m * (part + 1) // parts
     kept = np.empty(stop - start + 4, np.int64)
     for item in range(len(x)):
-        weights, out, count = pointer(x) + item * m, pointer(y) + item * n, 0
+        weights, out, count = pointer(x) + item * m, pointer(y[part]) + item * n, 0
         for i in range(start, stop):
             kept[count] = i
             count += weights[i] != 0
@@ -62,15 +64,12 @@ def _combine(M: Array, rows: Array, x: Array, y: Array, start: int, stop: int) -
 
 
 @Threaded
-def _product(M: Array, rows: Array, x: Array, y: Array, parts: int, combine: bool) -> None:
+def _product(team: int, M: Array, rows: Array, x: Array, y: Array, parts: int, combine: bool) -> None:
     """Each thread takes the same rows of M in both directions, and may find them in its cache."""
-    m = x.shape[1] if combine else len(M)
-    for part in prange(parts):
-        i = np.int64(part)
-        if combine:
-            _combine(M, rows, x, y[i], m * i // parts, m * (i + 1) // parts)
-        else:
-            _dots(M, x, y, m * i // parts, m * (i + 1) // parts)
+    if combine:
+        spread(team, parts, _combine, (parts, M, rows, x, y))
+    else:
+        spread(team, parts, _dots, (parts, M, x, y))
 
 
 @serial
