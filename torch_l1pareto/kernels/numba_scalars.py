@@ -62,7 +62,8 @@ overload(soft)(
         else (lambda z, size, kept: math.copysign(kept, wide(z)))
     )
 )
-overload(row, jit_options={"_nrt": True})(  # it returns an array, which a `helper` may not
+_COUNTED: Any = {"_nrt": True}  # `row` returns an array, which a `helper` may not
+overload(row, jit_options=_COUNTED)(
     lambda array, item: (
         (lambda array, item: None) if array is numba.types.none else (lambda array, item: array[item % len(array)])
     )

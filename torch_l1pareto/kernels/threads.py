@@ -40,7 +40,7 @@ def helper(function: Callable[..., Any]) -> Any:
 
     Without a Python entry and reference counts it compiles faster, and it is cached as part of its callers.
     """
-    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+    return numba.njit(function, **_OPTIONS | {"no_cpython_wrapper": True, "_nrt": False})
 
 
 def threads_for(elements: int) -> int:
