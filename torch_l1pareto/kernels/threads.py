@@ -23,16 +23,12 @@ _pool = threading.Lock()  # Numba's fall-back thread pool aborts when two Python
 os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))  # OpenMP does not survive a fork
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS, **options)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(function, **_OPTIONS, **options)
-
-
 def serial(function: Callable[..., Any]) -> Any:
     """Compile a single-threaded kernel. The cache watches only the kernel's own file: keep its helpers there."""
-    return _compile(function)
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(function, **_OPTIONS)
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -40,7 +36,8 @@ def helper(function: Callable[..., Any]) -> Any:
 
     Without a Python entry and reference counts it compiles faster, and it is cached as part of its callers.
     """
-    return numba.njit(function, **_OPTIONS | {"no_cpython_wrapper": True, "_nrt": False})
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
+    return numba.njit(function, **options)
 
 
 def threads_for(elements: int) -> int:
@@ -60,7 +57,7 @@ class Threaded:
     """Decorates a kernel that hands its first argument to `spread`. Call it with a number of threads in that place."""
 
     def __init__(self, function: Any) -> None:
-        self._kernel = _compile(function)
+        self._kernel = serial(function)
 
     def __call__(self, threads: int, *arguments: Any) -> Any:
         if threads == 1 or not _pool.acquire(blocking=False):
