@@ -154,6 +154,17 @@ def phantoms(names: Sequence[str], folder: Path) -> Scans:
         yield f"{options}, equispaced lines 3x, noise 0.1", kspace, masks["equispaced lines 3x"], 0.1
 
 
+def lightly_sampled(data: Path, folder: Path) -> Scans:
+    """The brain, and phantoms of few coils and of many, under masks that leave little to the prior."""
+    others = ("64 -k -s8", "160 -k -s8", "112 -k -s6", "96 -k -s4 -G", "100 -k -s3", "80 -k -s2")
+    for name, kspace in {"brain": brain(data)[0], **{name: phantom_kspace(folder, name) for name in others}}.items():
+        shape, centre = kspace.shape[1:], 20 if kspace.shape[1] < 128 else 24
+        for pattern in ("random", "equispaced"):
+            yield f"{name}, {pattern} lines 2x", kspace, mri.line_mask(shape, 2, calibration=centre, pattern=pattern), 0
+        for factor in (2, 3):
+            yield f"{name}, Poisson disc {factor}x", kspace, mri.poisson_disc_mask(shape, factor, calibration=centre), 0
+
+
 def quality(source: Callable[[Path], Scans], device: str, only: str = "") -> list[tuple[float, float]]:
     """Print the table of errors, and return ours over BART's, with the same maps and with each one's own."""
     header("Scan", "BART", "Ours, same maps", "Ratio", "Ratio, own maps")
@@ -177,13 +188,15 @@ def main() -> None:
     options.add_argument("--quality", nargs="?", const="", metavar="TEXT", help="errors, for the scans named so")
     options.add_argument("--phantoms", action="store_true", help="errors, for more of BART's phantoms")
     options.add_argument("--unseen", action="store_true", help="errors, for phantoms that nothing was tuned on")
+    options.add_argument("--light", action="store_true", help="errors, under masks that keep a third to a half")
     arguments = options.parse_args()
     if arguments.quality is not None:
         ratios = quality(partial(scans, arguments.data), arguments.device, arguments.quality)
         require(all(same <= 1 and own <= 1.05 for same, own in ratios), "an error is above its limit")
         return
-    if arguments.phantoms or arguments.unseen:
-        source = partial(phantoms, UNSEEN if arguments.unseen else PHANTOMS)
+    if arguments.phantoms or arguments.unseen or arguments.light:
+        names = UNSEEN if arguments.unseen else PHANTOMS
+        source = partial(lightly_sampled, arguments.data) if arguments.light else partial(phantoms, names)
         for maps, ratios in zip(("same", "own"), np.transpose(quality(source, arguments.device)), strict=True):
             headline(f"Error over BART's, {maps} maps (geometric mean)", np.exp(np.log(ratios).mean()), at_most=1)
             headline(f"Error over BART's, {maps} maps (the most)", max(ratios), at_most=1 if maps == "same" else 1.05)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_l1pareto as l1
-from tests.mri.scans import error, simulate, to_kspace
+from tests.mri.scans import error, simulate, to_images, to_kspace
 from torch_l1pareto import mri
 from torch_l1pareto import operators as ops
 from torch_l1pareto.mri import mismatch
@@ -46,6 +46,22 @@ def test_noise_alone_leaves_all_points_their_weight():
     misses[:, 20:28] *= 30
     found = mismatch.variances(misses, torch.zeros(1, *SHAPE), MASK[None])
     assert found[:, 22:26].min() > 3 and found[:, :12].median() == 1
+
+
+def test_gaps_of_one_point_leave_all_points_their_weight():
+    masks = [mri.line_mask(SHAPE, factor, calibration=12, pattern="equispaced") for factor in (1, 2, 3)]
+    assert mismatch.most_variance(torch.stack(masks)).tolist() == [1, 1, 10]
+
+
+@pytest.mark.parametrize("centre", [0, 4, 8, 12])
+@pytest.mark.parametrize("factor", [2, 3])
+def test_aliasing_is_not_taken_for_an_error_of_exact_maps(factor, centre):
+    image, maps, kspace = simulate((48, 48), coils=8, noise=0.002)
+    mask = mri.line_mask((48, 48), factor, calibration=centre, pattern="equispaced")
+    # Least squares leaves noise, but no aliasing. Under a mask of columns it splits by rows of the image.
+    dft, rows = to_kspace(np.eye(48), 1).T[mask[0]], to_images(kspace.swapaxes(1, 2), 1)[:, mask[0]]
+    plain = [np.linalg.lstsq(np.vstack(maps[:, n, None] * dft), rows[..., n].ravel(), None)[0] for n in range(48)]
+    assert error(mri.reconstruct(kspace, mask, maps).image, image) < error(np.array(plain), image) < 0.05
 
 
 def test_sigma_keeps_its_meaning_under_wrong_maps():

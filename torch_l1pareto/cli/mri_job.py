@@ -226,7 +226,7 @@ def _renumber(message: str, start: int) -> str:
 def _item_bytes(scan: io.Scan, compressed: int | None) -> int:
     """Working memory for one item, as measured: copies of the k-space, of its compressed form, and of the bands."""
     coils, bands = scan.shape[-scan.ndim - 1], 10 if scan.ndim == 2 else 15
-    return 8 * math.prod(scan.shape[-scan.ndim :]) * (5 * coils + 11 * min(coils, compressed or coils) + 10 * bands)
+    return 8 * math.prod(scan.shape[-scan.ndim :]) * (5 * coils + 13 * min(coils, compressed or coils) + 10 * bands)
 
 
 def _write(path: Path, stack: Stack, scan: io.Scan) -> None:

@@ -8,6 +8,7 @@ the scanner's does not.
 from __future__ import annotations
 
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,9 +19,26 @@ from torch_l1pareto.mri._smoothing import blur, nearby_mean
 
 _ORDINARY = 2.4  # times the median misfit; noise alone seldom exceeds it
 _MOST_VARIANCE = 10.0  # beyond this the prior bends the fit, and that would pass for more error
+_WIDE_GAPS = 0.2  # the share of k-space in wider gaps from which that limit holds in full
 _WRAPPED = 0.5  # the share of the outermost points' power that counts as error; it falls by e with each point inwards
 _DRIFT_WIDTH = 1 / 40  # the share of the field of view over which an error of the maps is about constant
 _FAINT = 0.03  # the power, in an image of unit size, under which a region says little about its maps
+_CENTRE = 8  # points an axis
+
+
+def is_anchored(mask: Tensor) -> Tensor:
+    """The items with a fully sampled centre. Without one, aliasing that is yet to be unfolded passes for an error."""
+    box: Any = (..., *(slice(max(n // 2 - _CENTRE // 2, 0), n // 2 + _CENTRE // 2) for n in mask.shape[1:]))
+    return mask[box].flatten(1).all(1)
+
+
+def most_variance(mask: Tensor) -> Tensor:
+    """Each item's limit on `variances`. Gaps of one point amplify nothing, so weights would only bias the fit."""
+    wide = ~mask
+    for axis in range(1, mask.ndim):
+        wide = wide & ~(mask.roll(1, axis) & mask.roll(-1, axis))
+    share = wide.flatten(1).sum(1) / mask.shape[1:].numel()
+    return 1 + (_MOST_VARIANCE - 1) * (share / _WIDE_GAPS).clamp(max=1) * is_anchored(mask)
 
 
 def wrapped_power(kspace: Tensor, mask: Tensor) -> Tensor:
@@ -36,7 +54,7 @@ def variances(misses: Tensor, wrapped: Tensor, mask: Tensor) -> Tensor:
     ordinary = per_item(_ORDINARY * torch.where(mask, local, torch.nan).flatten(1).nanmedian(1).values, mask)
     # The root allows for the part of a large residual that is the prior's doing.
     ratio = torch.maximum((local / ordinary) ** (2 / 3), wrapped / ordinary)
-    return ratio.nan_to_num(1.0).clamp(1, _MOST_VARIANCE)
+    return ratio.nan_to_num(1.0).clamp_min(1).minimum(per_item(most_variance(mask).to(ratio), mask))
 
 
 def follow_drift(drift: Tensor, maps: Tensor, mask: Tensor, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,5 +71,5 @@ def follow_drift(drift: Tensor, maps: Tensor, mask: Tensor, x: Tensor, residual:
     step -= maps * along[:, None]
     gained = ops.Sense(step, mask, ndim=len(shape))(x)
     length = torch.linalg.vecdot(gained.flatten(1), rest.flatten(1)).real / power(gained).flatten(1).sum(1)
-    length = per_item(length.nan_to_num(0.0).clamp(0, 2), step)
+    length = per_item(length.nan_to_num(0.0).clamp(0, 2) * is_anchored(mask), step)
     return step.mul_(length).add_(drift), gained.mul_(length).add_(explained)

@@ -104,6 +104,10 @@ def _mean(values: Tensor, where: Tensor) -> Tensor:
     return (values * where).flatten(1).sum(1) / where.flatten(1).sum(1).clamp_min(1)
 
 
+def _length(residual: Tensor) -> Tensor:
+    return power(residual).flatten(1).sum(1).sqrt()
+
+
 def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options: Options) -> Trial:
     """Reconstruct without the `withheld` points, and estimate the errors anew.
 
@@ -117,9 +121,11 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options:
     if trial.wrapped is not None:
         assert trial.y is not None and trial.drift is not None
         found = variances(misses, trial.wrapped, trial.mask)
-        drift, explained = follow_drift(trial.drift, trial.maps, trial.mask, trial.x, residual)
         y = trial.y * ((1 if trial.variances is None else trial.variances) / found)[:, None]
-        trial = replace(trial, y=y, variances=found, drift=drift, explained=explained)
+        if trial.residual is not None:  # the first trial leaves aliasing, which a drift would explain and so preserve
+            drift, explained = follow_drift(trial.drift, trial.maps, trial.mask, trial.x, residual)
+            trial = replace(trial, drift=drift, explained=explained)
+        trial = replace(trial, y=y, variances=found)
         misses, weights = misses / found, seen * found.rsqrt()
     optimism = _mean(misses.sqrt(), trial.mask & withheld) / _mean(misses.sqrt(), seen & outer)
     noise = (_mean(misses, seen) * optimism.nan_to_num(1.0, 1.0).clamp_min(1)).sqrt()
@@ -144,25 +150,27 @@ def _rounds(trial: Trial, prior: Prior, options: Options) -> Trial:
     return trial
 
 
+def _settle(trial: Trial, prior: Prior, penalty: Penalty, options: Options) -> Tuning:
+    """Solve the weighted and corrected problem on all points, and find the tilt that stands for both changes."""
+    trial, residual = _solve(replace(trial, residual=None, drift=None), prior, penalty, trial.mask, options)
+    assert trial.y is not None and trial.variances is not None and trial.explained is not None
+    fitted = (residual - trial.explained) * (1 / trial.variances[:, None])
+    excess = (residual - fitted) * per_item(1 / trial.lam, residual)  # of the plain fit's multiplier over this one's
+    trial = replace(trial, y=trial.y + excess, explained=None)
+    return Tuning(trial, penalty, _length(residual), trial.sense(trial.mask).H(excess))
+
+
 def tune(
     kspace: Tensor, mask: Tensor, maps: Tensor, gain: Tensor, noise: Tensor, prior: Prior, max_memory: float | None
 ) -> Tuning:
     """Start from an upper estimate of the `noise`."""
-    A = ops.Sense(maps, mask, ndim=len(prior.shape))
-    x = A.H(kspace) / per_item(gain**2, mask)
+    x = ops.Sense(maps, mask, ndim=len(prior.shape)).H(kspace) / per_item(gain**2, mask)
     trial = Trial(kspace, mask, maps, maps.bool().any(1), gain, torch.maximum(noise, _LEAST_NOISE * gain), x)
     if kspace.shape[1] > 1:
         trial = replace(trial, wrapped=wrapped_power(kspace, mask), drift=torch.zeros_like(maps))
     trial = _rounds(trial, prior, Options(max_iter=_STEPS, max_memory=max_memory))
-    penalty, residual, tilt = prior.fit(trial.x, trial.support, trial.residual), trial.residual, None
-    if trial.variances is not None:
-        options = Options(max_iter=_LAST_STEPS, gap_tol=_LAST_GAP, max_memory=max_memory)
-        trial, residual = _solve(replace(trial, residual=None, drift=None), prior, penalty, mask, options)
-        assert trial.y is not None and trial.variances is not None and trial.explained is not None
-        # The multiplier of the plain fit, less that of the weighted and corrected one.
-        excess = (residual - (residual - trial.explained) * (1 / trial.variances[:, None])) * per_item(
-            1 / trial.lam, maps
-        )
-        trial, tilt = replace(trial, y=trial.y + excess, explained=None), A.H(excess)
-    assert residual is not None
-    return Tuning(trial, penalty, power(residual).flatten(1).sum(1).sqrt(), tilt)
+    assert trial.residual is not None
+    penalty = prior.fit(trial.x, trial.support, trial.residual)
+    if trial.wrapped is None:
+        return Tuning(trial, penalty, _length(trial.residual), None)
+    return _settle(trial, prior, penalty, Options(max_iter=_LAST_STEPS, gap_tol=_LAST_GAP, max_memory=max_memory))
