@@ -31,7 +31,9 @@ PROBLEMS = {
 
 def seconds(problem: str, device: str, cache: str) -> float:
     command = [sys.executable, "-c", _TIMED.format(problem, device=device)]
-    return float(subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}))
+    # Where Python keeps no bytecode, compiling Numba's own source adds over a second to every process.
+    settings = {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    return float(subprocess.check_output(command, env=os.environ | settings))
 
 
 def main() -> None:
