@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torch_l1pareto._support import unit_of
 from torch_l1pareto._transforms import in_forward_mode, tracked, transforms_active, uncompiled
-from torch_l1pareto.kernels.choice import kernels_for
-from torch_l1pareto.kernels.numbers import ScalarNumbers
+from torch_l1pareto.kernels.choice import kernels_for, numba_for_one
 from torch_l1pareto.linop.convert import Shape, as_tensor, broadcast_batches, real_dtype
 from torch_l1pareto.solver.request import _on_device_of, check_finite, check_sign
 
@@ -36,12 +35,11 @@ def _project_rows(c: Tensor, tau: Tensor | float, w: Tensor | None) -> tuple[Ten
 
 def _project_alone(c: Tensor, tau: float) -> Tensor | None:
     """`_project_rows` for one vector on the CPU, in less Python; None if anything is out of the ordinary."""
-    kernels = kernels_for(c.device, 1)
-    if type(kernels.xp) is not ScalarNumbers:
+    if (kernels := numba_for_one()) is None:
         return None
     array = c.numpy()
-    x, theta, norm = kernels.project(array.ravel()[None], None, tau)
-    if not float(theta) + float(norm) < _MODERATE[c.dtype]:
+    x, theta, norm = kernels.project_one(array.ravel()[None], tau)
+    if not theta + norm < _MODERATE[c.dtype]:
         return None
     return torch.from_numpy(x.reshape(array.shape) if theta > 0 else array.copy())
 

@@ -40,6 +40,20 @@ def test_the_threshold_is_that_of_a_sort(dtype, n, weighted):
             np.testing.assert_allclose(kernels.xp.read(theta), expected, rtol=100 * torch.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("n", [300, 40_001])
+def test_a_projection_goes_on_past_a_threshold_that_only_looks_final(dtype, n, two_threads):
+    """Moduli crowd towards the root, so that Newton's last moves are tiny and yet pass entries."""
+    kernels = NumbaKernels(True)
+    for crowd in (1e-3, 1e-6, 1e-9):
+        moduli = 1 + crowd * torch.randn(n, dtype=torch.float64)
+        c, radius = (moduli * torch.randn(n, dtype=dtype).sgn()).numpy()[None], 0.01 * crowd * n
+        expected = sorted_threshold(abs(c[0]), np.ones(n), radius)
+        for x, theta, _ in (kernels.project(c, None, np.float64(radius)), kernels.project_one(c, radius)):
+            assert theta == pytest.approx(expected, rel=0, abs=1e-13)
+            assert abs(x).sum() <= radius * (1 + 1e-12)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(1, 50), (3, 50), (1, 40_001), (3, 11_001)])
 @pytest.mark.parametrize("weighted", [False, True])

@@ -92,10 +92,18 @@ def _has_memory() -> bool:
     return not (traced or torch._C._are_functorch_transforms_active())
 
 
+def _name() -> str:
+    return _forced.get() or _checked(os.environ.get("L1PARETO_KERNELS") or "auto", "L1PARETO_KERNELS")
+
+
+def numba_for_one() -> Kernels | None:
+    """What `kernels_for` gives one vector on the CPU, if that is Numba's kernels."""
+    return _numba_kernels(True) if _name() in ("auto", "numba") else None
+
+
 def kernels_for(device: torch.device, items: int) -> Kernels:
     """Kernels for one solve or projection of `items` vectors on `device`."""
-    name = _forced.get() or _checked(os.environ.get("L1PARETO_KERNELS") or "auto", "L1PARETO_KERNELS")
-    on_cpu = device.type == "cpu"
+    name, on_cpu = _name(), device.type == "cpu"
     if name == "triton" or (name == "auto" and device.type == "cuda" and _has_memory() and _trusts_triton(device)):
         return _triton_kernels(device)
     if name == "numba" and not on_cpu:

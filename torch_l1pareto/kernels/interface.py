@@ -19,6 +19,11 @@ Term = tuple[Numbers, Vector]  # the coefficient may be a constant
 _SINGLE = {np.dtype(np.float32), np.dtype(np.complex64), torch.float32, torch.complex64}
 
 
+def leeway(x: Vector) -> float:
+    """By what factor round-off may leave ‖x‖ above the radius."""
+    return 1 + (2e-7 if x.dtype in _SINGLE else 4e-15 + 5e-16 * x.shape[1] ** 0.5)
+
+
 class Shrunk(NamedTuple):
     """A soft-thresholded vector."""
 
@@ -133,11 +138,14 @@ class Kernels(ABC):
         """The nearest point to c with Σ w|x| ≤ radius."""
         return self.confine(self.shrink(c, weights, self.threshold(c, weights, radius, guess)), radius)
 
+    def project_one(self, c: Vector, radius: float) -> tuple[Vector, float, float]:
+        """`project` for one item without weights, in plain numbers."""
+        x, threshold, norm = self.project(c, None, self.xp.full(c, radius))
+        return x, float(threshold), float(norm)
+
     def confine(self, point: Any, radius: Numbers) -> Any:
         """Scale a `Shrunk` or `Step` onto the ball, if round-off in a large c left it outside."""
-        outside = point.norm > radius * (
-            1 + (2e-7 if point.x.dtype in _SINGLE else 4e-15 + 5e-16 * point.x.shape[1] ** 0.5)
-        )
+        outside = point.norm > radius * leeway(point.x)
         if not self.xp.maybe(outside):
             return point
         scale = self.xp.where(outside, radius / point.norm, 1.0)

@@ -11,8 +11,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_l1pareto.kernels import numba_loops as loops
-from torch_l1pareto.kernels import numba_step, peaks
-from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights
+from torch_l1pareto.kernels import numba_projection, numba_step, peaks
+from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights, leeway
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
 from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, threads_for
@@ -28,6 +28,12 @@ def _real_view(vector: ndarray) -> ndarray:
 
 def _room_for_moduli(vector: ndarray) -> ndarray | None:
     return None if vector.dtype.kind == "f" else empty(vector.shape, _PARTS[vector.dtype])
+
+
+def _room_for_search(c: ndarray, cold: bool) -> tuple[ndarray, ndarray | None, ndarray | None]:
+    """The last arguments of `numba_projection.project`."""
+    moduli, sampled = _room_for_moduli(c), cold and c.shape[1] >= 8 * _SAMPLE
+    return c if moduli is None else moduli, moduli, np.empty((2, _SAMPLE)) if sampled else None
 
 
 def _table(items: int, *columns: Numbers) -> ndarray:
@@ -122,10 +128,9 @@ class NumbaKernels(Kernels):
         return self.xp.unpack(sums)[0]
 
     def _project(self, out: Any, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None) -> Shrunk:
-        moduli = _room_for_moduli(c)
-        stride = c.shape[1] // _SAMPLE | 1 if guess is None and c.shape[1] >= 8 * _SAMPLE else None
         numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0)
-        sums = _launch(loops.project, c, numbers, out, c, weights, c if moduli is None else moduli, moduli, stride)
+        room = _room_for_search(c, cold=guess is None)
+        sums = _launch(numba_projection.project, c, numbers, out, c, weights, *room)
         return Shrunk(out, self.xp.unpack(numbers)[1], self.xp.unpack(sums)[0])
 
     def threshold(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Numbers:
@@ -133,11 +138,18 @@ class NumbaKernels(Kernels):
 
     def shrink(self, c: ndarray, weights: Weights, threshold: Numbers) -> Shrunk:
         out = empty(c.shape, c.dtype)
-        sums = _launch(loops.shrink, c, _table(len(c), 0.0, threshold), out, c, weights)
+        sums = _launch(numba_projection.shrink, c, _table(len(c), 0.0, threshold), out, c, weights)
         return Shrunk(out, threshold, self.xp.unpack(sums)[0])
 
     def project(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
         return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, guess), radius)
+
+    def project_one(self, c: ndarray, radius: float) -> tuple[ndarray, float, float]:
+        out, threads = empty(c.shape, c.dtype), threads_for(c.size)
+        sums, numbers = np.empty((threads, 4)), np.array(((radius, 0.0, -1.0),))
+        numba_projection.project(threads, threads, sums, numbers, out, c, None, *_room_for_search(c, cold=True))
+        theta, norm = numbers.item(1), sum(sums[:, 0].tolist())
+        return (out, theta, norm) if norm <= radius * leeway(out) else super().project_one(c, radius)
 
     def blend(
         self, spent: Term, others: tuple[Term, Term, Term], weights: Weights, threshold: Numbers

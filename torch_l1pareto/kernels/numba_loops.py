@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_l1pareto.kernels.numba_scalars import Array, modulus, newton, row, soft, span, times, wide
+from torch_l1pareto.kernels.numba_scalars import Array, modulus, row, soft, span, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
@@ -147,107 +147,6 @@ def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array, pe
 @Threaded
 def dual_norm(team: int, pieces: int, sums: Array, g: Array, weights: Array, peaks: Array) -> None:
     spread(team, len(sums), _dual_norm, (pieces, sums, g, weights, peaks))
-
-
-@helper
-def _moduli(task: int, pieces: int, out: Array, c: Array) -> None:
-    item, lo, hi = span(task, pieces, c.shape[1])
-    o, p = out[item, lo:hi], c[item, lo:hi]
-    for j in range(o.size):
-        o[j] = modulus(p[j])
-
-
-@helper
-def _guess(item: int, numbers: Array, m: Array, weights: Array, stride: int) -> None:
-    """Set θ to about that of every `stride`-th entry alone."""
-    p, theta = m[item, ::stride], 0.0
-    radius = numbers[item, 0] * p.size / m.shape[1]
-    while True:
-        mass, slope = 0.0, 0.0
-        for j in range(p.size):
-            value, weight = modulus(p[j]), 1.0
-            if weights is not None:
-                weight = np.float64(weights[item % len(weights), j * stride])
-            counted = weight if value > theta * weight else 0.0
-            mass += value * counted
-            slope += weight * counted
-        numbers[item, 1] = root = (mass - radius) / slope if mass > radius else 0.0
-        if not root > 1.03 * theta:
-            return
-        theta = root
-
-
-@helper
-def _tail(task: int, pieces: int, sums: Array, numbers: Array, c: Array, weights: Array) -> None:
-    """Σ w|c|, Σ w² and the count, over the entries with |c| > θw."""
-    item, lo, hi = span(task, pieces, c.shape[1])
-    theta, p = numbers[item, 1], c[item, lo:hi]
-    if numbers[item, 2] == -2:
-        return
-    mass, slope, count = 0.0, 0.0, 0
-    if weights is None:
-        for j in range(p.size):
-            value = modulus(p[j])
-            mass += value if value > theta else 0.0
-            count += value > theta
-        slope = count
-    else:
-        w = weights[item % len(weights), lo:hi]
-        for j in range(p.size):
-            value, weight = modulus(p[j]), np.float64(w[j])
-            above = value > theta * weight
-            mass += value * weight if above else 0.0
-            slope += weight * weight if above else 0.0
-            count += above
-    sums[task, 0], sums[task, 1], sums[task, 2] = mass, slope, count
-
-
-@helper
-def _shrink(
-    task: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, m: Array, weights: Array
-) -> None:
-    item, lo, hi = span(task, pieces, c.shape[1])
-    theta, o, p, q, norm = numbers[item, 1], out[item, lo:hi], c[item, lo:hi], m[item, lo:hi], 0.0
-    if weights is not None:
-        w = weights[item % len(weights), lo:hi]
-    for j in range(o.size):
-        size, weight = modulus(q[j]), 1.0
-        if weights is not None:
-            weight = np.float64(w[j])
-        excess = size - theta * weight
-        kept = 0.0 if excess < 0 else excess
-        o[j] = soft(p[j], size, kept)
-        norm += weight * kept
-    sums[task, 0] = norm
-
-
-@Threaded
-def shrink(team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array) -> None:
-    """Soft thresholding of c, with θ in the second column of `numbers`."""
-    spread(team, len(sums), _shrink, (pieces, sums, numbers, out, c, c, weights))
-
-
-@Threaded
-def project(
-    team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array,
-    m: Array, fill: Array, stride: int | None,
-) -> None:  # fmt: skip
-    """Find θ and, given `out`, `shrink` by it. `numbers` is as in `newton`.
-
-    m has the moduli of c, so that no pass but one takes square roots. It is c itself, or is to be filled as `fill`.
-    """
-    if fill is not None:
-        spread(team, len(sums), _moduli, (pieces, fill, c))
-    if stride is not None:
-        spread(team, len(c), _guess, (numbers, m, weights, stride))
-    unfinished = True
-    while unfinished:
-        spread(team, len(sums), _tail, (pieces, sums, numbers, m, weights))
-        unfinished = False
-        for item in range(len(c)):
-            unfinished |= newton(item, pieces, sums, numbers)
-    if out is not None:
-        spread(team, len(sums), _shrink, (pieces, sums, numbers, out, c, m, weights))
 
 
 @helper

@@ -18,6 +18,7 @@ _FAST = {"reassoc", "nsz", "arcp", "contract"}
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _FAST, "no_cfunc_wrapper": True}
 # With fewer array elements than this, waking a second thread costs more than it saves.
 _GRAIN = 30_000
+_MOST: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
 _pool = threading.Lock()  # Numba's fall-back thread pool aborts when two Python threads enter it
 os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))  # OpenMP does not survive a fork
@@ -42,11 +43,12 @@ def helper(function: Callable[..., Any]) -> Any:
 
 def threads_for(elements: int) -> int:
     """How many threads a pass over this many array elements deserves."""
-    return 1 if elements < _GRAIN else min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return 1 if elements < _GRAIN else min(torch.get_num_threads(), _MOST)
 
 
 @cache
 def _team() -> Any:
+    numba.get_num_threads()  # starts them, which code from the cache might not
     try:
         return numba.cfunc(TEAM_SIGNATURE, parallel=True, cache=True)(team)
     except RuntimeError:
@@ -63,7 +65,7 @@ class Threaded:
         if threads == 1 or not _pool.acquire(blocking=False):
             return self._kernel(0, *arguments)
         torch_threads = torch.get_num_threads()
-        numba_threads = numba.get_num_threads()
+        numba_threads = threads if threads == _MOST else numba.get_num_threads()  # asking takes a microsecond
         try:
             if numba_threads != threads:
                 numba.set_num_threads(threads)
