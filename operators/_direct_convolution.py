@@ -12,7 +12,7 @@ from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import ArrayMap, as_reals
-from torch_l1pareto.operators._direct_kernels import SLACK, correlate, extend, fold
+from torch_l1pareto.operators._direct_kernels import SLACK, correlate, correlate_planes, extend, fold
 
 Array = np.ndarray
 
@@ -74,7 +74,13 @@ class _Stencil:
         self._before = tuple(reach - i for i, reach in zip(self._after, self._reach, strict=True))
         self._layouts: dict[tuple[bool, int], tuple[_Frame, Array]] = {}
 
-    def _layout(self, adjoint: bool, width: int) -> tuple[_Frame, Array]:
+    def layout(self, adjoint: bool, width: int) -> tuple[_Frame, Array]:
+        """The frame, and the offset of each tap in it."""
+        if (adjoint, width) not in self._layouts:
+            self._layouts[adjoint, width] = self._lay_out(adjoint, width)
+        return self._layouts[adjoint, width]
+
+    def _lay_out(self, adjoint: bool, width: int) -> tuple[_Frame, Array]:
         if not adjoint:
             frame = _frame(self._shape, self._size, self._before, self._after, self._boundary, width)
             return frame, frame.strides @ self._reach - frame.strides @ self._taps
@@ -86,9 +92,7 @@ class _Stencil:
 
     def apply(self, x: Array, adjoint: bool) -> Array:
         real, width = self.weights.dtype, 2 if x.dtype.kind == "c" else 1
-        if (adjoint, width) not in self._layouts:
-            self._layouts[adjoint, width] = self._layout(adjoint, width)
-        frame, offsets = self._layouts[adjoint, width]
+        frame, offsets = self.layout(adjoint, width)
         lines = as_reals(x).astype(real, copy=False).reshape(-1, math.prod(self._shape[:-1]), self._shape[-1] * width)
         items, size = len(lines), len(frame.rows) * len(frame.columns)
         extended = pool.empty((items * size + SLACK,), real)
@@ -101,6 +105,19 @@ class _Stencil:
             full, y = y, np.zeros_like(lines)
             fold(full, y, frame.rows, frame.columns, frame.inside)
         return (y if width == 1 else y.view(f"c{2 * y.itemsize}")).reshape(x.shape)
+
+
+def _apply_both(down: _Stencil, across: _Stencil, shape: Shape, x: Array, adjoint: bool) -> Array:
+    """The stencils of a plane's two axes at once. Neither may need folding."""
+    real, width = down.weights.dtype, 2 if x.dtype.kind == "c" else 1
+    (tall, steps), (wide, offsets) = down.layout(adjoint, width), across.layout(adjoint, width)
+    planes = as_reals(x).astype(real, copy=False).reshape(-1, shape[0], shape[1] * width)
+    y, threads = pool.empty(planes.shape, real), threads_for(planes.size * (len(steps) + len(offsets)) // 16)
+    spaced = len(steps) + SLACK  # so that threads share no cache line
+    room = np.zeros((threads, len(wide.columns) + SLACK + spaced), real), np.empty((threads, spaced), np.int64)
+    axes = (tall.rows, steps // planes.shape[2], down.weights), (wide.columns, offsets, across.weights)
+    correlate_planes(threads, planes, y, *axes, wide.inside, *room)
+    return (y if width == 1 else y.view(f"c{2 * y.itemsize}")).reshape(x.shape)
 
 
 @np.errstate(all="ignore")
@@ -116,6 +133,8 @@ def direct_plan(shape: Shape, kernel: Array, origin: Shape, boundary: str) -> tu
         return None
 
     def apply(x: Array, adjoint: bool) -> Array:
+        if len(stencils) == len(shape) == 2 and not (adjoint and boundary == "reflect"):
+            return _apply_both(stencils[0], stencils[1], shape, x, adjoint)
         for stencil in stencils:
             x = stencil.apply(x, adjoint)
         return x

@@ -75,6 +75,46 @@ def correlate(team: int, x: Array, size: int, starts: Array, offsets: Array, wei
     spread(team, len(y) * len(starts), _correlate, (x, size, starts, offsets, weights, y))
 
 
+@helper
+def _correlate_plane(
+    part: int, x: Array, y: Array, down: tuple[Array, ...], across: tuple[Array, ...], inside: int,
+    lines: Array, places: Array,
+) -> None:  # fmt: skip
+    (rows, steps, taps), (columns, offsets, weights), height, n = down, across, x.shape[1], x.shape[2]
+    line, at, jobs = pointer(lines[part]), pointer(places[part]), len(x) * height
+    middle, factors, V = line + inside, line + (len(columns) + SLACK), lanes(line)
+    whole = n - n % (4 * V)
+    for job in range(jobs * part // len(lines), jobs * (part + 1) // len(lines)):
+        (item, row), count = divmod(job, height), 0
+        source = pointer(x) + item * height * n
+        for t in range(len(taps)):
+            at[count], factors[count] = rows[row + steps[t]] * n, taps[t]
+            count += at[count] >= 0
+        _correlate_row(source, at, factors, count, middle, whole)
+        for j in range(whole, n, V):  # x has no slack
+            total = zero(line)
+            for t in range(count):
+                total += repeat(factors + t) * load(source + at[t] + j, n - j)
+            store(middle + j, n - j, total)
+        for k in range(len(columns) - n):
+            j = k if k < inside else k + n
+            line[j] = middle[columns[j]] if columns[j] >= 0 else 0
+        _correlate_row(line, pointer(offsets), pointer(weights), len(weights), pointer(y) + job * n, n)
+
+
+@Threaded
+def correlate_planes(
+    team: int, x: Array, y: Array, down: tuple[Array, ...], across: tuple[Array, ...], inside: int,
+    lines: Array, places: Array,
+) -> None:  # fmt: skip
+    """`extend` and `correlate` along each axis of the planes of x, in one pass over them.
+
+    `down` and `across` hold an axis's indices as for `extend`, and its taps' offsets and weights. Each thread has a row
+    of `places`, for the taps down, and of `lines`, for an extended row, its slack and those taps.
+    """
+    spread(team, len(lines), _correlate_plane, (x, y, down, across, inside, lines, places))
+
+
 @serial
 def scatter_pairs(x: Array, source: Array, target: Array, weights: Array, y: Array) -> None:
     """y[:, target[k]] += weights[k]·x[:, source[k]] for the complex numbers that the rows of x and y hold."""

@@ -31,6 +31,10 @@ def random_operator(kind, rng):
             size = rng.integers(1, 7, ndim)
             boundary = str(rng.choice(["circular", "zero", "reflect"]))
             return ops.Convolution(shape, rng.standard_normal(size), boundary, rng.integers(size))
+        case "separable":
+            size, boundary = rng.integers(6, 14, 2), str(rng.choice(["circular", "zero", "reflect"]))
+            kernel = np.outer(*(rng.integers(-8, 9, k) / 16 for k in size))
+            return ops.Convolution(tuple(rng.integers(1, 90, 2).tolist()), kernel, boundary, rng.integers(size))
         case "sense":
             return ops.Sense(torch.randn(2, *shape, dtype=torch.complex128), rng.random(shape) < 0.9, ndim=ndim)
         case "fourier":
@@ -39,7 +43,9 @@ def random_operator(kind, rng):
             return ops.FiniteDifference(shape, boundary=str(rng.choice(["circular", "reflect"])))
 
 
-@pytest.mark.parametrize("kind", ["wavelet", "undecimated", "convolution", "sense", "fourier", "difference"])
+@pytest.mark.parametrize(
+    "kind", ["wavelet", "undecimated", "convolution", "separable", "sense", "fourier", "difference"]
+)
 def test_random_shapes(kind):
     rng = np.random.default_rng(0)
     for _ in range(40):
@@ -53,6 +59,7 @@ def test_random_shapes(kind):
         lambda: ops.Wavelet((601, 470)),
         lambda: ops.UndecimatedWavelet((50, 61)),
         lambda: ops.Blur((90, 101), torch.randn(5, 5)),
+        lambda: ops.Blur.gaussian((131, 150), (1, 2), boundary="zero"),
         lambda: ops.Sense(torch.randn(4, 92, 90), torch.rand(92, 90) < 0.5),
         lambda: ops.Matrix(torch.randn(301, 405)),
     ],
