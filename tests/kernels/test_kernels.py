@@ -93,6 +93,7 @@ def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
 @pytest.mark.parametrize("items", [1, 3])
 @pytest.mark.parametrize("weighted", [False, True])
 @np.errstate(invalid="ignore")
+@pool.pooling()
 def test_steps_that_skip_blocks_are_those_that_do_not(dtype, items, weighted, two_threads):
     """Gradients come in clusters that move, while the radius jumps and guesses are off, and some items stay behind."""
     n, (fast, plain) = 40_001, implementations(items)
@@ -106,7 +107,10 @@ def test_steps_that_skip_blocks_are_those_that_do_not(dtype, items, weighted, tw
         return g
 
     x, g = (fast.from_tensor(torch.zeros(items, n, dtype=dtype)),) * 2, (gradient(0),) * 2
-    for turn, (guess, radius) in enumerate([(1, 99), (1, 99), (9, 99), (1, 3e3), (0, 9), (1, None), (1, 1e9), (1, 0)]):
+    turns = [(1, 99), (1, 99), (9, 99), (1, 3e3), (0, 9), (1, None), (1, 1e9), (1, 0), *[(1, 99), (2, 9)] * 5]
+    for turn, (guess, radius) in enumerate(turns):
+        for scratch in [pool.empty(x[0].shape, x[0].dtype) for _ in range(turn % 3)]:  # as an operator would
+            scratch.fill(np.nan)
         numbers = [None if v is None else torch.full((items,), float(v)).double() for v in (0.8, 0.9, guess, radius)]
         momentum, alpha, *rest = (v if v is None else fast.xp.from_tensor(v) for v in numbers)
         found = fast.step(x, g, momentum, alpha, w, *rest)
@@ -142,6 +146,33 @@ def test_the_pool_reuses_only_what_nothing_refers_to():
         del other
         again = pool.empty(*arguments)
     assert again.ctypes.data == address and address % 64 == 0 and (again == 7).all()
+
+
+def test_marks_last_as_long_as_the_contents_that_they_describe():
+    shape, dtype = (2, 50_000), np.dtype(float)
+    with pool.pooling():
+        first, second = pool.marked(shape, dtype, 5), pool.marked(shape, dtype, 5)
+        assert np.isinf(first[1]).all() and first[1].shape == (2, 5)
+        for values in (*first, *second):
+            values.fill(3)
+        del first, second, values
+        for scratch in [pool.empty(shape, dtype) for _ in range(3)]:  # these may take all but one
+            scratch.fill(7)
+        del scratch
+        kept, fresh = pool.marked(shape, dtype, 5), pool.marked(shape, dtype, 5)
+        assert (kept[0] == 3).all() and (kept[1] == 3).all() and np.isinf(fresh[1]).all()
+        del kept
+        assert np.isinf(pool.marked((4, 25_000), dtype, 5)[1]).all()
+
+
+def test_an_item_of_unknown_peaks_does_not_hide_those_of_the_others():
+    kernels, mask = implementations(2)[0], np.array([True, False])
+    known, unknown = np.ones((2, 20_000)), np.zeros((2, 20_000))
+    kernels.dual_norm(known, None)
+    for merge in (kernels.select, kernels.patch):
+        merged = merge(mask, known, unknown)
+        found = peaks.recall(merged, None)
+        assert (found[0] == 1).all() and np.isinf(found[1]).all()
 
 
 def test_the_choice_of_kernels(monkeypatch):

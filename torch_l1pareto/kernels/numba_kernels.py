@@ -176,12 +176,12 @@ class NumbaKernels(Kernels):
         threshold: Numbers,
         radius: Numbers | None,
     ) -> Step:
-        out = empty(x[0].shape, x[0].dtype)
+        out, found = peaks.recycled(x[0])
         if radius is None:
             numbers = _table(len(out), 0.0, threshold, -1.0, momentum, alpha, threshold, numba_step.GIVEN)
         else:
             numbers = _table(len(out), radius, threshold, -1.0, momentum, alpha, _CUT * threshold, numba_step.SEEKING)
-        vectors, found = (*x, *g), peaks.room(out)
+        vectors = (*x, *g)
         known = tuple(peaks.recall(vector, weights) for vector in vectors)
         arrays = out, weights, _room_for_moduli(out), vectors, known, found
         sums = self.xp.unpack(_launch(numba_step.step, out, numbers, *arrays))

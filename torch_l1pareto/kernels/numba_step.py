@@ -1,8 +1,9 @@
 """The compiled proximal gradient step, which spends little on the blocks of a vector where x stays zero.
 
 One pass writes the gradient point into the result, and lists the runs of blocks in which x is or may become nonzero.
-It reads a block only if `peaks` leave that in doubt. The search for the threshold and the shrinking then visit those
-runs alone. Tasks and precision are as in `numba_loops`, but a row's pieces are interleaved, as nonzeros cluster.
+It reads a block only if `peaks` leave that in doubt, and does not clear one that is zero already. The search for the
+threshold and the shrinking then visit those runs alone. Tasks and precision are as in `numba_loops`, but a row's pieces
+are interleaved, as nonzeros cluster.
 """
 
 from __future__ import annotations
@@ -38,6 +39,7 @@ def _ahead(
     m: Array,
     vectors: Four,
     peaks: Four,
+    found: Array,
     item: int,
     piece: int,
     pieces: int,
@@ -55,8 +57,9 @@ def _ahead(
             if empty and zeros < 0:
                 zeros = start
             if empty and alpha * (ahead * _peak(peaks[2], item, block) + behind * _peak(peaks[3], item, block)) < cut:
-                for i in range(length):
-                    out[at + i] = 0
+                if found[block]:
+                    for i in range(length):
+                        out[at + i] = 0
             else:
                 source = np.uint64(zeros if empty else start)  # empty blocks are alike, and the first is in the cache
                 for i in range(length):
@@ -71,6 +74,7 @@ def _ahead(
                     out[at + i] = 0 if size <= level else c
                     big |= not size <= level
             live = big != 0 or not empty
+            found[block] = np.inf if live else 0.0
             if live and not inside:
                 count += 1
                 runs[2 * count - 1] = start
@@ -151,7 +155,7 @@ def _work(
     k, o, w, m = numbers[item], out[item], row(weights, item), row(moduli, item)
     while k[PHASE] != DONE:
         if k[PHASE] < TAIL:
-            _ahead(k, runs[task], o, w, m, vectors, peaks, item, piece, pieces)
+            _ahead(k, runs[task], o, w, m, vectors, peaks, found[item], item, piece, pieces)
         elif k[PHASE] == TAIL:
             _tail(k, runs[task], sums[task], o, w, m)
         else:
@@ -167,7 +171,7 @@ def step(
 ) -> None:  # fmt: skip
     """`Kernels.step` from the `vectors` x, previous x, g and previous g, and their `peaks`.
 
-    `found` comes as zeros and gets the peaks of `out`, where any that is not zero counts as infinite. For complex
+    `found` has the peaks of `out`, before and after, where any that is not zero counts as infinite. For complex
     vectors, `moduli` is room for those, so that no pass but one takes square roots.
     """
     runs, unfinished = np.empty((len(sums), found.shape[1] // pieces + _STRIPE + 4), np.int64), True

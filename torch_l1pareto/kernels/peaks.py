@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from torch_l1pareto.kernels import pool
+
 BLOCK = 64  # entries
 _LONG = 128 * BLOCK  # for fewer entries in all, notes cost more than they save
 
@@ -22,6 +24,19 @@ _notes: dict[int, tuple[weakref.ref[ndarray], Any, ndarray]] = {}
 def room(vector: ndarray) -> ndarray:
     """Zeros in the shape of the peaks of `vector`."""
     return np.zeros((len(vector), -(-vector.shape[1] // BLOCK)))
+
+
+def recycled(like: ndarray) -> tuple[ndarray, ndarray]:
+    """Room for a sparse vector, and peaks that are zero where its blocks already are, and infinite elsewhere.
+
+    Whoever writes to the vector must keep them true, and `note` them: its next user skips the blocks that stay zero.
+    """
+    items, n = like.shape
+    if like.size >= _LONG:
+        return pool.marked((items, n), like.dtype, -(-n // BLOCK))
+    found = np.empty((items, -(-n // BLOCK)))
+    found.fill(np.inf)
+    return pool.empty(like.shape, like.dtype), found
 
 
 def note(vector: ndarray, weights: Any, peaks: ndarray) -> None:
@@ -39,7 +54,11 @@ def recall(vector: ndarray, weights: Any) -> ndarray:
 def note_selection(vector: ndarray, mask: ndarray, a: ndarray, b: ndarray) -> None:
     """For a vector that now has the items of `a` where `mask` is set, and of `b` elsewhere. It may be `a` itself."""
     first, second = _notes.get(id(a)), _notes.get(id(b))
-    if first and second and first[1] is second[1]:
-        note(vector, first[1], np.where(mask[:, None], first[2], second[2]))
+    if not (known := first or second):
+        return
+    ours, theirs = (found[2] if found and found[1] is known[1] else np.inf for found in (first, second))
+    merged = np.where(mask[:, None], ours, theirs)
+    if first and vector is a:
+        first[2][:] = merged  # in place, as they may be `recycled`
     else:
-        _notes.pop(id(vector), None)
+        note(vector, known[1], merged)

@@ -32,18 +32,26 @@ class _Pool:
         self._starts: dict[int, int] = {}  # of the first whole cache line, by the buffer's id
         self._asked: dict[int, int] = {}  # when each size was last wanted
         self._clock = 0
+        self.marks: dict[int, tuple[Any, np.ndarray]] = {}  # by the buffer's id: its last layout, and its marks
 
-    def take(self, shape: tuple[int, ...], dtype: np.dtype[Any], size: int) -> np.ndarray:
+    def take(self, shape: tuple[int, ...], dtype: np.dtype[Any], size: int, marked: bool) -> np.ndarray:
         self._clock = self._asked[size] = self._clock + 1
         buffers = self._buffers.setdefault(size, [])
-        references = _references(buffers)
-        if _UNUSED in references:
-            buffer = buffers.pop(references.index(_UNUSED))  # the likeliest to be in the cache still
+        free = [i for i, references in enumerate(_references(buffers)) if references == _UNUSED]
+        known = [i for i in free if id(buffers[i]) in self.marks] if self.marks else None
+        if known and marked:
+            free = known
+        elif known:
+            free = [i for i in free if i not in known] + known[1:]  # one is kept for the next who can use its marks
+        if free:
+            buffer = buffers.pop(free[0])  # the likeliest to be in the cache still
         else:
             recent = self._clock - _FORGET_AFTER
             self._buffers = {other: kept for other, kept in self._buffers.items() if self._asked[other] > recent}
             buffer = np.empty(size + _LINE, np.uint8)
             self._starts[id(buffer)] = -buffer.ctypes.data % _LINE
+        if not (known and marked):
+            self.marks.pop(id(buffer), None)
         buffers.insert(0, buffer)
         return np.ndarray(shape, dtype, buffer, self._starts[id(buffer)])
 
@@ -69,7 +77,22 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
         # Results would then differ in the last bit from run to run, and that fails torch's gradcheck.
         return np.ndarray(shape, dtype, np.empty(_STRIDE + size, np.uint8), _STRIDE)
     pool = _current.get() if size >= _SMALL else None
-    return np.empty(shape, dtype) if pool is None else pool.take(shape, dtype, size)
+    return np.empty(shape, dtype) if pool is None else pool.take(shape, dtype, size, marked=False)
+
+
+def marked(shape: tuple[int, int], dtype: np.dtype[Any], blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """An array with a mark for each of the `blocks` of a row, which are infinite at first.
+
+    The marks stay with the memory. They come back as the last user left them, if the contents do too.
+    """
+    size, pool = math.prod(shape) * dtype.itemsize, _current.get()
+    if pool is None or size < _SMALL:
+        return empty(shape, dtype), np.full((shape[0], blocks), np.inf)
+    array, layout = pool.take(shape, dtype, size, marked=True), (shape, dtype, blocks)
+    last = pool.marks.get(id(array.base))
+    if last is None or last[0] != layout:
+        last = pool.marks[id(array.base)] = layout, np.full((shape[0], blocks), np.inf)
+    return array, last[1]
 
 
 def zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
