@@ -11,7 +11,7 @@ from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
 from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, flat, shaped, wrap
 
-_THREADED = 2**19  # reals; fewer take so little time that waking a second thread is a risk on a busy machine
+_THREADED = 2**16  # reals; for fewer, a second thread saves little within a solve, and may first have to be woken
 
 
 @helper
