@@ -21,9 +21,13 @@ UNKNOWN = np.empty((0, 0))
 _notes: dict[int, tuple[weakref.ref[ndarray], Any, ndarray]] = {}
 
 
+def _blocks(vector: ndarray) -> int:
+    return -(-vector.shape[1] // BLOCK)
+
+
 def room(vector: ndarray) -> ndarray:
     """Zeros in the shape of the peaks of `vector`."""
-    return np.zeros((len(vector), -(-vector.shape[1] // BLOCK)))
+    return np.zeros((len(vector), _blocks(vector)))
 
 
 def recycled(like: ndarray) -> tuple[ndarray, ndarray]:
@@ -31,12 +35,9 @@ def recycled(like: ndarray) -> tuple[ndarray, ndarray]:
 
     Whoever writes to the vector must keep them true, and `note` them: its next user skips the blocks that stay zero.
     """
-    items, n = like.shape
-    if like.size >= _LONG:
-        return pool.marked((items, n), like.dtype, -(-n // BLOCK))
-    found = np.empty((items, -(-n // BLOCK)))
-    found.fill(np.inf)
-    return pool.empty(like.shape, like.dtype), found
+    if like.size < _LONG:  # it gets no note, through which `note_selection` could keep its peaks true
+        return pool.empty(like.shape, like.dtype), np.full((len(like), _blocks(like)), np.inf)
+    return pool.marked(like.shape, like.dtype, _blocks(like))
 
 
 def note(vector: ndarray, weights: Any, peaks: ndarray) -> None:

@@ -38,8 +38,9 @@ class _Pool:
         self._clock = self._asked[size] = self._clock + 1
         buffers = self._buffers.setdefault(size, [])
         free = [i for i, references in enumerate(_references(buffers)) if references == _UNUSED]
-        known = [i for i in free if id(buffers[i]) in self.marks] if self.marks else None
-        if known and marked:
+        known = [i for i in free if id(buffers[i]) in self.marks] if self.marks else []
+        keep_marks = marked and bool(known)
+        if keep_marks:
             free = known
         elif known:
             free = [i for i in free if i not in known] + known[1:]  # one is kept for the next who can use its marks
@@ -50,7 +51,7 @@ class _Pool:
             self._buffers = {other: kept for other, kept in self._buffers.items() if self._asked[other] > recent}
             buffer = np.empty(size + _LINE, np.uint8)
             self._starts[id(buffer)] = -buffer.ctypes.data % _LINE
-        if not (known and marked):
+        if not keep_marks:  # for a new buffer too, which may have the id of a forgotten one
             self.marks.pop(id(buffer), None)
         buffers.insert(0, buffer)
         return np.ndarray(shape, dtype, buffer, self._starts[id(buffer)])
