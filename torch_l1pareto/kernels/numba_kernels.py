@@ -18,7 +18,6 @@ from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, threads_for
 
 _PARTS: dict[Any, Any] = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
-_SAMPLE = 1024  # entries of a long row from which a cold start guesses the threshold
 _CUT = 0.7  # a step looks for its threshold among the entries above this share of the guess, at first
 
 
@@ -28,12 +27,6 @@ def _real_view(vector: ndarray) -> ndarray:
 
 def _room_for_moduli(vector: ndarray) -> ndarray | None:
     return None if vector.dtype.kind == "f" else empty(vector.shape, _PARTS[vector.dtype])
-
-
-def _room_for_search(c: ndarray, cold: bool) -> tuple[ndarray, ndarray | None, ndarray | None]:
-    """The last arguments of `numba_projection.project`."""
-    moduli, sampled = _room_for_moduli(c), cold and c.shape[1] >= 8 * _SAMPLE
-    return c if moduli is None else moduli, moduli, np.empty((2, _SAMPLE)) if sampled else None
 
 
 def _table(items: int, *columns: Numbers) -> ndarray:
@@ -129,7 +122,8 @@ class NumbaKernels(Kernels):
 
     def _project(self, out: Any, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None) -> Shrunk:
         numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0)
-        room = _room_for_search(c, cold=guess is None)
+        moduli, sample = _room_for_moduli(c), np.empty((2, numba_projection.SAMPLE)) if guess is None else None
+        room = c if moduli is None else moduli, moduli, sample
         sums = _launch(numba_projection.project, c, numbers, out, c, weights, *room)
         return Shrunk(out, self.xp.unpack(numbers)[1], self.xp.unpack(sums)[0])
 
@@ -145,10 +139,9 @@ class NumbaKernels(Kernels):
         return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, guess), radius)
 
     def project_one(self, c: ndarray, radius: float) -> tuple[ndarray, float, float]:
-        out, threads = empty(c.shape, c.dtype), threads_for(c.size)
-        sums, numbers = np.empty((threads, 4)), np.array(((radius, 0.0, -1.0),))
-        numba_projection.project(threads, threads, sums, numbers, out, c, None, *_room_for_search(c, cold=True))
-        theta, norm = numbers.item(1), sum(sums[:, 0].tolist())
+        out, moduli, threads = empty(c.shape, c.dtype), _room_for_moduli(c), threads_for(c.size)
+        arrays = out, c, c if moduli is None else moduli, moduli
+        theta, norm = numba_projection.project_one(threads, threads, float(radius), *arrays)
         return (out, theta, norm) if norm <= radius * leeway(out) else super().project_one(c, radius)
 
     def blend(

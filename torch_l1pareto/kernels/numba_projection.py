@@ -8,6 +8,8 @@ from torch_l1pareto.kernels.numba_scalars import Array, modulus, newton, soft, s
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
 
+SAMPLE = 1024  # entries of a long row from which a cold start guesses the threshold
+
 
 @helper
 def _moduli(task: int, pieces: int, out: Array, c: Array) -> None:
@@ -21,6 +23,8 @@ def _moduli(task: int, pieces: int, out: Array, c: Array) -> None:
 def _guess(item: int, numbers: Array, sample: Array, m: Array, weights: Array) -> None:
     """Set θ to about that of a sample alone, for which `sample` has room: its moduli, then its weights."""
     values, w, theta = sample[0], sample[1], 0.0
+    if m.shape[1] < 8 * values.size:
+        return
     stride = m.shape[1] // values.size - 1 | 1  # odd, so as not to keep to a few columns of an image
     for j in range(values.size):
         values[j], w[j] = modulus(m[item, j * stride]), 1.0
@@ -111,7 +115,7 @@ def project(
     """Find θ and, given `out`, `shrink` by it. `numbers` is as in `newton`.
 
     m has the moduli of c, so that no pass but one takes square roots. It is c itself, or is to be filled as `fill`.
-    Given room for a `sample`, the search starts from the θ of one.
+    Given room for a `sample`, the search in a long row starts from the θ of one.
     """
     if fill is not None:
         spread(team, len(sums), _moduli, (pieces, fill, c))
@@ -133,3 +137,22 @@ def project(
             spread(team, len(sums), _shrink, (pieces, sums, numbers, out, c, m, weights))
             if _confirmed(pieces, sums, numbers):
                 return
+
+
+_project = project.compiled
+
+
+@Threaded
+def project_one(
+    team: int, pieces: int, radius: float, out: Array, c: Array, m: Array, fill: Array
+) -> tuple[float, float]:
+    """A cold `project` of one row without weights, which gives θ and the norm.
+
+    Its small arrays are made here, as passing them would take as long as a pass. Large ones need NumPy's huge pages.
+    """
+    sums, numbers = np.empty((pieces, 4)), np.empty((1, 3))
+    numbers[0, 0], numbers[0, 1], numbers[0, 2], norm = radius, 0.0, -1.0, 0.0
+    _project(team, pieces, sums, numbers, out, c, None, m, fill, np.empty((2, SAMPLE)))
+    for task in range(pieces):
+        norm += sums[task, 0]
+    return numbers[0, 1], norm

@@ -59,17 +59,17 @@ class Threaded:
     """Decorates a kernel that hands its first argument to `spread`. Call it with a number of threads in that place."""
 
     def __init__(self, function: Any) -> None:
-        self._kernel = serial(function)
+        self.compiled = serial(function)
 
     def __call__(self, threads: int, *arguments: Any) -> Any:
         if threads == 1 or not _pool.acquire(blocking=False):
-            return self._kernel(0, *arguments)
+            return self.compiled(0, *arguments)
         torch_threads = torch.get_num_threads()
         numba_threads = threads if threads == _MOST else numba.get_num_threads()  # asking takes a microsecond
         try:
             if numba_threads != threads:
                 numba.set_num_threads(threads)
-            return self._kernel(_team().address, *arguments)
+            return self.compiled(_team().address, *arguments)
         finally:
             if numba_threads != threads:
                 numba.set_num_threads(numba_threads)
