@@ -54,7 +54,8 @@ def two_threads():
 
 @pytest.fixture
 def iterative(monkeypatch):
-    """Make small dense matrices take the path of every other operator, and not the active-set method."""
+    """Make small dense matrices take the path of every other operator, in the solve and in its backward pass."""
+    monkeypatch.setattr("torch_l1pareto._factored._SMALL", 0)
     for limit in ("_SMALL", "_LARGE"):
         monkeypatch.setattr(f"torch_l1pareto.solver.active_set.{limit}", 0)
 
@@ -65,6 +66,13 @@ def method(request):
     if request.param == "iterative":
         request.getfixturevalue("iterative")
     return "spg" if request.param == "spg" else "auto"
+
+
+@pytest.fixture(params=["factored", "iterated"])
+def either_backward(request, monkeypatch):
+    """Each way to solve the backward system of a small real matrix."""
+    if request.param == "iterated":
+        monkeypatch.setattr("torch_l1pareto._factored._SMALL", 0)
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._conjugate import least_squares
+from torch_l1pareto._factored import can_factor, solve_factored
 from torch_l1pareto._support import Conditions, Terms, unit_of
 from torch_l1pareto.kernels.interface import Kernels
 from torch_l1pareto.norms import NonNegativeL1
@@ -126,10 +127,13 @@ def _solve_system(
 
     tol = max(min(_TOLERANCE * options.tol, 0.01), 10 * eps)
     flat = max(min(options.tol, 1e-3), 1000 * eps)  # the solve did not determine x along flatter directions either
-    outcome = least_squares(
-        kernels, system, system.project(rhs)[0], tol, flat, options.max_iter, xp.from_tensor(patience)
-    )
-    p = system.transform(system.project(outcome.z)[0])
+    remaining, known = system.project(rhs)[0], None
+    if can_factor(system):
+        known, regular = solve_factored(system, kernels.to_tensor(remaining), flat)
+        remaining = kernels.combine((xp.from_tensor((~regular).double()), remaining))
+    outcome = least_squares(kernels, system, remaining, tol, flat, options.max_iter, xp.from_tensor(patience))
+    z = outcome.z if known is None else kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))
+    p = system.transform(system.project(z)[0])
     Ap = products.forward(p)
     left = kernels.combine((1.0, rhs), (-1.0, system.transform(products.adjoint(Ap))))
     q = xp.to_tensor(system.project(left)[2]).to(unit.dtype).unsqueeze(1)

@@ -31,7 +31,7 @@ NORMS = {
 
 @pytest.mark.parametrize("dtype", DOUBLE)
 @pytest.mark.parametrize("form", FORMS)
-def test_every_entry_of_the_jacobian(form, dtype):
+def test_every_entry_of_the_jacobian(form, dtype, either_backward):
     A, b, _ = sparse_problem(3, 4, 2, dtype=dtype)
     check_gradients(lambda *a: outputs(FORMS[form](*a, **TIGHT)), A, b, parameter_for(form) / 2, fast_mode=False)
 
@@ -54,7 +54,7 @@ def test_every_norm(form, norm, dtype, real):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_batches_broadcast(form):
+def test_batches_broadcast(form, either_backward):
     A = torch.randn(2, 1, 6, 10, dtype=torch.float64) / 6**0.5
     b, w = torch.randn(3, 6, dtype=torch.float64), 0.5 + torch.rand(3, 1, dtype=torch.float64)
     parameter = parameter_for(form) * torch.tensor([[1.0], [0.8]], dtype=torch.float64)
@@ -113,7 +113,7 @@ def test_coil_maps_and_mask():
 
 
 @pytest.mark.parametrize("dtype", DOUBLE)
-def test_basis_pursuit_along_directions_that_keep_the_support(dtype):
+def test_basis_pursuit_along_directions_that_keep_the_support(dtype, either_backward):
     A, _, x = sparse_problem(12, 16, 2, dtype=dtype)
 
     def solve(A, values, w):
@@ -124,18 +124,18 @@ def test_basis_pursuit_along_directions_that_keep_the_support(dtype):
 
 
 @pytest.mark.parametrize("dtype", DOUBLE)
-def test_basis_pursuit_with_a_square_matrix(dtype):
+def test_basis_pursuit_with_a_square_matrix(dtype, either_backward):
     A, b = torch.randn(4, 4, dtype=dtype) + 4 * torch.eye(4), torch.randn(4, dtype=dtype)
     check_gradients(lambda A, b: outputs(l1.bp(A, b, **TIGHT))[:3], A, b)
 
 
-def test_basis_pursuit_at_a_vertex():
+def test_basis_pursuit_at_a_vertex(either_backward):
     A, b = torch.randn(4, 8, dtype=torch.float64), torch.randn(4, dtype=torch.float64)
     check_gradients(lambda A, b: outputs(l1.bp(A, b, **TIGHT))[:3], A, b)
 
 
 @pytest.mark.parametrize("dtype", DOUBLE)
-def test_lasso_whose_constraint_is_slack(dtype):
+def test_lasso_whose_constraint_is_slack(dtype, either_backward):
     A, b = torch.randn(8, 3, dtype=dtype), torch.randn(8, dtype=dtype)
     check_gradients(lambda *a: outputs(l1.lasso(*a, **TIGHT)), A, b, torch.tensor(50.0, dtype=torch.float64))
 

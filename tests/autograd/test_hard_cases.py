@@ -79,7 +79,7 @@ def test_a_redundant_frame_in_single_precision():
 
 @pytest.mark.parametrize("dtype", DOUBLE)
 @pytest.mark.parametrize("form, parameter", [("bpdn", 0.0), ("bpdn", 0.2), ("lasso", 13.0), ("penalized", 0.05)])
-def test_default_tolerances_in_single_precision(form, parameter, dtype):
+def test_default_tolerances_in_single_precision(form, parameter, dtype, either_backward):
     A, b, _ = sparse_problem(64, 256, 10, (4,), dtype, noise=0.2 if parameter else 0.0)
     v, single = torch.randn(4, 256, dtype=dtype), torch.complex64 if dtype.is_complex else torch.float32
 
@@ -93,7 +93,7 @@ def test_default_tolerances_in_single_precision(form, parameter, dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 @pytest.mark.parametrize("data, gain", [(1e-12, 1), (1e13, 1), (1, 1e-6), (1, 1e6)])
-def test_units(data, gain, dtype):
+def test_units(data, gain, dtype, either_backward):
     def loss(A, b, sigma):
         return l1.bpdn(A, b, sigma).x.real.sum()
 
@@ -109,7 +109,7 @@ def test_columns_of_very_different_sizes():
     assert_close(found, 1 / d, atol=0, rtol=0.02)
 
 
-def test_entries_that_underflow():
+def test_entries_that_underflow(either_backward):
     b = torch.tensor([0, 1e-23, 1e-40, 3 + 4j], dtype=torch.complex64)
     for form, parameter in [(l1.bpdn, 0.0), (l1.bpdn, 1.0), (l1.lasso, 2.0), (l1.lasso, 9.0), (l1.penalized, 1e-30)]:
         for part in (b, b[:3]):
@@ -138,7 +138,7 @@ def test_a_finished_item_stops_costing_work():
     assert A.seen.count(2) <= 10 < A.seen.count(1) - 10
 
 
-def test_an_infeasible_item_has_the_gradient_of_its_least_squares_fit():
+def test_an_infeasible_item_has_the_gradient_of_its_least_squares_fit(either_backward):
     def loss(b, sigma):
         return l1.bpdn(EYE[:, :1], b, sigma, on_failure="ignore").x.sum()
 
@@ -146,14 +146,14 @@ def test_an_infeasible_item_has_the_gradient_of_its_least_squares_fit():
     assert_close((at_b, at_sigma), (number([[1, 0], [1, 0]]), number([-1, 0])), atol=1e-3, rtol=0)
 
 
-def test_a_nonfinite_item_harms_no_other():
+def test_a_nonfinite_item_harms_no_other(either_backward):
     A = torch.stack([EYE, EYE * torch.nan])
     at_A, at_b = gradients(lambda A, b: l1.lasso(A, b, 5.0, on_failure="ignore").x.sum(0)[0], A, B)
     assert_close(at_b, number([0.5, -0.5]))
     assert at_A[0].isfinite().all() and not at_A[1].any()
 
 
-def test_a_nonfinite_cotangent_stays_in_its_item():
+def test_a_nonfinite_cotangent_stays_in_its_item(either_backward):
     b = B.repeat(2, 1).requires_grad_()
     l1.penalized(EYE, b, 1.0).x.backward(number([[1, 2], [torch.inf, 0]]))
     assert_close(b.grad[0], number([1, 2]))
@@ -177,7 +177,7 @@ def test_gradients_are_finite_after_any_number_of_iterations(form, max_iter):
     assert all(gradient.isfinite().all() for gradient in found)
 
 
-def test_a_failed_backward_solve_says_so():
+def test_a_failed_backward_solve_says_so(iterative):
     A, b, _ = sparse_problem(20, 40, 8, (2,))
     start, b = l1.lasso(A, b, 8.0, **TIGHT), b.requires_grad_()
 
