@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -50,10 +51,11 @@ def _column_norms(problem: Problem) -> Tensor:
     if products.shared and len(b) > 1:
         products, b = products.take(kernels, np.zeros(1, np.int64)), b[:1]
     probes = (_random(b.shape[1:], b.dtype, b.device, seed).expand_as(b).contiguous() for seed in range(_PROBES))
-    squares: Any = sum(kernels.to_tensor(products.adjoint(kernels.from_tensor(y))).abs().square() for y in probes)
+    squares = (kernels.to_tensor(products.adjoint(kernels.from_tensor(y))).abs().square_() for y in probes)
+    total = reduce(Tensor.add_, squares)  # in place, as the allocator may keep what temporaries have freed
     if products is not problem.products:
         problem.products.count += _PROBES
-    return squares.sqrt()
+    return total.sqrt_()
 
 
 def rescale(problem: Problem, record: Record) -> tuple[Problem, Record]:
@@ -66,7 +68,7 @@ def rescale(problem: Problem, record: Record) -> tuple[Problem, Record]:
     wanted = (largest > _OUTSIZED * typical) & largest.isfinite()
     if not wanted.any():
         return problem, record
-    diagonal = torch.where(wanted, (norms.clamp(typical / _TARGET, typical * _TARGET) / norms).clamp(max=1e3), 1.0)
+    diagonal = norms.clamp(typical / _TARGET, typical * _TARGET).div_(norms).clamp_(max=1e3).masked_fill_(~wanted, 1.0)
     weights = diagonal if problem.gauge.weights is None else diagonal * kernels.to_tensor(problem.gauge.weights)
     problem = problem.replace(
         products=Rescaled(problem.products, diagonal), gauge=Gauge(kernels, kernels.from_tensor(weights))
