@@ -17,11 +17,8 @@ _STRIDE = 256  # bytes; the most that one turn of a vectorised loop reads
 _FORGET_AFTER = 100  # requests for other sizes, as after the batch has shrunk
 
 
-def _references(buffers: list[np.ndarray]) -> list[int]:
-    return [sys.getrefcount(buffer) for buffer in buffers]
-
-
-_UNUSED = _references([np.empty(0)])[0]
+_probe = [np.empty(0)]
+_UNUSED = sys.getrefcount(_probe[0])  # of an array that only a list holds
 
 
 class _Pool:
@@ -34,24 +31,28 @@ class _Pool:
         self._clock = 0
         self.marks: dict[int, tuple[Any, np.ndarray]] = {}  # by the buffer's id: its last layout, and its marks
 
+    def _choose(self, buffers: list[np.ndarray], marked: bool) -> int | None:
+        """A free buffer that has marks if they are wanted, and otherwise none. The latest is likeliest to be cached."""
+        others = []
+        for i in range(len(buffers)):
+            if sys.getrefcount(buffers[i]) == _UNUSED:
+                if (id(buffers[i]) in self.marks) == marked:
+                    return i
+                others.append(i)
+        spare = others if marked else others[1:]  # one is kept for the next who can use its marks
+        return spare[0] if spare else None
+
     def take(self, shape: tuple[int, ...], dtype: np.dtype[Any], size: int, marked: bool) -> np.ndarray:
         self._clock = self._asked[size] = self._clock + 1
         buffers = self._buffers.setdefault(size, [])
-        free = [i for i, references in enumerate(_references(buffers)) if references == _UNUSED]
-        known = [i for i in free if id(buffers[i]) in self.marks] if self.marks else []
-        keep_marks = marked and bool(known)
-        if keep_marks:
-            free = known
-        elif known:
-            free = [i for i in free if i not in known] + known[1:]  # one is kept for the next who can use its marks
-        if free:
-            buffer = buffers.pop(free[0])  # the likeliest to be in the cache still
+        if (chosen := self._choose(buffers, marked)) is not None:
+            buffer = buffers.pop(chosen)
         else:
             recent = self._clock - _FORGET_AFTER
             self._buffers = {other: kept for other, kept in self._buffers.items() if self._asked[other] > recent}
             buffer = np.empty(size + _LINE, np.uint8)
             self._starts[id(buffer)] = -buffer.ctypes.data % _LINE
-        if not keep_marks:  # for a new buffer too, which may have the id of a forgotten one
+        if not marked or chosen is None:  # a new buffer may have the id of a forgotten one
             self.marks.pop(id(buffer), None)
         buffers.insert(0, buffer)
         return np.ndarray(shape, dtype, buffer, self._starts[id(buffer)])
