@@ -75,6 +75,8 @@ def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
             *kernels.project(a, w, s * shape[1] / 4),
             *kernels.step((a, b), (c, d), s, t, w, u, None),
             *kernels.step((a, b), (c, d), s, t, w, u, u * shape[1] / 4),
+            *kernels.describe_step(kernels.shrink(a, w, s), (b, c), t),
+            kernels.multiply(a, kernels.from_tensor(weight if weighted else tensors[0].abs())),
             *kernels.residual(a, b, (c, d), s),
             kernels.patch(s > 0.3, kernels.combine((1.0, a)), b),
             *kernels.ascend(a, b, s, (t, c)),

@@ -129,6 +129,10 @@ class Kernels(ABC):
         """The squared two-norm of a combination."""
         return self.combine_measured(*terms)[1]
 
+    def multiply(self, v: Vector, factors: Weights) -> Vector:
+        """Each entry times its factor."""
+        return self.from_tensor(self.to_tensor(v) * self.to_tensor(factors))
+
     def clip(self, p: Vector, z: Vector, step: Numbers, weights: Weights) -> Vector:
         """p + step·z with each modulus cut down to its weight: the nearest point in the dual norm's unit ball."""
         c = self.combine((1.0, p), (step, z))

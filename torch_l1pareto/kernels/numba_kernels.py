@@ -99,6 +99,11 @@ class NumbaKernels(Kernels):
     def norm2(self, *terms: Term) -> Numbers:
         return self.xp.unpack(self._combine(terms, 0)[1])[0]
 
+    def multiply(self, v: ndarray, factors: ndarray) -> ndarray:
+        out = empty(v.shape, v.dtype)
+        _launch(loops.multiply, v, out, v, factors)
+        return out
+
     def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
         out = empty(p.shape, p.dtype)
         _launch(loops.clip, p, _table(len(p), step), out, p, z, weights)
@@ -158,6 +163,10 @@ class NumbaKernels(Kernels):
         arrays = map(_real_view, (r, v, b, Ax, u, anchor))
         sums = self.xp.unpack(_launch(loops.ascend, b, _table(len(b), length, first, second), *arrays))
         return Ascent(r, sums[0], v, sums[1], sums[2])
+
+    def describe_step(self, new: Shrunk, x: tuple[ndarray, ndarray], momentum: Numbers) -> Step:
+        sums = _launch(loops.describe, new.x, _table(len(new.x), momentum), *map(_real_view, (new.x, *x)))
+        return Step(*new, *self.xp.unpack(sums)[:3])
 
     def step(
         self,

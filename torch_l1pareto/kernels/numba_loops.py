@@ -86,6 +86,39 @@ def residual(
 
 
 @helper
+def _describe(task: int, pieces: int, sums: Array, numbers: Array, new: Array, x: Array, previous: Array) -> None:
+    item, lo, hi = span(task, pieces, new.shape[1])
+    p, q, r = new[item, lo:hi], x[item, lo:hi], previous[item, lo:hi]
+    momentum, length2, alignment, size2 = numbers[item, 0], 0.0, 0.0, 0.0
+    for j in range(p.size):
+        value, old = np.float64(p[j]), np.float64(q[j])
+        move = value - old
+        d = move - momentum * (old - r[j])
+        length2 += d * d
+        alignment += d * move
+        size2 += value * value
+    sums[task, 0], sums[task, 1], sums[task, 2] = length2, alignment, size2
+
+
+@Threaded
+def describe(team: int, pieces: int, sums: Array, numbers: Array, new: Array, x: Array, previous: Array) -> None:
+    spread(team, len(sums), _describe, (pieces, sums, numbers, new, x, previous))
+
+
+@helper
+def _multiply(task: int, pieces: int, out: Array, v: Array, factors: Array) -> None:
+    item, lo, hi = span(task, pieces, v.shape[1])
+    o, p, q = out[item, lo:hi], v[item, lo:hi], factors[item % len(factors), lo:hi]
+    for j in range(o.size):
+        o[j] = times(q[j], p[j])
+
+
+@Threaded
+def multiply(team: int, pieces: int, sums: Array, out: Array, v: Array, factors: Array) -> None:
+    spread(team, len(sums), _multiply, (pieces, out, v, factors))
+
+
+@helper
 def _ascend(
     task: int,
     pieces: int,

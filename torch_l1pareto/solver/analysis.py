@@ -22,8 +22,8 @@ from torch_l1pareto.solver.analysis_method import Nested
 from torch_l1pareto.solver.analysis_record import Analysis, AnalysisProblem, AnalysisRecord
 from torch_l1pareto.solver.chunks import Chunk, chunk_size, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
-from torch_l1pareto.solver.gauge import gauge_of
 from torch_l1pareto.solver.monitor import Monitor
+from torch_l1pareto.solver.norm_gauges import gauge_of
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.packing import packed
 from torch_l1pareto.solver.problem import flatten, prepare

@@ -12,8 +12,9 @@ from torch_l1pareto.kernels.interface import Kernels, Vector
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop.convert import Shape, complex_dtype, real_dtype
 from torch_l1pareto.solver.forms import Form
-from torch_l1pareto.solver.gauge import Gauge, gauge_of
+from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.norm_gauges import gauge_of
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request, check_finite

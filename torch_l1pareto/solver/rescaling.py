@@ -29,7 +29,7 @@ class Rescaled(PerItem):
         self.inner, self.diagonal, self.kernels = inner, diagonal, inner.kernels
 
     def original(self, x: Vector) -> Vector:
-        return self.kernels.from_tensor(self.kernels.to_tensor(x) * self.diagonal)
+        return self.kernels.multiply(x, self.kernels.from_tensor(self.diagonal))
 
     def forward(self, x: Vector) -> Vector:
         return self.inner.forward(self.original(x))

@@ -1,0 +1,140 @@
+"""The two-norms of groups of entries, and scaling each group to a new one. Tasks are as in `numba_loops`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from torch_l1pareto.kernels.numba_scalars import Array, inner, span, times
+from torch_l1pareto.kernels.pool import empty
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
+
+_RUN = 1024  # groups whose sums stay in the nearest cache while their entries are added
+_SHORTEST = 16  # neighbouring groups; for fewer, a vectorised loop does not pay
+
+
+@helper
+def _stacked_moduli(task: int, tasks: int, moduli: Array, c: Array) -> None:
+    """For c as `(slabs, entries of a group, groups)`, and the moduli as `(slabs, groups)`."""
+    runs = -(-c.shape[2] // _RUN)
+    _, first, last = span(task, tasks, len(c) * runs)
+    for job in range(first, last):
+        slab, lo = job // runs, job % runs * _RUN
+        m = moduli[slab, lo : lo + _RUN]
+        for j in range(m.size):
+            m[j] = 0
+        for entry in range(c.shape[1]):
+            p = c[slab, entry, lo : lo + _RUN]
+            for j in range(m.size):
+                m[j] += inner(p[j], p[j])
+        for j in range(m.size):
+            m[j] = math.sqrt(m[j])
+
+
+@Threaded
+def stacked_moduli(team: int, tasks: int, moduli: Array, c: Array) -> None:
+    spread(team, tasks, _stacked_moduli, (tasks, moduli, c))
+
+
+@helper
+def _to_factors(spent: Array, wanted: Array) -> None:
+    for j in range(spent.size):
+        spent[j] = 0.0 if wanted[j] == 0 else np.float64(wanted[j]) / spent[j]
+
+
+@helper
+def _stacked_resize(task: int, tasks: int, out: Array, c: Array, spent: Array, wanted: Array) -> None:
+    runs = -(-c.shape[2] // _RUN)
+    _, first, last = span(task, tasks, len(c) * runs)
+    for job in range(first, last):
+        slab, lo = job // runs, job % runs * _RUN
+        factors = spent[slab, lo : lo + _RUN]
+        _to_factors(factors, wanted[slab, lo : lo + _RUN])
+        for entry in range(c.shape[1]):
+            o, p = out[slab, entry, lo : lo + _RUN], c[slab, entry, lo : lo + _RUN]
+            for j in range(o.size):
+                o[j] = times(factors[j], p[j])
+
+
+@Threaded
+def stacked_resize(team: int, tasks: int, out: Array, c: Array, spent: Array, wanted: Array) -> None:
+    spread(team, tasks, _stacked_resize, (tasks, out, c, spent, wanted))
+
+
+@helper
+def _labelled_moduli(item: int, labels: Array, moduli: Array, c: Array) -> None:
+    m, p = moduli[item], c[item]
+    for j in range(m.size):
+        m[j] = 0
+    for j in range(p.size):
+        m[labels[j]] += inner(p[j], p[j])
+    for j in range(m.size):
+        m[j] = math.sqrt(m[j])
+
+
+@Threaded
+def labelled_moduli(team: int, labels: Array, moduli: Array, c: Array) -> None:
+    spread(team, len(c), _labelled_moduli, (labels, moduli, c))
+
+
+@helper
+def _labelled_resize(item: int, labels: Array, out: Array, c: Array, spent: Array, wanted: Array) -> None:
+    o, p, factors = out[item], c[item], spent[item]
+    _to_factors(factors, wanted[item])
+    for j in range(o.size):
+        o[j] = times(factors[labels[j]], p[j])
+
+
+@Threaded
+def labelled_resize(team: int, labels: Array, out: Array, c: Array, spent: Array, wanted: Array) -> None:
+    spread(team, len(c), _labelled_resize, (labels, out, c, spent, wanted))
+
+
+class Labelled:
+    """Groups of any form, for vectors `(items, n)`. A thread takes whole items."""
+
+    def __init__(self, labels: ndarray, count: int) -> None:
+        """Each of the n `labels` must be under `count`: the loops do not check."""
+        self._labels, self._count = labels.astype(np.uint32).ravel(), count
+
+    def moduli(self, c: ndarray) -> ndarray:
+        moduli = empty((len(c), self._count), c.real.dtype)
+        labelled_moduli(min(threads_for(c.size), len(c)), self._labels, moduli, c)
+        return moduli
+
+    def resize(self, c: ndarray, spent: ndarray, wanted: ndarray) -> ndarray:
+        """c with its groups scaled from the moduli `spent`, which are overwritten, to those `wanted`."""
+        out = empty(c.shape, c.dtype)
+        labelled_resize(min(threads_for(c.size), len(c)), self._labels, out, c, spent, wanted)
+        return out
+
+
+class Stacked:
+    """As `Labelled`, for groups that run along the middle axis of `(-1, size, stride)`."""
+
+    def __init__(self, size: int, stride: int) -> None:
+        self._shape = -1, size, stride
+
+    def moduli(self, c: ndarray) -> ndarray:
+        (_, size, stride), threads = self._shape, threads_for(c.size)
+        moduli = empty((len(c), c.shape[1] // size), c.real.dtype)
+        stacked_moduli(threads, threads, moduli.reshape(-1, stride), c.reshape(self._shape))
+        return moduli
+
+    def resize(self, c: ndarray, spent: ndarray, wanted: ndarray) -> ndarray:
+        out, threads, shape = empty(c.shape, c.dtype), threads_for(c.size), self._shape
+        moduli = spent.reshape(-1, shape[2]), wanted.reshape(-1, shape[2])
+        stacked_resize(threads, threads, out.reshape(shape), c.reshape(shape), *moduli)
+        return out
+
+
+def along_axes(shape: tuple[int, ...], axes: tuple[int, ...]) -> Labelled | Stacked:
+    """The groups that run along these increasing `axes` of an item."""
+    stride = math.prod(shape[axes[-1] + 1 :])
+    if axes[-1] - axes[0] < len(axes) and stride >= _SHORTEST:
+        return Stacked(math.prod(shape[axis] for axis in axes), stride)
+    others = [1 if axis in axes else size for axis, size in enumerate(shape)]
+    return Labelled(np.broadcast_to(np.arange(math.prod(others)).reshape(others), shape), math.prod(others))
