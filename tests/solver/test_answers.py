@@ -45,6 +45,26 @@ def test_basis_pursuit_beyond_recovery_agrees_with_a_linear_program(method):
     assert_proved("bpdn", A, b, 0.0, sol)
 
 
+def non_negative_batch(items, dtype):
+    """Nearly as many nonzeros as can be recovered, so that solves reach the later stages."""
+    A = torch.randn(items, 60, 128, dtype=dtype) / 60**0.5
+    return A, torch.rand(items, 128, dtype=dtype) * (torch.rand(items, 128) < 0.22), 0.3 + torch.rand(128, dtype=dtype)
+
+
+def assert_linear_programs_agree(A, b, weights, sol):
+    assert sol.converged.all() and (sol.x >= 0).all()
+    optima = [linprog(weights.numpy(), A_eq=M.numpy(), b_eq=v.numpy()).fun for M, v in zip(A, b, strict=True)]
+    np.testing.assert_allclose((sol.x * weights).sum(1), optima, rtol=0.011)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_non_negative_basis_pursuit_does_not_diverge(dtype):
+    """The primal-dual finish starts with steps that may be too long, and must notice that under x ≥ 0 too."""
+    A, x, weights = non_negative_batch(24, dtype)
+    b = (A @ x.unsqueeze(2)).squeeze(2)
+    assert_linear_programs_agree(A, b, weights, l1.bp(A, b, norm=l1.NonNegativeL1(weights)))
+
+
 WEIGHTS = np.linspace(0.5, 2, 48)
 LABELS = np.arange(48) % 7 * 10 - 20
 

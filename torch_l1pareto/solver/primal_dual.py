@@ -37,7 +37,7 @@ class PrimalDual(Method):
         self.c, self.u = kernels.combine((1.0, self.anchor[0])), ((1.0, self.anchor[1]),)
         self.x, _, self.norm = problem.gauge.shrink(self.c, s)
         self.origin = (x, y)  # of the last restart
-        self.reviewed = (x, r)
+        self.previous: tuple[Vector, ...] = ()  # x and r, one step before a review
         self.age = xp.full(self.omega, 0)  # steps since the last restart
         self.first_error = self.last_error = self.age + math.inf
         self.frozen = self.age != 0
@@ -60,6 +60,7 @@ class PrimalDual(Method):
         if self.polisher.due():
             self.polisher.polish(problem, record, point.norm, point.rnorm, v, g, reach=0.5)
         restart = self._review(record, point, v, v_norm2, g, kept) if self.steps % _REVIEW_EVERY == 0 else None
+        self.previous = (x, r) if (self.steps + 1) % _REVIEW_EVERY == 0 else ()
         (s, t), share = self._lengths(), self.age / (self.age + 1)
         new, pull = 2 * share, 1 - share
         if restart is not None:  # where age, and so share, is zero
@@ -84,11 +85,11 @@ class PrimalDual(Method):
         x_size2, noise = kernels.measure(x, x)[0], 16 * self.problem.eps
         self.frozen = error**2 <= noise**2 * (x_size2 / s + v_norm2 / t)
 
-        # Steps that are too long for A make the iterates oscillate along the direction that shows it.
-        moved = kernels.norm2((1.0, x), (-1.0, self.reviewed[0])) ** 0.5 + noise * x_size2**0.5
-        seen = kernels.norm2((1.0, r), (-1.0, self.reviewed[1])) / moved**2
+        # Steps that are too long for A make the iterates oscillate along the direction that shows it. Only neighbouring
+        # steps show all of it: under x ≥ 0, every other iterate holds the same half.
+        moved = kernels.norm2((1.0, x), (-1.0, self.previous[0])) ** 0.5 + noise * x_size2**0.5
+        seen = kernels.norm2((1.0, r), (-1.0, self.previous[1])) / moved**2
         unstable = (seen > self.curvature) & (moved > 0)
-        self.reviewed = (x, r)
 
         self.first_error = xp.where(self.first_error == math.inf, error, self.first_error)
         rising = (error < 0.8 * self.first_error) & (error > self.last_error)
