@@ -65,6 +65,15 @@ def test_non_negative_basis_pursuit_does_not_diverge(dtype):
     assert_linear_programs_agree(A, b, weights, l1.bp(A, b, norm=l1.NonNegativeL1(weights)))
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+def test_non_negative_columns_of_very_different_sizes(weighted):
+    A, x, weights = non_negative_batch(4, torch.float64)
+    A, weights = A * torch.logspace(-1, 1, 128), weights if weighted else None
+    b = (A @ x.unsqueeze(2)).squeeze(2)
+    sol = l1.bp(A, b, norm=l1.NonNegativeL1(weights), max_iter=4000)
+    assert_linear_programs_agree(A, b, weights if weighted else torch.ones(128), sol)
+
+
 WEIGHTS = np.linspace(0.5, 2, 48)
 LABELS = np.arange(48) % 7 * 10 - 20
 

@@ -43,6 +43,9 @@ class Gauge(PerItem):
         """As `Kernels.blend`."""
         return self.kernels.blend(spent, others, self.weights, threshold)
 
+    def reweighted(self, weights: Weights) -> Self:
+        return self.replace(weights=weights)
+
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
         shared = self.weights is None or len(self.weights) == 1
-        return self if shared else self.replace(weights=kernels.take(self.weights, index))
+        return self if shared else self.reweighted(kernels.take(self.weights, index))

@@ -75,8 +75,8 @@ class NormGauge(Gauge):
         c = self.kernels.combine(spent, *others)
         return c, self.shrink(c, threshold)
 
-    def take(self, kernels: Kernels, index: np.ndarray) -> Self:
-        return type(self)(kernels, super().take(kernels, index).weights, self.norm, self.shape)
+    def reweighted(self, weights: Weights) -> Self:
+        return type(self)(self.kernels, weights, self.norm, self.shape)
 
 
 class ModulusGauge(NormGauge):

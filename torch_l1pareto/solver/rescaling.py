@@ -14,6 +14,7 @@ from torch_l1pareto.kernels.numbers import upload
 from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 
@@ -60,7 +61,7 @@ def _column_norms(problem: Problem) -> Tensor:
 
 def rescale(problem: Problem, record: Record) -> tuple[Problem, Record]:
     """The problem and its record in better variables, if the norm is entrywise and the columns call for it."""
-    if type(problem.gauge) is not Gauge:
+    if type(problem.gauge) not in (Gauge, NonNegativeGauge):
         return problem, record
     kernels, norms = problem.kernels, _column_norms(problem)
     largest = norms.amax(1, keepdim=True)
@@ -71,6 +72,6 @@ def rescale(problem: Problem, record: Record) -> tuple[Problem, Record]:
     diagonal = norms.clamp(typical / _TARGET, typical * _TARGET).div_(norms).clamp_(max=1e3).masked_fill_(~wanted, 1.0)
     weights = diagonal if problem.gauge.weights is None else diagonal * kernels.to_tensor(problem.gauge.weights)
     problem = problem.replace(
-        products=Rescaled(problem.products, diagonal), gauge=Gauge(kernels, kernels.from_tensor(weights))
+        products=Rescaled(problem.products, diagonal), gauge=problem.gauge.reweighted(kernels.from_tensor(weights))
     )
     return problem, record.replace(x=kernels.from_tensor(kernels.to_tensor(record.x) / diagonal))
