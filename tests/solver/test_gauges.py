@@ -61,6 +61,13 @@ def test_groups_are_those_of_numpy(dim, dtype, items, weighted, two_threads):
     assert np.array_equal(c.numpy(), values)
 
 
+@pytest.mark.parametrize("shape, dim", [((2, 400_000), 1), ((400_000, 2), 0), ((50_000, 16), 0)])
+def test_long_groups_keep_single_precision(shape, dim):
+    x = np.full((1, 800_000), 0.1, np.float32)
+    gauge = gauge_of(NumbaKernels(True), l1.GroupL1(dim=dim), shape, (), torch.float32, CPU)
+    assert gauge.dual(x) == pytest.approx(0.1 * shape[dim] ** 0.5, rel=2e-7)
+
+
 @pytest.mark.parametrize("radius", [None, 0.0, 300.0, 1e9])
 @pytest.mark.parametrize("norm", [l1.NonNegativeL1(0.5 + torch.arange(2100) / 2100), l1.GroupL1(dim=1)], ids=repr)
 @np.errstate(invalid="ignore")

@@ -1,4 +1,4 @@
-"""The two-norms of groups of entries, and scaling each group to a new one. Tasks are as in `numba_loops`."""
+"""The two-norms of groups of entries, and scaling each group to a new one. Sums run in double precision."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_l1pareto.kernels.numba_scalars import Array, inner, span, times
+from torch_l1pareto.kernels.numba_scalars import Array, inner, span, times, wide
 from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
@@ -17,32 +17,68 @@ _SHORTEST = 16  # neighbouring groups; for fewer, a vectorised loop does not pay
 
 
 @helper
-def _stacked_moduli(task: int, tasks: int, moduli: Array, c: Array) -> None:
-    """For c as `(slabs, entries of a group, groups)`, and the moduli as `(slabs, groups)`."""
-    runs = -(-c.shape[2] // _RUN)
-    _, first, last = span(task, tasks, len(c) * runs)
+def _square(z: Array) -> float:
+    return inner(wide(z), wide(z))
+
+
+@helper
+def _row_moduli(task: int, tasks: int, moduli: Array, c: Array) -> None:
+    """For c as `(groups, entries of a group)`."""
+    _, first, last = span(task, tasks, len(c))
+    for group in range(first, last):
+        p, total = c[group], 0.0
+        for j in range(p.size):
+            total += _square(p[j])
+        moduli[group] = math.sqrt(total)
+
+
+@Threaded
+def row_moduli(team: int, tasks: int, moduli: Array, c: Array) -> None:
+    spread(team, tasks, _row_moduli, (tasks, moduli, c))
+
+
+@helper
+def _stacked_moduli(task: int, sums: Array, moduli: Array, c: Array) -> None:
+    """For c as `(slabs, entries of a group, groups)`, and the moduli as `(slabs, groups)`. A task has a row of sums."""
+    runs, total = -(-c.shape[2] // _RUN), sums[task]
+    _, first, last = span(task, len(sums), len(c) * runs)
     for job in range(first, last):
         slab, lo = job // runs, job % runs * _RUN
         m = moduli[slab, lo : lo + _RUN]
         for j in range(m.size):
-            m[j] = 0
+            total[j] = 0
         for entry in range(c.shape[1]):
             p = c[slab, entry, lo : lo + _RUN]
             for j in range(m.size):
-                m[j] += inner(p[j], p[j])
+                total[j] += _square(p[j])
         for j in range(m.size):
-            m[j] = math.sqrt(m[j])
+            m[j] = math.sqrt(total[j])
 
 
 @Threaded
-def stacked_moduli(team: int, tasks: int, moduli: Array, c: Array) -> None:
-    spread(team, tasks, _stacked_moduli, (tasks, moduli, c))
+def stacked_moduli(team: int, sums: Array, moduli: Array, c: Array) -> None:
+    spread(team, len(sums), _stacked_moduli, (sums, moduli, c))
 
 
 @helper
 def _to_factors(spent: Array, wanted: Array) -> None:
     for j in range(spent.size):
         spent[j] = 0.0 if wanted[j] == 0 else np.float64(wanted[j]) / spent[j]
+
+
+@helper
+def _row_resize(task: int, tasks: int, out: Array, c: Array, spent: Array, wanted: Array) -> None:
+    _, first, last = span(task, tasks, len(c))
+    _to_factors(spent[first:last], wanted[first:last])
+    for group in range(first, last):
+        o, p, factor = out[group], c[group], spent[group]
+        for j in range(o.size):
+            o[j] = times(factor, p[j])
+
+
+@Threaded
+def row_resize(team: int, tasks: int, out: Array, c: Array, spent: Array, wanted: Array) -> None:
+    spread(team, tasks, _row_resize, (tasks, out, c, spent, wanted))
 
 
 @helper
@@ -65,19 +101,19 @@ def stacked_resize(team: int, tasks: int, out: Array, c: Array, spent: Array, wa
 
 
 @helper
-def _labelled_moduli(item: int, labels: Array, moduli: Array, c: Array) -> None:
-    m, p = moduli[item], c[item]
+def _labelled_moduli(item: int, labels: Array, sums: Array, moduli: Array, c: Array) -> None:
+    total, m, p = sums[item], moduli[item], c[item]
     for j in range(m.size):
-        m[j] = 0
+        total[j] = 0
     for j in range(p.size):
-        m[labels[j]] += inner(p[j], p[j])
+        total[labels[j]] += _square(p[j])
     for j in range(m.size):
-        m[j] = math.sqrt(m[j])
+        m[j] = math.sqrt(total[j])
 
 
 @Threaded
-def labelled_moduli(team: int, labels: Array, moduli: Array, c: Array) -> None:
-    spread(team, len(c), _labelled_moduli, (labels, moduli, c))
+def labelled_moduli(team: int, labels: Array, sums: Array, moduli: Array, c: Array) -> None:
+    spread(team, len(c), _labelled_moduli, (labels, sums, moduli, c))
 
 
 @helper
@@ -102,13 +138,31 @@ class Labelled:
 
     def moduli(self, c: ndarray) -> ndarray:
         moduli = empty((len(c), self._count), c.real.dtype)
-        labelled_moduli(min(threads_for(c.size), len(c)), self._labels, moduli, c)
+        sums = empty(moduli.shape, np.dtype(np.float64))
+        labelled_moduli(min(threads_for(c.size), len(c)), self._labels, sums, moduli, c)
         return moduli
 
     def resize(self, c: ndarray, spent: ndarray, wanted: ndarray) -> ndarray:
         """c with its groups scaled from the moduli `spent`, which are overwritten, to those `wanted`."""
         out = empty(c.shape, c.dtype)
         labelled_resize(min(threads_for(c.size), len(c)), self._labels, out, c, spent, wanted)
+        return out
+
+
+class Rows:
+    """As `Labelled`, for groups of `size` consecutive entries."""
+
+    def __init__(self, size: int) -> None:
+        self._shape = -1, size
+
+    def moduli(self, c: ndarray) -> ndarray:
+        moduli, threads = empty((len(c), c.shape[1] // self._shape[1]), c.real.dtype), threads_for(c.size)
+        row_moduli(threads, threads, moduli.ravel(), c.reshape(self._shape))
+        return moduli
+
+    def resize(self, c: ndarray, spent: ndarray, wanted: ndarray) -> ndarray:
+        out, threads = empty(c.shape, c.dtype), threads_for(c.size)
+        row_resize(threads, threads, out.reshape(self._shape), c.reshape(self._shape), spent.ravel(), wanted.ravel())
         return out
 
 
@@ -121,7 +175,7 @@ class Stacked:
     def moduli(self, c: ndarray) -> ndarray:
         (_, size, stride), threads = self._shape, threads_for(c.size)
         moduli = empty((len(c), c.shape[1] // size), c.real.dtype)
-        stacked_moduli(threads, threads, moduli.reshape(-1, stride), c.reshape(self._shape))
+        stacked_moduli(threads, np.empty((threads, _RUN)), moduli.reshape(-1, stride), c.reshape(self._shape))
         return moduli
 
     def resize(self, c: ndarray, spent: ndarray, wanted: ndarray) -> ndarray:
@@ -131,10 +185,13 @@ class Stacked:
         return out
 
 
-def along_axes(shape: tuple[int, ...], axes: tuple[int, ...]) -> Labelled | Stacked:
+def along_axes(shape: tuple[int, ...], axes: tuple[int, ...]) -> Labelled | Rows | Stacked:
     """The groups that run along these increasing `axes` of an item."""
-    stride = math.prod(shape[axes[-1] + 1 :])
-    if axes[-1] - axes[0] < len(axes) and stride >= _SHORTEST:
-        return Stacked(math.prod(shape[axis] for axis in axes), stride)
+    if axes[-1] - axes[0] < len(axes):
+        entries, stride = math.prod(shape[axis] for axis in axes), math.prod(shape[axes[-1] + 1 :])
+        if stride == 1:
+            return Rows(entries)
+        if stride >= _SHORTEST:
+            return Stacked(entries, stride)
     others = [1 if axis in axes else size for axis, size in enumerate(shape)]
     return Labelled(np.broadcast_to(np.arange(math.prod(others)).reshape(others), shape), math.prod(others))
