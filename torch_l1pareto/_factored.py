@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_l1pareto._support import Conditions
 from torch_l1pareto.linop.matrix import Matrix
+from torch_l1pareto.solver.active_set import _SMALL  # up to this size, the support is exact
 
-_SMALL = 2**17  # entries of a matrix, as for the active-set method, which finds the exact support
 _WORK = 2**18  # rows times the squared size of a support; beyond that, iterating is faster
 _AT_ONCE = 2**18  # entries of the columns that some items gather together
 
@@ -48,7 +48,8 @@ def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor
 
     The others get zero: their support is too large, or its columns are dependent to within `flat`.
     """
-    matrix, normal = cast(Matrix, system.products.A).matrix.detach(), system.kernels.to_tensor(system.normal)
+    A, normal = cast(Matrix, system.products.A), system.kernels.to_tensor(system.normal)
+    matrix = A.matrix.detach()
     m, sizes = matrix.shape[-2], system.scale.count_nonzero(1)
     z, regular = torch.zeros_like(rhs), torch.zeros_like(sizes, dtype=torch.bool)
     chosen = ((sizes > 0) & (sizes <= m) & (m * sizes**2 <= _WORK)).nonzero()[:, 0]
@@ -56,8 +57,7 @@ def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor
         return z, regular
     columns, which = matrix.reshape(-1, *matrix.shape[-2:]).mT, None
     if len(columns) > 1:
-        which = torch.arange(len(columns), device=z.device).view(matrix.shape[:-2])
-        which = which.expand(system.products.batch).flatten()
+        which = torch.from_numpy(A._which(system.products.batch))
     else:
         columns = columns[0].contiguous()
     k = int(sizes[chosen].max())

@@ -29,6 +29,12 @@ def _room_for_moduli(vector: ndarray) -> ndarray | None:
     return None if vector.dtype.kind == "f" else empty(vector.shape, _PARTS[vector.dtype])
 
 
+def _moduli_for_search(c: ndarray) -> tuple[ndarray, ndarray | None]:
+    """The arguments m and `fill` of `numba_projection.project`."""
+    room = _room_for_moduli(c)
+    return c if room is None else room, room
+
+
 def _table(items: int, *columns: Numbers) -> ndarray:
     if items == 1 and ndarray not in map(type, columns):
         return np.array((columns,), np.float64)
@@ -127,9 +133,8 @@ class NumbaKernels(Kernels):
 
     def _project(self, out: Any, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None) -> Shrunk:
         numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0)
-        moduli, sample = _room_for_moduli(c), np.empty((2, numba_projection.SAMPLE)) if guess is None else None
-        room = c if moduli is None else moduli, moduli, sample
-        sums = _launch(numba_projection.project, c, numbers, out, c, weights, *room)
+        sample = np.empty((2, numba_projection.SAMPLE)) if guess is None else None
+        sums = _launch(numba_projection.project, c, numbers, out, c, weights, *_moduli_for_search(c), sample)
         return Shrunk(out, self.xp.unpack(numbers)[1], self.xp.unpack(sums)[0])
 
     def threshold(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Numbers:
@@ -144,9 +149,8 @@ class NumbaKernels(Kernels):
         return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, guess), radius)
 
     def project_one(self, c: ndarray, radius: float) -> tuple[ndarray, float, float]:
-        out, moduli, threads = empty(c.shape, c.dtype), _room_for_moduli(c), threads_for(c.size)
-        arrays = out, c, c if moduli is None else moduli, moduli
-        theta, norm = numba_projection.project_one(threads, threads, float(radius), *arrays)
+        out, threads = empty(c.shape, c.dtype), threads_for(c.size)
+        theta, norm = numba_projection.project_one(threads, threads, float(radius), out, c, *_moduli_for_search(c))
         return (out, theta, norm) if norm <= radius * leeway(out) else super().project_one(c, radius)
 
     def blend(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import as_data, broadcast_batches, with_precision
+from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, with_precision
 from torch_l1pareto.linop.host import ArrayMap, leading_axes, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 
@@ -123,6 +123,13 @@ class Matrix(PlannedOp):
         products, (m, n) = DenseProducts(rows), rows.shape
         plan = _on_rows(products.combine_columns, n, rows.dtype), _on_rows(products.combine_rows, m, rows.dtype)
         return plan[::-1] if column_major else plan
+
+    def _which(self, batch: Shape) -> np.ndarray:
+        """For each item of the flattened `batch`, the position of its matrix among the flattened matrices."""
+        own = self.matrix.shape[:-2]
+        if math.prod(own) == 1:
+            return np.zeros(math.prod(batch), np.int64)
+        return np.broadcast_to(np.arange(math.prod(own), dtype=np.int64).reshape(own), batch).flatten()
 
     def extra_repr(self) -> str:
         return " x ".join(map(str, self.matrix.shape))

@@ -7,6 +7,7 @@ with the residual, and lets out any entry that reaches zero on the way to the ne
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -88,12 +89,8 @@ class ActiveSet(Method):
         from torch_l1pareto.kernels.threads import threads_for
 
         form, products, weights = self.problem.form, self.problem.products, self.problem.gauge.weights
-        matrix, b = products.A.matrix.detach().to(torch.float64).numpy(force=True), self.problem.b.astype(np.float64)  # type: ignore[operator]
-        which = np.zeros(len(b), np.int64)
-        if matrix.ndim > 2:
-            which += np.broadcast_to(
-                np.arange(math.prod(matrix.shape[:-2])).reshape(matrix.shape[:-2]), products.batch
-            ).ravel()
+        A, b = cast(Matrix, products.A), self.problem.b.astype(np.float64)
+        matrix, which = A.matrix.detach().to(torch.float64).numpy(force=True), A._which(products.batch)
         M = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]))
         w = np.ones((1, M.shape[2])) if weights is None else weights.astype(np.float64)
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED

@@ -141,9 +141,9 @@ class GroupGauge(ModulusGauge):
 
     def clip(self, p: Vector, z: Vector, step: Numbers) -> Vector:
         c = self.kernels.combine((1.0, p), (step, z))
-        moduli, limit = self._moduli(c), 1.0 if self.weights is None else self.weights
+        moduli = self._moduli(c)
         if isinstance(moduli, Tensor):
-            return self._resized(c, moduli, moduli.clamp(max=limit))
+            return self._resized(c, moduli, moduli.clamp(max=1.0 if self.weights is None else self.weights))
         return self._resized(c, moduli, self.kernels.clip(moduli, moduli, 0.0, self.weights))
 
 

@@ -55,7 +55,7 @@ def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
     kernels, gauge = problem.kernels, problem.gauge
     b, x, r, y = (_cast(kernels, v, torch.float64) for v in (problem.b, record.x, record.r, record.y))
     if gauge.weights is not None:
-        gauge = gauge.replace(weights=_cast(kernels, gauge.weights, torch.float64))
+        gauge = gauge.reweighted(_cast(kernels, gauge.weights, torch.float64))
     products = Refined(problem.products, x, kernels.combine((1.0, b), (-1.0, r)))
     return problem.replace(products=products, gauge=gauge, b=b, eps=problem.eps / 1000), record.replace(x=x, r=r, y=y)
 

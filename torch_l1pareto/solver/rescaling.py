@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto.kernels.interface import Kernels, Vector
-from torch_l1pareto.kernels.numbers import upload
+from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
 from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.items import PerItem
@@ -26,11 +25,11 @@ _TARGET = 2.0
 class Rescaled(PerItem):
     """The products of AD for a positive diagonal D. The unknown is D⁻¹x, and its weights are Dw."""
 
-    def __init__(self, inner: Any, diagonal: Tensor) -> None:
+    def __init__(self, inner: Any, diagonal: Weights) -> None:
         self.inner, self.diagonal, self.kernels = inner, diagonal, inner.kernels
 
     def original(self, x: Vector) -> Vector:
-        return self.kernels.multiply(x, self.kernels.from_tensor(self.diagonal))
+        return self.kernels.multiply(x, self.diagonal)
 
     def forward(self, x: Vector) -> Vector:
         return self.inner.forward(self.original(x))
@@ -42,7 +41,7 @@ class Rescaled(PerItem):
         return self.inner.spent()
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
-        diagonal = self.diagonal if len(self.diagonal) == 1 else self.diagonal[upload(index, self.diagonal.device)]
+        diagonal = self.diagonal if len(self.diagonal) == 1 else kernels.take(self.diagonal, index)
         return self.replace(inner=self.inner.take(kernels, index), diagonal=diagonal)
 
 
@@ -72,6 +71,7 @@ def rescale(problem: Problem, record: Record) -> tuple[Problem, Record]:
     diagonal = norms.clamp(typical / _TARGET, typical * _TARGET).div_(norms).clamp_(max=1e3).masked_fill_(~wanted, 1.0)
     weights = diagonal if problem.gauge.weights is None else diagonal * kernels.to_tensor(problem.gauge.weights)
     problem = problem.replace(
-        products=Rescaled(problem.products, diagonal), gauge=problem.gauge.reweighted(kernels.from_tensor(weights))
+        products=Rescaled(problem.products, kernels.from_tensor(diagonal)),
+        gauge=problem.gauge.reweighted(kernels.from_tensor(weights)),
     )
     return problem, record.replace(x=kernels.from_tensor(kernels.to_tensor(record.x) / diagonal))
