@@ -1,7 +1,6 @@
-"""A mixed-radix complex FFT over two or more axes, between two entrywise products.
+"""A complex FFT over two or more axes, between two entrywise products.
 
-One vector holds the same row of several columns, so every butterfly is full width at any length. Library FFTs are
-several times slower at the sizes of MRI, which often have a large prime factor.
+Library FFTs are several times slower at the sizes of MRI, which often have a large prime factor.
 """
 
 from __future__ import annotations
@@ -18,73 +17,12 @@ from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
 from torch_l1pareto.linop.simd import Pointer, lanes, load, parts, pointer, repeat, store, times_i, transpose, zero
+from torch_l1pareto.operators._butterflies import is_smooth, positions, radices, roots_of_unity, transform_strip
 
 Array = np.ndarray
 
-_LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
 NONE = -1  # in a job, no factor
 _WHOLE = np.empty((1, 0), np.int64)  # as an index of points, all of them
-
-
-@helper
-def _put(at: Pointer, v: Any, roots: Pointer, power: int) -> None:
-    if power:
-        v = v * repeat(roots + 2 * power) + times_i(v) * repeat(roots + 2 * power + 1)
-    store(at, lanes(at), v)
-
-
-@helper
-def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
-    """Decimation in frequency by radix p, in place, on each run of `span` of the n vectors of `strip`."""
-    V = lanes(strip)
-    m, unit, spare = span // p, 2 * (n // p), strip + n * V
-    gap, turn = m * V, n // span
-    for j in range(m):
-        w = j * turn
-        for run in range(turn):
-            at = strip + (run * span + j) * V
-            a, b = load(at, V), load(at + gap, V)
-            if p == 4:
-                c, d = load(at + 2 * gap, V), load(at + 3 * gap, V)
-                odd = times_i(d - b)
-                store(at, V, (a + c) + (b + d))
-                _put(at + gap, (a - c) + odd, roots, w)
-                _put(at + 2 * gap, (a + c) - (b + d), roots, 2 * w)
-                _put(at + 3 * gap, (a - c) - odd, roots, 3 * w)
-            elif p == 2:
-                store(at, V, a + b)
-                _put(at + gap, a - b, roots, w)
-            elif p == 3:
-                c = load(at + 2 * gap, V)
-                even, odd = a + (b + c) * repeat(roots + unit), times_i(b - c) * repeat(roots + unit + 1)
-                store(at, V, a + (b + c))
-                _put(at + gap, even + odd, roots, w)
-                _put(at + 2 * gap, even - odd, roots, 2 * w)
-            elif p == 5:
-                c, d, e = load(at + 2 * gap, V), load(at + 3 * gap, V), load(at + 4 * gap, V)
-                store(at, V, a + (b + e) + (c + d))
-                for k in range(1, 3):
-                    even = a + (b + e) * repeat(roots + k * unit) + (c + d) * repeat(roots + 2 * k * unit)
-                    odd = times_i((b - e) * repeat(roots + k * unit + 1) + (c - d) * repeat(roots + 2 * k * unit + 1))
-                    _put(at + k * gap, even + odd, roots, k * w)
-                    _put(at + (5 - k) * gap, even - odd, roots, (5 - k) * w)
-            else:  # any odd radix: inputs r and p - r share a cosine and a sine, and so do outputs k and p - k
-                even = a
-                for r in range(1, (p + 1) >> 1):
-                    b, c = load(at + r * gap, V), load(at + (p - r) * gap, V)
-                    store(spare + (2 * r - 2) * V, V, b + c)
-                    store(spare + (2 * r - 1) * V, V, times_i(b - c))
-                    even += b + c
-                store(at, V, even)
-                for k in range(1, (p + 1) >> 1):
-                    even, odd, angle = a, zero(strip), 0
-                    for r in range(p >> 1):
-                        angle += k * unit
-                        angle -= 2 * n if angle >= 2 * n else 0
-                        even += load(spare + 2 * r * V, V) * repeat(roots + angle)
-                        odd += load(spare + (2 * r + 1) * V, V) * repeat(roots + angle + 1)
-                    _put(at + k * gap, even + odd, roots, k * w)
-                    _put(at + (p - k) * gap, even - odd, roots, (p - k) * w)
 
 
 @helper
@@ -96,11 +34,7 @@ def _first_axis_last(x: Pointer, y: Pointer, size: int, steps: Pointer, roots: P
     for column in range(0, m, side):
         for i in range(n):
             store(strip + i * V, V, scale * load(x + 2 * (steps[1 + i] * m + column), 2 * (m - column)))
-        span, stage = n, 2 * n + 1
-        while span > 1:
-            _stage(strip, n, span, steps[stage], roots)
-            span //= steps[stage]
-            stage += 1
+        transform_strip(strip, n, steps + (2 * n + 1), roots)
         for k in range(0, n, side):
             for i in range(side):
                 store(tile + i * V, V, load(strip + steps[1 + n + min(k + i, n - 1)] * V, V))
@@ -175,20 +109,10 @@ def _run_all(
     spread(team, len(work), _run, (x, before, after, y, jobs, cuts, index, size, steps, roots, inverse, work))
 
 
-def _radices(n: int) -> list[int]:
-    """The factors of n, largest prime last, where its stage needs no twiddles. One too large is left out."""
-    factors = []
-    for p in (4, 2, *range(3, _LARGEST_RADIX + 1, 2)):
-        while n % p == 0:
-            factors.append(p)
-            n //= p
-    return factors
-
-
 @lru_cache(maxsize=256)
 def suits(shape: Shape) -> bool:
     """Whether every axis has small enough factors, and leaves enough columns to fill a vector."""
-    return all(math.prod(_radices(n)) == n and math.prod(shape) >= 4 * n for n in shape)
+    return all(is_smooth(n) and math.prod(shape) >= 4 * n for n in shape)
 
 
 class Transform(NamedTuple):
@@ -242,12 +166,11 @@ def transforms(shape: Shape, real: Any, centred: bool) -> tuple[Transform, Trans
     steps = np.zeros((2, len(shape), 2 * longest + 1 + longest.bit_length()), np.int64)
     roots = np.zeros((len(shape), longest + 1), np.complex128)
     for axis, n in enumerate(shape):
-        index, radices, centre = np.arange(n), _radices(n), n // 2 * centred
-        positions = index.reshape(radices).T.ravel()  # digit reversal
+        index, centre = np.arange(n), n // 2 * centred
         for direction, frequencies in enumerate((index - centre, centre - index)):
-            row = np.r_[n, (index + centre) % n, positions[frequencies % n], radices]
+            row = np.r_[n, (index + centre) % n, positions(n)[frequencies % n], radices(n)]
             steps[direction, axis, : len(row)] = row
-        roots[axis, : n + 1] = np.r_[np.exp(-2j * np.pi * np.fft.fftfreq(n)), n**-0.5]
+        roots[axis, : n + 1] = np.r_[roots_of_unity(n), n**-0.5]
     size = 2 * math.prod(shape)
     table: Array = roots.view(np.float64).astype(real)
     return Transform(size, steps[0], table, False), Transform(size, steps[1], table, True)

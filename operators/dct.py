@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,12 @@ from torch import Tensor, fft
 
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import as_data, with_precision
-from torch_l1pareto.linop.host import ArrayMap
+from torch_l1pareto.linop.convert import Shape, as_data, with_precision
+from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import as_count, as_grid, by_parts, last_axes, pad_to
 
+_COMPILED = 1024  # entries; below this our kernel saves too little to be worth compiling
 _THREADED = 2**19  # entries; below this SciPy's threads lose more to torch's idle ones than they gain
 
 
@@ -45,21 +48,31 @@ class _Cosines:
         return by_parts(forward), by_parts(adjoint)
 
 
-def _scipy_cosines(ndim: int) -> tuple[ArrayMap, ArrayMap]:
+@lru_cache(maxsize=256)
+def _host_step(shape: Shape, dtype: np.dtype[Any], axis: int, ndim: int, adjoint: bool) -> Callable[..., np.ndarray]:
+    """The DCT along one axis of such arrays, as a function of one and of whether it may be overwritten."""
+    from torch_l1pareto.operators._dct_kernels import cosines_along, suits
+
+    def compiled(x: np.ndarray, spent: bool) -> np.ndarray:
+        y = x if spent and x.flags.c_contiguous else pool.empty(shape, dtype)
+        cosines_along(x, y, axis, ndim, adjoint)
+        return y
+
+    if math.prod(shape) >= _COMPILED and suits(shape, dtype, axis, ndim):
+        return compiled
     import scipy.fft  # which takes a while
     import scipy.fftpack
 
-    axes, threads = last_axes(ndim), torch.get_num_threads()
+    if math.prod(shape) < _THREADED:  # the same transform as scipy.fft's, without its dispatch
+        return lambda x, _: scipy.fftpack.dct(x, 2 + adjoint, axis=axis, norm="ortho")
+    return lambda x, _: scipy.fft.dct(x, 2 + adjoint, axis=axis, norm="ortho", workers=torch.get_num_threads())
 
-    def of_type(kind: int) -> ArrayMap:
-        def transform(x: np.ndarray) -> np.ndarray:
-            if ndim == 1 and x.size < _THREADED:  # the same transform as scipy.fft's, without its dispatch
-                return scipy.fftpack.dct(x, kind, norm="ortho")
-            return scipy.fft.dctn(x, kind, axes=axes, norm="ortho", workers=1 if x.size < _THREADED else threads)
 
-        return transform
-
-    return of_type(2), of_type(3)
+def _host_cosines(x: np.ndarray, axes: Sequence[int], ndim: int, adjoint: bool, spent: bool = False) -> np.ndarray:
+    """The DCT over some `axes` of items that have `ndim`. If x is `spent`, it may be overwritten."""
+    for axis in axes:
+        x, spent = _host_step(x.shape, x.dtype, axis, ndim, adjoint)(x, spent), True
+    return x
 
 
 class DCT(PlannedOp):
@@ -81,7 +94,8 @@ class DCT(PlannedOp):
         return (lambda x: apply(x, 0)), (lambda y: apply(y, 1))
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap]:
-        return _scipy_cosines(len(self.in_shape))
+        ndim, axes = len(self.in_shape), last_axes(len(self.in_shape))
+        return (lambda x: _host_cosines(x, axes, ndim, False)), (lambda y: _host_cosines(y, axes, ndim, True))
 
 
 class WindowedDCT(PlannedOp):
@@ -125,21 +139,28 @@ class WindowedDCT(PlannedOp):
         return forward, adjoint
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
-        if self._data:
+        if self._data and self.taper.ndim > 1:
             return None
         (length,), (frames, size), hop = self.in_shape, self.out_shape, self.hop
         hops = -(-size // hop)  # that a frame touches
-        dct, idct = _scipy_cosines(1)
+        taper = to_array(with_precision(self.taper, dtype)) if self._data else None
 
         def forward(x: np.ndarray) -> np.ndarray:
             padded = pool.zeros((*x.shape[:-1], (frames + hops) * hop), x.dtype)
             padded[..., :length] = x
             strides = (*padded.strides[:-1], hop * x.itemsize, x.itemsize)
-            return dct(np.ndarray((*x.shape[:-1], frames, size), x.dtype, padded, strides=strides))
+            pieces = pool.empty((*x.shape[:-1], frames, size), x.dtype)
+            pieces[:] = np.ndarray(pieces.shape, x.dtype, padded, strides=strides)
+            if taper is not None:
+                with np.errstate(all="ignore"):
+                    pieces *= taper
+            return _host_cosines(pieces, (-1,), 2, False, spent=True)
 
         def adjoint(y: np.ndarray) -> np.ndarray:
-            pieces, x = idct(y), pool.zeros((*y.shape[:-2], frames + hops, hop), y.dtype)
+            pieces, x = _host_cosines(y, (-1,), 2, True), pool.zeros((*y.shape[:-2], frames + hops, hop), y.dtype)
             with np.errstate(all="ignore"):
+                if taper is not None:
+                    pieces *= taper
                 for i in range(hops):
                     x[..., i : i + frames, : size - i * hop] += pieces[..., i * hop : (i + 1) * hop]
             return x.reshape(*y.shape[:-2], -1)[..., :length].copy()

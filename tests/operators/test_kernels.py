@@ -15,7 +15,9 @@ def compare(A, batch, dtype):
     plans = zip(A._plan(precision, CPU), A._torch_plan(precision, CPU), (A.in_shape, A.out_shape), strict=True)
     for fast, plain, shape in plans:
         x = torch.randn(*batch, *shape, dtype=dtype)
+        before = x.clone()
         assert_close(fast(x), plain(x), 100 * torch.finfo(precision).eps)
+        assert torch.equal(x, before)
 
 
 def random_operator(kind, rng):
@@ -35,6 +37,12 @@ def random_operator(kind, rng):
             size, boundary = rng.integers(6, 14, 2), str(rng.choice(["circular", "zero", "reflect"]))
             kernel = np.outer(*(rng.integers(-8, 9, k) / 16 for k in size))
             return ops.Convolution(tuple(rng.integers(1, 90, 2).tolist()), kernel, boundary, rng.integers(size))
+        case "dct":
+            return ops.DCT(tuple(rng.integers(1, [2000, 140, 30][ndim - 1], ndim).tolist()))
+        case "frames":
+            size = int(rng.integers(1, 70))
+            window = rng.random(size) if rng.random() < 0.5 else size
+            return ops.WindowedDCT(int(rng.integers(1, 1500)), window, int(rng.integers(size)) + 1)
         case "sense":
             return ops.Sense(torch.randn(2, *shape, dtype=torch.complex128), rng.random(shape) < 0.9, ndim=ndim)
         case "fourier":
@@ -44,7 +52,7 @@ def random_operator(kind, rng):
 
 
 @pytest.mark.parametrize(
-    "kind", ["wavelet", "undecimated", "convolution", "separable", "sense", "fourier", "difference"]
+    "kind", ["wavelet", "undecimated", "convolution", "separable", "dct", "frames", "sense", "fourier", "difference"]
 )
 def test_random_shapes(kind):
     rng = np.random.default_rng(0)
@@ -61,6 +69,7 @@ def test_random_shapes(kind):
         lambda: ops.Blur((90, 101), torch.randn(5, 5)),
         lambda: ops.Blur.gaussian((131, 150), (1, 2), boundary="zero"),
         lambda: ops.Sense(torch.randn(4, 92, 90), torch.rand(92, 90) < 0.5),
+        lambda: ops.DCT((135, 122)),
         lambda: ops.Matrix(torch.randn(301, 405)),
     ],
 )
@@ -81,6 +90,25 @@ def test_nan_spreads_without_a_warning():
     for A in ops.Wavelet(x.shape), 1j * ops.FiniteDifference(x.shape), ops.Blur.gaussian(x.shape, 1):
         assert A.gram(x).isnan().any()
     assert ops.Blur(4, [1, torch.nan])(torch.ones(4)).isnan().all()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ops.DCT(128),
+        lambda: ops.DCT((3, 64)),
+        lambda: ops.DCT((33, 40, 1)),
+        lambda: ops.WindowedDCT(96, 16, 8),
+    ],
+)
+def test_items_do_not_share_a_complex_transform(make):
+    """Two real lines go through one FFT, in which a NaN in either reaches both."""
+    A = make()
+    for side in A, A.H:
+        x = torch.randn(20, *side.in_shape)
+        expected = side(x)[1::2]
+        x[::2] = torch.nan
+        assert torch.equal(side(x)[1::2], expected)
 
 
 def test_a_tensor_of_another_shape_is_refused_not_read():

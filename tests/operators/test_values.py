@@ -30,7 +30,9 @@ def centred_fft(x, axes):
     return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(x, axes), axes=axes, norm="ortho"), axes)
 
 
-@pytest.mark.parametrize("shape", [(1,), (2,), (3,), (1000,), (1024,), (5, 8), (8, 8, 1)])
+@pytest.mark.parametrize(
+    "shape", [(1,), (2,), (3,), (1000,), (1024,), (5, 8), (8, 8, 1), (45, 56), (131, 24), (9, 14, 11)]
+)
 def test_dct(shape, normal, apply):
     x = normal(shape)
     assert_close(apply(ops.DCT(shape), x), scipy.fft.dctn(x, norm="ortho"), 2e-15)
@@ -41,7 +43,9 @@ def test_dct_of_a_list():
     assert_close(ops.DCT(3)([1, 2, 3]), [12**0.5, -(2**0.5), 0], 1e-15)
 
 
-@pytest.mark.parametrize(("length", "size", "hop", "frames"), [(20, 8, 4, 4), (21, 8, 3, 6), (3, 5, 5, 1)])
+@pytest.mark.parametrize(
+    ("length", "size", "hop", "frames"), [(20, 8, 4, 4), (21, 8, 3, 6), (3, 5, 5, 1), (700, 30, 11, 62)]
+)
 def test_windowed_dct(length, size, hop, frames, normal, apply):
     x, taper = normal(length), normal(size)
     pieces = np.stack([np.pad(x, (0, size))[i * hop : i * hop + size] for i in range(frames)])

@@ -1,0 +1,114 @@
+"""A mixed-radix complex FFT of a strip: n vectors, each of which holds the same row of several columns.
+
+So every butterfly is full width at any length. Numba's cache does not watch this file: after changing it, delete the
+`.nbi` files.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from torch_l1pareto.kernels.threads import helper
+from torch_l1pareto.linop.simd import Pointer, lanes, load, repeat, store, times_i, zero
+
+_LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
+
+
+@helper
+def _put(at: Pointer, v: Any, roots: Pointer, power: int) -> None:
+    if power:
+        v = v * repeat(roots + 2 * power) + times_i(v) * repeat(roots + 2 * power + 1)
+    store(at, lanes(at), v)
+
+
+@helper
+def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
+    """Decimation in frequency by radix p, in place, on each run of `span` of the n vectors of `strip`."""
+    V = lanes(strip)
+    m, unit, spare = span // p, 2 * (n // p), strip + n * V
+    gap, turn = m * V, n // span
+    for j in range(m):
+        w = j * turn
+        for run in range(turn):
+            at = strip + (run * span + j) * V
+            a, b = load(at, V), load(at + gap, V)
+            if p == 4:
+                c, d = load(at + 2 * gap, V), load(at + 3 * gap, V)
+                odd = times_i(d - b)
+                store(at, V, (a + c) + (b + d))
+                _put(at + gap, (a - c) + odd, roots, w)
+                _put(at + 2 * gap, (a + c) - (b + d), roots, 2 * w)
+                _put(at + 3 * gap, (a - c) - odd, roots, 3 * w)
+            elif p == 2:
+                store(at, V, a + b)
+                _put(at + gap, a - b, roots, w)
+            elif p == 3:
+                c = load(at + 2 * gap, V)
+                even, odd = a + (b + c) * repeat(roots + unit), times_i(b - c) * repeat(roots + unit + 1)
+                store(at, V, a + (b + c))
+                _put(at + gap, even + odd, roots, w)
+                _put(at + 2 * gap, even - odd, roots, 2 * w)
+            elif p == 5:
+                c, d, e = load(at + 2 * gap, V), load(at + 3 * gap, V), load(at + 4 * gap, V)
+                store(at, V, a + (b + e) + (c + d))
+                for k in range(1, 3):
+                    even = a + (b + e) * repeat(roots + k * unit) + (c + d) * repeat(roots + 2 * k * unit)
+                    odd = times_i((b - e) * repeat(roots + k * unit + 1) + (c - d) * repeat(roots + 2 * k * unit + 1))
+                    _put(at + k * gap, even + odd, roots, k * w)
+                    _put(at + (5 - k) * gap, even - odd, roots, (5 - k) * w)
+            else:  # any odd radix: inputs r and p - r share a cosine and a sine, and so do outputs k and p - k
+                even = a
+                for r in range(1, (p + 1) >> 1):
+                    b, c = load(at + r * gap, V), load(at + (p - r) * gap, V)
+                    store(spare + (2 * r - 2) * V, V, b + c)
+                    store(spare + (2 * r - 1) * V, V, times_i(b - c))
+                    even += b + c
+                store(at, V, even)
+                for k in range(1, (p + 1) >> 1):
+                    even, odd, angle = a, zero(strip), 0
+                    for r in range(p >> 1):
+                        angle += k * unit
+                        angle -= 2 * n if angle >= 2 * n else 0
+                        even += load(spare + 2 * r * V, V) * repeat(roots + angle)
+                        odd += load(spare + (2 * r + 1) * V, V) * repeat(roots + angle + 1)
+                    _put(at + k * gap, even + odd, roots, k * w)
+                    _put(at + (p - k) * gap, even - odd, roots, (p - k) * w)
+
+
+@helper
+def transform_strip(strip: Pointer, n: int, factors: Pointer, roots: Pointer) -> None:
+    """The FFT in place, by the `radices` of n, with the results left at their `positions`. It uses n more vectors."""
+    span, stage = n, 0
+    while span > 1:
+        _stage(strip, n, span, factors[stage], roots)
+        span //= factors[stage]
+        stage += 1
+
+
+def radices(n: int) -> list[int]:
+    """The factors of n, largest prime last, where its stage needs no twiddles. One too large is left out."""
+    factors = []
+    for p in (4, 2, *range(3, _LARGEST_RADIX + 1, 2)):
+        while n % p == 0:
+            factors.append(p)
+            n //= p
+    return factors
+
+
+@lru_cache(maxsize=256)
+def is_smooth(n: int) -> bool:
+    """Whether n has small enough factors."""
+    return math.prod(radices(n)) == n
+
+
+def positions(n: int) -> np.ndarray:
+    """Where each frequency ends up: the digit reversal."""
+    return np.arange(n).reshape(radices(n)).T.ravel()
+
+
+def roots_of_unity(n: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * np.fft.fftfreq(n))
