@@ -10,6 +10,7 @@ import math
 from functools import lru_cache
 from typing import Any
 
+import numba
 import numpy as np
 
 from torch_l1pareto.kernels.threads import helper
@@ -79,7 +80,7 @@ def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
                     _put(at + (p - k) * gap, even - odd, roots, (p - k) * w)
 
 
-@helper
+@numba.njit(inline="always")  # a layer of its own would have the stage optimised once more
 def transform_strip(strip: Pointer, n: int, factors: Pointer, roots: Pointer) -> None:
     """The FFT in place, by the `radices` of n, with the results left at their `positions`. It uses n more vectors."""
     span, stage = n, 0

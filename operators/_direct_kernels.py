@@ -11,20 +11,24 @@ from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, repeat, sto
 Array = np.ndarray
 
 
-@serial
-def extend(x: Array, extended: Array, rows: Array, columns: Array, inside: int) -> None:
+@helper
+def _extend(part: int, parts: int, x: Array, extended: Array, rows: Array, columns: Array, inside: int) -> None:
+    height, width, length, jobs = x.shape[1], x.shape[2], len(columns), len(x) * len(rows)
+    for job in range(jobs * part // parts, jobs * (part + 1) // parts):
+        item, i = divmod(job, len(rows))
+        present = rows[i] >= 0
+        source, target = pointer(x) + (item * height + rows[i] * present) * width, pointer(extended) + job * length
+        for j in range(0, width, lanes(source)):
+            store(target + inside + j, width - j, load(source + j, width - j) if present else zero(source))
+        for k in range(length - width):
+            j = k if k < inside else k + width
+            target[j] = source[columns[j]] if present & (columns[j] >= 0) else 0
+
+
+@Threaded
+def extend(team: int, parts: int, x: Array, extended: Array, rows: Array, columns: Array, inside: int) -> None:
     """extended[:, i, j] = x[:, rows[i], columns[j]], or zero at a negative index. Columns from `inside` are x's own."""
-    height, width, length = x.shape[1], x.shape[2], len(columns)
-    for item in range(len(x)):
-        for i in range(len(rows)):
-            present = rows[i] >= 0
-            source = pointer(x) + (item * height + rows[i] * present) * width
-            target = pointer(extended) + (item * len(rows) + i) * length
-            for j in range(0, width, lanes(source)):
-                store(target + inside + j, width - j, load(source + j, width - j) if present else zero(source))
-            for k in range(length - width):
-                j = k if k < inside else k + width
-                target[j] = source[columns[j]] if present & (columns[j] >= 0) else 0
+    spread(team, parts, _extend, (parts, x, extended, rows, columns, inside))
 
 
 @serial
@@ -60,19 +64,22 @@ def _correlate_row(x: Pointer, offsets: Pointer, weights: Pointer, taps: int, y:
 
 
 SLACK = 64  # `correlate` reads, and ignores, up to this many entries beyond the last that it needs
+_SPAN = 4096  # entries of a long row that one task computes
 
 
 @helper
-def _correlate(job: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, y: Array) -> None:
-    (item, row), n = divmod(job, len(starts)), y.shape[2]
-    source, target = pointer(x) + (item * size + starts[row]), pointer(y) + job * n
-    _correlate_row(source, pointer(offsets), pointer(weights), len(weights), target, n)
+def _correlate(task: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, y: Array) -> None:
+    n = y.shape[2]
+    job, piece = divmod(task, -(-n // _SPAN))
+    (item, row), at = divmod(job, len(starts)), piece * _SPAN
+    source, target = pointer(x) + (item * size + starts[row] + at), pointer(y) + (job * n + at)
+    _correlate_row(source, pointer(offsets), pointer(weights), len(weights), target, min(n - at, _SPAN))
 
 
 @Threaded
 def correlate(team: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, y: Array) -> None:
     """y[item, row, j] = Σₜ weights[t]·x[item·size + starts[row] + offsets[t] + j]."""
-    spread(team, len(y) * len(starts), _correlate, (x, size, starts, offsets, weights, y))
+    spread(team, len(y) * len(starts) * -(-y.shape[2] // _SPAN), _correlate, (x, size, starts, offsets, weights, y))
 
 
 @helper

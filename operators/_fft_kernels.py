@@ -1,6 +1,7 @@
 """A complex FFT over two or more axes, between two entrywise products.
 
-Library FFTs are several times slower at the sizes of MRI, which often have a large prime factor.
+Library FFTs are several times slower at the sizes of MRI, which often have a large prime factor. Numba's cache does
+not watch this file for `_tile_kernels`: after changing it, delete the `.nbi` files.
 """
 
 from __future__ import annotations
@@ -26,12 +27,14 @@ _WHOLE = np.empty((1, 0), np.int64)  # as an index of points, all of them
 
 
 @helper
-def _first_axis_last(x: Pointer, y: Pointer, size: int, steps: Pointer, roots: Pointer, strip: Pointer) -> None:
-    """Transform the first axis of x `(n, m)` into the last axis of y `(m, n)`, one vector's width at a time."""
+def first_axis_last(
+    x: Pointer, y: Pointer, size: int, steps: Pointer, roots: Pointer, strip: Pointer, part: int, shares: int
+) -> None:
+    """Transform the first axis of x `(n, m)` into the last axis of y `(m, n)`, for one `part` of the columns."""
     V, n = lanes(x), steps[0]
     m, side = size // (2 * n), V >> 1
-    tile, scale = strip + n * V, repeat(roots + 2 * n)
-    for column in range(0, m, side):
+    tile, scale, strips = strip + n * V, repeat(roots + 2 * n), -(-m // side)
+    for column in range(strips * part // shares * side, strips * (part + 1) // shares * side, side):
         for i in range(n):
             store(strip + i * V, V, scale * load(x + 2 * (steps[1 + i] * m + column), 2 * (m - column)))
         transform_strip(strip, n, steps + (2 * n + 1), roots)
@@ -45,7 +48,7 @@ def _first_axis_last(x: Pointer, y: Pointer, size: int, steps: Pointer, roots: P
 
 
 @helper
-def _multiply(x: Pointer, w: Pointer, y: Pointer, size: int, conjugate: bool, add: bool) -> None:
+def multiply(x: Pointer, w: Pointer, y: Pointer, size: int, conjugate: bool, add: bool) -> None:
     for i in range(0, size, lanes(x)):
         v = load(x + i, size - i)
         real, imaginary = parts(load(w + i, size - i))
@@ -84,21 +87,21 @@ def _run(
         source, result = pointer(x) + jobs[job, 0] * x_size, pointer(y) + jobs[job, 3] * y_size
         j, k = jobs[job, 1], jobs[job, 2]
         if j != NONE:
-            _multiply(source, pointer(before) + j * x_size, busy, x_size, inverse, np.bool_(False))
+            multiply(source, pointer(before) + j * x_size, busy, x_size, inverse, np.bool_(False))
             if points and inverse:
                 _scatter(busy, pointer(index) + j * points, free, points, size)
                 free, busy = busy, free
             source = busy
         for axis in range(ndim):
             target = result if axis == ndim - 1 and k == NONE else free
-            _first_axis_last(source, target, size, pointer(steps[axis]), pointer(roots[axis]), strip)
+            first_axis_last(source, target, size, pointer(steps[axis]), pointer(roots[axis]), strip, 0, 1)
             source, free, busy = target, busy, free
         if k != NONE:
             if points and not inverse:
                 _gather(source, pointer(index) + k * points, free, points)
                 source = free
             add = job > 0 and jobs[job, 3] == jobs[job - 1, 3]
-            _multiply(source, pointer(after) + k * y_size, result, y_size, inverse, add)
+            multiply(source, pointer(after) + k * y_size, result, y_size, inverse, add)
 
 
 @Threaded
@@ -107,6 +110,21 @@ def _run_all(
     size: int, steps: Array, roots: Array, inverse: bool, work: Array,
 ) -> None:  # fmt: skip
     spread(team, len(work), _run, (x, before, after, y, jobs, cuts, index, size, steps, roots, inverse, work))
+
+
+@helper
+def _share(part: int, x: Pointer, y: Pointer, size: int, steps: Array, roots: Array, work: Array) -> None:
+    first_axis_last(x, y, size, pointer(steps), pointer(roots), pointer(work[part]), part, len(work))
+
+
+@Threaded
+def _run_one(team: int, x: Array, y: Array, spare: Array, steps: Array, roots: Array, work: Array) -> None:
+    """The FFT of one plane, whose columns the threads share."""
+    source = pointer(x)
+    for axis in range(len(steps)):
+        target = pointer(y) if axis == len(steps) - 1 else pointer(spare[axis & 1])
+        spread(team, len(work), _share, (source, target, x.size, steps[axis], roots[axis], work))
+        source = target
 
 
 @lru_cache(maxsize=256)
@@ -150,7 +168,14 @@ class Transform(NamedTuple):
     def each(self, x: Array, y: Array | None = None) -> Array:
         """The transform of every plane of a contiguous complex array, into y, which may be x."""
         y = pool.empty(x.shape, x.dtype) if y is None else y
-        self(x, y, _plain_jobs(2 * x.size // self.size))
+        real, planes, threads = self.roots.dtype, 2 * x.size // self.size, threads_for(self.size)
+        if planes < threads:
+            spare = pool.empty((min(len(self.steps) - 1, 2), self.size), real)
+            work = pool.empty((threads, 16 * (self.roots.shape[1] + 16)), real)
+            for source, target in zip(x.reshape(planes, -1).view(real), y.reshape(planes, -1).view(real), strict=True):
+                _run_one(threads, source, target, spare, self.steps, self.roots, work)
+        else:
+            self(x, y, _plain_jobs(planes))
         return y
 
 

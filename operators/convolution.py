@@ -125,9 +125,9 @@ class Convolution(PlannedOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         if self.kernel.ndim > len(self.in_shape) or self.kernel.is_complex():
             return None
-        from torch_l1pareto.operators._direct_convolution import direct_plan
+        from torch_l1pareto.operators._host_convolution import host_plan
 
-        return direct_plan(self.in_shape, to_array(with_precision(self.kernel, dtype)), self.origin, self.boundary)
+        return host_plan(self.in_shape, to_array(with_precision(self.kernel, dtype)), self.origin, self.boundary)
 
 
 class Blur(Convolution):

@@ -36,10 +36,12 @@ class Fourier(PlannedOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         from torch_l1pareto.operators._fft_kernels import suits, transforms
 
-        # The kernel gives a plane to one thread, where torch's FFT would share a large one.
-        if not suits(self.in_shape) or (math.prod(self.in_shape) > 2**18 and torch.get_num_threads() > 1):
+        # On large signals torch is as fast if an axis is very long, or for a volume that needs no centring.
+        shape = self.in_shape
+        plain = max(shape) > 8192 or (len(shape) > 2 and not self.centered)
+        if not suits(shape) or (plain and math.prod(shape) > 2**18 and torch.get_num_threads() > 1):
             return None
-        there, back = transforms(self.in_shape, NUMPY_DTYPE[dtype], self.centered)
+        there, back = transforms(shape, NUMPY_DTYPE[dtype], self.centered)
         return (lambda x: there.each(as_complex(x, dtype))), (lambda y: back.each(as_complex(y, dtype)))
 
     def extra_repr(self) -> str:

@@ -1,5 +1,7 @@
 """The CPU kernels against the plain torch path, at sizes that fill vectors, leave remainders and use threads."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 import torch
@@ -33,10 +35,18 @@ def random_operator(kind, rng):
             size = rng.integers(1, 7, ndim)
             boundary = str(rng.choice(["circular", "zero", "reflect"]))
             return ops.Convolution(shape, rng.standard_normal(size), boundary, rng.integers(size))
-        case "separable":
-            size, boundary = rng.integers(6, 14, 2), str(rng.choice(["circular", "zero", "reflect"]))
-            kernel = np.outer(*(rng.integers(-8, 9, k) / 16 for k in size))
-            return ops.Convolution(tuple(rng.integers(1, 90, 2).tolist()), kernel, boundary, rng.integers(size))
+        case "separable" | "symmetric":
+            ndim, boundary = max(ndim, 2), str(rng.choice(["circular", "zero", "reflect"]))
+            lines = [rng.integers(-8, 9, k) / 16 for k in rng.integers(1, 14, ndim)]
+            shape = tuple(rng.integers(1, 90 if ndim == 2 else 20, ndim).tolist())
+            if kind == "symmetric":
+                return ops.Blur(shape, reduce(np.multiply.outer, [np.r_[k[:0:-1], k] for k in lines]), "reflect")
+            kernel = reduce(np.multiply.outer, lines)
+            return ops.Convolution(shape, kernel, boundary, rng.integers(kernel.shape))
+        case "tiled":
+            size, boundary = rng.integers(12, 36, 2), str(rng.choice(["circular", "zero", "reflect"]))
+            shape = tuple(rng.integers(90, 300, 2).tolist())
+            return ops.Convolution(shape, rng.standard_normal(size), boundary, rng.integers(size))
         case "dct":
             return ops.DCT(tuple(rng.integers(1, [2000, 140, 30][ndim - 1], ndim).tolist()))
         case "frames":
@@ -51,9 +61,10 @@ def random_operator(kind, rng):
             return ops.FiniteDifference(shape, boundary=str(rng.choice(["circular", "reflect"])))
 
 
-@pytest.mark.parametrize(
-    "kind", ["wavelet", "undecimated", "convolution", "separable", "dct", "frames", "sense", "fourier", "difference"]
-)
+KINDS = "wavelet undecimated convolution separable symmetric tiled dct frames sense fourier difference"
+
+
+@pytest.mark.parametrize("kind", KINDS.split())
 def test_random_shapes(kind):
     rng = np.random.default_rng(0)
     for _ in range(40):
@@ -69,7 +80,12 @@ def test_random_shapes(kind):
         lambda: ops.Blur((90, 101), torch.randn(5, 5)),
         lambda: ops.Blur.gaussian((131, 150), (1, 2), boundary="zero"),
         lambda: ops.Sense(torch.randn(4, 92, 90), torch.rand(92, 90) < 0.5),
+        lambda: ops.Blur.gaussian((20, 41, 50), 1, boundary="reflect"),
+        lambda: ops.Blur((210, 333), torch.randn(17, 14), "reflect"),
+        lambda: ops.Blur(40_001, torch.randn(9)),
         lambda: ops.DCT((135, 122)),
+        lambda: ops.Fourier((135, 122), centered=True),
+        lambda: ops.Fourier((6, 15, 14, 13)),
         lambda: ops.Matrix(torch.randn(301, 405)),
     ],
 )
@@ -99,10 +115,11 @@ def test_nan_spreads_without_a_warning():
         lambda: ops.DCT((3, 64)),
         lambda: ops.DCT((33, 40, 1)),
         lambda: ops.WindowedDCT(96, 16, 8),
+        lambda: ops.Blur((170, 340), torch.randn(15, 15)),  # in an odd number of tiles
     ],
 )
 def test_items_do_not_share_a_complex_transform(make):
-    """Two real lines go through one FFT, in which a NaN in either reaches both."""
+    """Two real lines or tiles go through one FFT, in which a NaN in either reaches both."""
     A = make()
     for side in A, A.H:
         x = torch.randn(20, *side.in_shape)

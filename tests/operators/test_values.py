@@ -121,13 +121,33 @@ def test_curvelet(kind, normal, apply):
 
 @pytest.mark.parametrize("boundary", MODES)
 @pytest.mark.parametrize(
-    ("shape", "size"), [((9,), (4,)), ((300,), (200,)), ((7, 8), (3, 4)), ((20, 21), (16, 15)), ((4, 5, 1), (2, 3, 1))]
+    ("shape", "size"),
+    [
+        ((9,), (4,)),
+        ((300,), (200,)),
+        ((9000,), (6,)),
+        ((7, 8), (3, 4)),
+        ((20, 21), (16, 15)),
+        ((130, 203), (16, 15)),
+        ((4, 5, 1), (2, 3, 1)),
+    ],
 )
 def test_convolution(shape, size, boundary, normal, apply):
     x, kernel = normal(shape), normal(size)
     expected = scipy.ndimage.convolve(x, kernel, mode=MODES[boundary])
     assert_close(apply(ops.Convolution(shape, kernel, boundary), x), expected)
     assert_close(apply(ops.Blur(shape, kernel, boundary), x), expected)
+
+
+@pytest.mark.parametrize("origin", [None, (1, 2)])
+@pytest.mark.parametrize("axes", [(0,), (1,), (0, 1), ((0, 1),)])
+def test_adjoint_of_a_mirrored_signal_under_each_symmetry(axes, origin, normal):
+    """Only a kernel that is symmetric about its origin along every axis makes the operator its own adjoint."""
+    kernel, basis = normal((5, 5)), np.eye(42).reshape(42, 6, 7)
+    for axis in axes:
+        kernel = kernel + np.flip(kernel, axis)
+    C = ops.Convolution((6, 7), kernel, "reflect", origin)
+    assert_close(C.H(basis).flatten(1), C(basis).flatten(1).T)
 
 
 @pytest.mark.parametrize(("boundary", "mode"), [("circular", "wrap"), ("zero", "constant"), ("reflect", "symmetric")])

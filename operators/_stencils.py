@@ -1,9 +1,9 @@
-"""Convolution without FFTs, which is faster on the CPU for a small or a separable real kernel."""
+"""Convolution by a real kernel on the CPU, as sums over a signal that is extended past its ends."""
 
 from __future__ import annotations
 
 import math
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,12 @@ import numpy as np
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape
-from torch_l1pareto.linop.host import ArrayMap, as_reals
+from torch_l1pareto.linop.host import as_reals
 from torch_l1pareto.operators._direct_kernels import SLACK, correlate, correlate_planes, extend, fold
+from torch_l1pareto.operators._tile_kernels import Tiles
 
 Array = np.ndarray
 
-_MOST_TAPS = 256  # products for each sample that cost as much as two FFTs
-_SMALL_WORK = 2**20  # products in all that cost as much as calling two FFTs
 _PAD_MODES: dict[str, Any] = {"circular": "wrap", "zero": "constant", "reflect": "symmetric"}
 
 
@@ -47,32 +46,25 @@ def _frame(shape: Shape, size: Shape, before: Shape, after: Shape, boundary: str
     return _Frame(extended(shape[:-1], margins[:-1]), columns, width * before[-1], starts, strides, out_shape)
 
 
-def _factors(kernel: Array) -> list[Array]:
-    """One kernel for each axis if the kernel is their outer product to round-off, else the kernel alone."""
-    if kernel.size <= 25 or kernel.size == max(kernel.shape):
-        return [kernel]
-    peak = np.unravel_index(abs(kernel).argmax(), kernel.shape)
-    lines = [
-        kernel[tuple(slice(None) if axis == along else slice(i, i + 1) for axis, i in enumerate(peak))]
-        for along in range(kernel.ndim)
-    ]
-    lines[1:] = [line / kernel[peak] for line in lines[1:]]
-    separable = abs(reduce(np.multiply, lines) - kernel) <= 8 * np.finfo(kernel.dtype).eps * abs(kernel)
-    return lines if separable.all() else [kernel]
+def significant(kernel: Array) -> Array:
+    """Which taps are not lost in round-off."""
+    magnitude = abs(kernel)
+    return magnitude > magnitude.max() * (np.finfo(kernel.dtype).eps / kernel.size)
 
 
-class _Stencil:
-    """Convolution by one kernel, as a sum over those of its taps that are not lost in round-off."""
+class Stencil:
+    """Convolution by one kernel, as a sum over its taps or, if `tiled`, by FFTs."""
 
-    def __init__(self, shape: Shape, kernel: Array, origin: Shape, boundary: str) -> None:
-        magnitude = abs(kernel)
-        kept = magnitude > magnitude.max() * (np.finfo(kernel.dtype).eps / kernel.size)
+    def __init__(self, shape: Shape, kernel: Array, origin: Shape, boundary: str, tiled: bool = False) -> None:
+        kept = significant(kernel)
         self.weights, self._taps = kernel[kept], np.array(kept.nonzero())
         self._shape, self._size, self._boundary = shape, kernel.shape, boundary
         self._reach = tuple(k - 1 for k in kernel.shape)
         self._after = tuple(min(i, reach) for i, reach in zip(origin, self._reach, strict=True))
         self._before = tuple(reach - i for i, reach in zip(self._after, self._reach, strict=True))
         self._layouts: dict[tuple[bool, int], tuple[_Frame, Array]] = {}
+        self._kernel, self._tiled = kernel, tiled
+        self._tiles: dict[bool, Tiles] = {}  # for each direction
 
     def layout(self, adjoint: bool, width: int) -> tuple[_Frame, Array]:
         """The frame, and the offset of each tap in it."""
@@ -97,17 +89,23 @@ class _Stencil:
         items, size = len(lines), len(frame.rows) * len(frame.columns)
         extended = pool.empty((items * size + SLACK,), real)
         extended[-SLACK:] = 0  # leftovers might be denormal, and slow
-        extend(lines, extended[:-SLACK].reshape(items, len(frame.rows), -1), frame.rows, frame.columns, frame.inside)
+        planes, threads = extended[:-SLACK].reshape(items, len(frame.rows), -1), threads_for(items * size)
+        extend(threads, threads, lines, planes, frame.rows, frame.columns, frame.inside)
         y = pool.empty((items, len(frame.starts), frame.out_shape[-1] * width), real)
-        correlate(threads_for(y.size * len(offsets) // 16), extended, size, frame.starts, offsets, self.weights, y)
+        if not self._tiled:
+            correlate(threads_for(y.size * len(offsets) // 16), extended, size, frame.starts, offsets, self.weights, y)
+        else:
+            if adjoint not in self._tiles:
+                self._tiles[adjoint] = Tiles(frame.out_shape, self._kernel if adjoint else np.flip(self._kernel))
+            self._tiles[adjoint](planes, y, width)
         if adjoint and self._boundary == "reflect":
             frame = _frame(self._shape, self._size, self._before, self._after, "reflect", width)
-            full, y = y, np.zeros_like(lines)
+            full, y = y, pool.zeros(lines.shape, real)
             fold(full, y, frame.rows, frame.columns, frame.inside)
         return (y if width == 1 else y.view(f"c{2 * y.itemsize}")).reshape(x.shape)
 
 
-def _apply_both(down: _Stencil, across: _Stencil, shape: Shape, x: Array, adjoint: bool) -> Array:
+def apply_both(down: Stencil, across: Stencil, shape: Shape, x: Array, adjoint: bool) -> Array:
     """The stencils of a plane's two axes at once. Neither may need folding."""
     real, width = down.weights.dtype, 2 if x.dtype.kind == "c" else 1
     (tall, steps), (wide, offsets) = down.layout(adjoint, width), across.layout(adjoint, width)
@@ -118,25 +116,3 @@ def _apply_both(down: _Stencil, across: _Stencil, shape: Shape, x: Array, adjoin
     axes = (tall.rows, steps // planes.shape[2], down.weights), (wide.columns, offsets, across.weights)
     correlate_planes(threads, planes, y, *axes, wide.inside, *room)
     return (y if width == 1 else y.view(f"c{2 * y.itemsize}")).reshape(x.shape)
-
-
-@np.errstate(all="ignore")
-def direct_plan(shape: Shape, kernel: Array, origin: Shape, boundary: str) -> tuple[ArrayMap, ArrayMap] | None:
-    """The forward and adjoint convolution, or None if FFTs would be faster."""
-    if not np.isfinite(kernel).all():
-        return None
-    stencils = [_Stencil(shape, factor, origin, boundary) for factor in _factors(kernel)]
-    taps = sum(len(stencil.weights) for stencil in stencils)
-    vector = 256 // kernel.itemsize  # a row is computed this many entries at a time
-    work = taps * math.prod(shape[:-1]) * -(-shape[-1] // vector) * vector
-    if work > max(_MOST_TAPS * math.prod(shape), _SMALL_WORK):
-        return None
-
-    def apply(x: Array, adjoint: bool) -> Array:
-        if len(stencils) == len(shape) == 2 and not (adjoint and boundary == "reflect"):
-            return _apply_both(stencils[0], stencils[1], shape, x, adjoint)
-        for stencil in stencils:
-            x = stencil.apply(x, adjoint)
-        return x
-
-    return (lambda x: apply(x, False)), (lambda y: apply(y, True))
