@@ -15,7 +15,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = "sparco batch projection wavelet mri penalized iteration norms startup layer layer_memory mri_memory".split()  # noqa: SIM905
+NAMES = (
+    *("sparco", "batch", "projection", "wavelet", "transforms", "mri", "penalized"),
+    *("iteration", "norms", "startup", "layer", "layer_memory", "mri_memory"),
+)
 _RESULT = re.compile(r"^Result: (.*): (\S+) \(target: (none|at least|at most) ?(.*)\)$", re.MULTILINE)
 
 
