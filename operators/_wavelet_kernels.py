@@ -9,6 +9,7 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
+from torch_l1pareto.operators._common import corner
 from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, flat, shaped, wrap
 
 _THREADED = 2**16  # reals; for fewer, a second thread saves little within a solve, and may first have to be woken
@@ -158,33 +159,61 @@ def planar(h: int, w: int, levels: int, taps: Array, adjoint: bool, x: Array) ->
     return shaped(result, width, x.shape)
 
 
-@serial
-def _split_planes(x: Array, y: Array, depth: int, plane: int, taps: Array, adjoint: bool, index: Array) -> None:
-    """One level along the axis of length `depth` between x and y, both `(items, depth, plane)`."""
-    bank, T, at, half, rows = pointer(taps), len(taps), pointer(index), depth >> 1, (depth + 1) >> 1
-    for start in range(0, len(x), depth * plane):
-        fine, low = pointer(x) + start, pointer(y) + start
-        high = low + rows * plane
-        for k in range(half):
-            for j in range(2 * T):
-                at[j] = (wrap(k - (j >> 1), half) if adjoint else wrap(2 * k + j + 1 - T, 2 * half)) * plane
-            if adjoint:
-                first, second = wrap(2 * k + 1 - T, 2 * half), wrap(2 * k + 2 - T, 2 * half)
-                filter_pair(low, high, at, bank, T, fine + first * plane, fine + second * plane, plane)
-            else:
-                filter_pair(fine, fine, at, bank, T, low + k * plane, high + k * plane, plane)
+@helper
+def _split_pair(job: int, x: Array, y: Array, depth: int, plane: int, taps: Array, adjoint: bool, at: Pointer) -> None:
+    """One pair of planes of a level along the first axis, between x and y, both `(items, depth, plane)`."""
+    bank, T, half, rows = pointer(taps), len(taps), depth >> 1, (depth + 1) >> 1
+    item, k = divmod(job, rows)
+    fine, low = pointer(x) + item * depth * plane, pointer(y) + item * depth * plane
+    high = low + rows * plane
+    if k == half:  # the last of an odd number has no partner
         last, middle = fine + 2 * half * plane, low + half * plane
-        copy(middle if adjoint else last, last if adjoint else middle, (depth & 1) * plane)
+        copy(middle if adjoint else last, last if adjoint else middle, plane)
+        return
+    for j in range(2 * T):
+        at[j] = (wrap(k - (j >> 1), half) if adjoint else wrap(2 * k + j + 1 - T, 2 * half)) * plane
+    if adjoint:
+        first, second = wrap(2 * k + 1 - T, 2 * half), wrap(2 * k + 2 - T, 2 * half)
+        filter_pair(low, high, at, bank, T, fine + first * plane, fine + second * plane, plane)
+    else:
+        filter_pair(fine, fine, at, bank, T, low + k * plane, high + k * plane, plane)
+
+
+@helper
+def _split_part(
+    part: int, x: Array, y: Array, depth: int, plane: int, taps: Array, adjoint: bool, index: Array
+) -> None:
+    jobs = len(x) // (depth * plane) * ((depth + 1) >> 1)
+    for job in range(jobs * part // len(index), jobs * (part + 1) // len(index)):
+        _split_pair(job, x, y, depth, plane, taps, adjoint, pointer(index[part]))
+
+
+@Threaded
+def _split_planes(
+    team: int, x: Array, y: Array, depth: int, plane: int, taps: Array, adjoint: bool, index: Array
+) -> None:
+    spread(team, len(index), _split_part, (x, y, depth, plane, taps, adjoint, index))
+
+
+def _level(taps: Array, adjoint: bool, x: Array) -> Array:
+    """One level, or its adjoint, over all three axes."""
+    depth, h, w = x.shape[-3:]
+    given, width = flat(planar(h, w, 1, taps, adjoint, x), taps)
+    result, threads = pool.empty(given.shape, given.dtype), 1 if given.size < _THREADED else threads_for(given.size)
+    image, bands = (result, given) if adjoint else (given, result)
+    index = np.empty((threads, 2 * len(taps) + 16), np.int64)
+    _split_planes(threads, image, bands, depth, h * w * width, taps, adjoint, index)
+    return shaped(result, width, x.shape)
 
 
 def volume(blocks: list[Shape], taps: Array, adjoint: bool, x: Array) -> Array:
     """The decimated transform, or its adjoint, of each volume of x; `blocks` has the shape that each level splits."""
-    x = x.copy()
-    for depth, h, w in blocks[::-1] if adjoint else blocks:
-        block = x[..., :depth, :h, :w]
-        given, width = flat(planar(h, w, 1, taps, adjoint, block), taps)
-        result = pool.empty(given.shape, given.dtype)
-        image, bands = (result, given) if adjoint else (given, result)
-        _split_planes(image, bands, depth, h * w * width, taps, adjoint, np.empty(2 * len(taps), np.int64))
-        block[...] = shaped(result, width, block.shape)
-    return x
+    if len(blocks) == 1:
+        return _level(taps, adjoint, x)
+    if adjoint:
+        y = pool.empty(x.shape, x.dtype)
+        y[...] = x
+    else:
+        y = _level(taps, adjoint, x)
+    y[corner(blocks[1])] = volume(blocks[1:], taps, adjoint, y[corner(blocks[1])])
+    return _level(taps, adjoint, y) if adjoint else y

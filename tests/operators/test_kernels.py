@@ -76,6 +76,7 @@ def test_random_shapes(kind):
     "make",
     [
         lambda: ops.Wavelet((601, 470)),
+        lambda: ops.Wavelet((33, 40, 31), "db2"),
         lambda: ops.UndecimatedWavelet((50, 61)),
         lambda: ops.Blur((90, 101), torch.randn(5, 5)),
         lambda: ops.Blur.gaussian((131, 150), (1, 2), boundary="zero"),
