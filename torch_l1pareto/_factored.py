@@ -60,8 +60,10 @@ def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor
         which = torch.from_numpy(A._which(system.products.batch))
     else:
         columns = columns[0].contiguous()
-    k = int(sizes[chosen].max())
-    for part in chosen.split(max(_AT_ONCE // (m * k), 1)):
+    chosen = chosen[sizes[chosen].argsort(descending=True, stable=True)]  # so that little is padding
+    while len(chosen):
+        k = int(sizes[chosen[0]])
+        part, chosen = chosen.tensor_split([max(_AT_ONCE // (m * k), 1)])
         (scale, index), items = system.scale[part].topk(k, sorted=False), part.unsqueeze(1)
         gathered = torch.embedding(columns, index) if which is None else columns[which[items], index]
         sides = torch.stack([rhs[items, index], normal[items, index]], 2)
