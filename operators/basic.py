@@ -6,11 +6,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto.kernels import pool
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, as_shape, broadcast_batches, with_precision
 from torch_l1pareto.linop.host import ArrayMap, is_eager, to_array
@@ -127,21 +125,8 @@ class Restriction(PlannedOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         if self.index.ndim > 1:
             return None
-        index, shape, n = to_array(self.index), self.in_shape, math.prod(self.in_shape)
-        flatten = _reshaping(shape, (n,))
-        distinct = None
+        from torch_l1pareto.operators._index_kernels import Picking
 
-        def adjoint(y: np.ndarray) -> np.ndarray:
-            nonlocal distinct
-            if distinct is None:
-                distinct = np.count_nonzero(np.bincount(index)) == len(index)
-            x = pool.zeros((y.size // len(index), n), y.dtype)
-            if not distinct:
-                np.add.at(x, (np.arange(len(x))[:, None], index), y.reshape(len(x), -1))
-            elif len(x) == 1:
-                x[0][index] = y.ravel()
-            else:
-                x[:, index] = y.reshape(len(x), -1)
-            return x.reshape(y.shape[:-1] + shape)
-
-        return (lambda x: flatten(x).take(index, -1)), adjoint
+        # The kernels check nothing, and the index may have been loaded or edited since it was checked.
+        picking = Picking(self.in_shape, to_array(_flat_indices(self.index, self.in_shape)).copy())
+        return picking.forward, picking.adjoint

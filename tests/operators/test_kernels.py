@@ -87,6 +87,8 @@ def test_random_shapes(kind):
         lambda: ops.DCT((135, 122)),
         lambda: ops.Fourier((135, 122), centered=True),
         lambda: ops.Fourier((6, 15, 14, 13)),
+        lambda: ops.Restriction((201, 199), torch.randint(201 * 199, (30_001,))),
+        lambda: ops.Restriction((201, 199), torch.randint(201 * 199, (30_001,)).sort().values),
         lambda: ops.Matrix(torch.randn(301, 405)),
     ],
 )
@@ -134,3 +136,18 @@ def test_a_tensor_of_another_shape_is_refused_not_read():
     for A in S, M:
         with pytest.raises(ValueError, match="its tensors need items of shape"):
             A._plan(torch.float32, CPU)[0](torch.ones(2, 2))
+
+
+@pytest.mark.parametrize("wrong", [-9, 8])
+def test_a_loaded_index_out_of_range_is_refused_not_followed(wrong):
+    R = ops.Restriction(8, [1, 2])
+    R.load_state_dict({"index": torch.tensor([1, wrong])})
+    with pytest.raises(ValueError, match="has 8 entries"):
+        R.H(torch.ones(2))
+
+
+def test_a_loaded_negative_index_counts_from_the_end():
+    R = ops.Restriction(3, [0])
+    R.load_state_dict({"index": torch.tensor([-1])})
+    assert R(torch.arange(3.0)).tolist() == [2]
+    assert R.H(torch.ones(1)).tolist() == [0, 0, 1]
