@@ -14,7 +14,7 @@ import numba
 import numpy as np
 
 from torch_l1pareto.kernels.threads import helper
-from torch_l1pareto.linop.simd import Pointer, lanes, load, repeat, store, times_i, zero
+from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, repeat, store, times_i, zero
 
 _LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
 
@@ -88,6 +88,31 @@ def transform_strip(strip: Pointer, n: int, factors: Pointer, roots: Pointer) ->
         _stage(strip, n, span, factors[stage], roots)
         span //= factors[stage]
         stage += 1
+
+
+@numba.njit(inline="always")
+def load_line(a: Pointer, b: Pointer, reals: tuple[int, int], k: int, width: int) -> tuple[Any, Any]:
+    """Two vectors of a complex line, from entry k on, with zeros past its end.
+
+    At `width` 2 the line is a. At 1, a and b are its real and imaginary parts. `reals` has the lengths of both.
+    """
+    at, left, V = a + width * k, reals[0] - width * k, lanes(a)
+    if width == 1:
+        return interleave(load(at, left), load(b + k, reals[1] - k), 1)
+    return load(at, left), load(at + V, left - V)
+
+
+@numba.njit(inline="always")
+def store_line(a: Pointer, b: Pointer, reals: tuple[int, int], k: int, width: int, u: Any, v: Any) -> None:
+    """The reverse of `load_line`."""
+    at, left, V = a + width * k, reals[0] - width * k, lanes(a)
+    if width == 1:
+        real, imaginary = deinterleave(u, v, 1)
+        store(at, left, real)
+        store(b + k, reals[1] - k, imaginary)
+    else:
+        store(at, left, u)
+        store(at + V, left - V, v)
 
 
 def radices(n: int) -> list[int]:

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,6 +53,11 @@ def pad_to(x: Tensor, shape: Sequence[int]) -> Tensor:
     """`x` with zeros appended to its last axes, up to `shape`."""
     widths = [width for axis in range(1, len(shape) + 1) for width in (0, shape[-axis] - x.shape[-axis])]
     return torch.nn.functional.pad(x, widths) if any(widths) else x
+
+
+def makhoul_order(n: int) -> np.ndarray:
+    """The even indices up, then the odd ones down: the order in which a DCT's samples enter its FFT."""
+    return np.r_[0:n:2, n - 1 - n % 2 : 0 : -2]
 
 
 def by_parts(real_map: Map) -> Map:

@@ -17,19 +17,17 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals
-from torch_l1pareto.linop.simd import (
-    Pointer,
-    deinterleave,
-    interleave,
-    lanes,
-    load,
-    pointer,
-    repeat,
-    store,
-    times_i,
-    transpose,
+from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, repeat, store, times_i, transpose
+from torch_l1pareto.operators._butterflies import (
+    is_smooth,
+    load_line,
+    positions,
+    radices,
+    roots_of_unity,
+    store_line,
+    transform_strip,
 )
-from torch_l1pareto.operators._butterflies import is_smooth, positions, radices, roots_of_unity, transform_strip
+from torch_l1pareto.operators._common import makhoul_order
 
 Array = np.ndarray
 Pair = tuple[int, int]
@@ -73,11 +71,7 @@ def _stand_up(x: Pointer, strip: Pointer, line: int, lines: int, rows: int, n: i
     for i in range(V >> 1):
         start, first, second = _line(line + i, lines, rows, n, width)
         for k in range(0, n, V):
-            at, left = x + (start + width * k), first - width * k
-            if width == 1:
-                u, v = interleave(load(at, left), load(at + n, second - k), 1)
-            else:
-                u, v = load(at, left), load(at + V, left - V)
+            u, v = load_line(x + start, x + (start + n), (first, second), k, width)
             store(strip + (k + i) * V, V, u)
             store(strip + (k + i + (V >> 1)) * V, V, v)
     for k in range(0, n, V >> 1):
@@ -93,12 +87,8 @@ def _lay_down(y: Pointer, strip: Pointer, line: int, lines: int, rows: int, n: i
     for i in range(V >> 1):
         start, first, second = _line(line + i, lines, rows, n, width)
         for k in range(0, n, V):
-            at, left = y + (start + width * k), first - width * k
             u, v = load(strip + (k + i) * V, V), load(strip + (k + i + (V >> 1)) * V, V)
-            if width == 1:
-                u, v = deinterleave(u, v, 1)
-            store(at, left, u)
-            store(at + (n if width == 1 else V), second - k if width == 1 else left - V, v)
+            store_line(y + start, y + (start + n), (first, second), k, width, u, v)
 
 
 @helper
@@ -139,7 +129,7 @@ def _run(team: int, x: Array, y: Array, rows: int, steps: Array, table: Array, a
 @lru_cache(maxsize=64)
 def _tables(n: int, real: Any, adjoint: bool) -> tuple[Array, Array]:
     """The rows to load, the rows to store and the radices; and the roots of unity and the pairs of twiddles."""
-    k, order = np.arange(n), np.r_[0:n:2, n - 1 - n % 2 : 0 : -2]
+    k, order = np.arange(n), makhoul_order(n)
     t = np.sqrt(np.where(k, 0.5, 0.25) / n) * np.exp(-0.5j * np.pi * k / n)
     rows = (k, positions(n)[order.argsort()]) if adjoint else (order, positions(n))
     twiddles = np.stack([t, (t[-k] if adjoint else t).conj()], 1)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
@@ -18,9 +19,9 @@ Array = np.ndarray
 
 @helper
 def _gather(task: int, pieces: int, x: Array, index: Array, y: Array) -> None:
-    (item, piece), m = divmod(task, pieces), len(index)
+    item, lo, hi = span(task, pieces, len(index))
     source, target = x[item], y[item]
-    for j in range(np.uint64(piece * m // pieces), np.uint64((piece + 1) * m // pieces)):
+    for j in range(np.uint64(lo), np.uint64(hi)):
         target[j] = source[np.uint64(index[j])]
 
 

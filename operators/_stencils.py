@@ -13,6 +13,7 @@ from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals
 from torch_l1pareto.operators._direct_kernels import SLACK, correlate, correlate_planes, extend, fold
+from torch_l1pareto.operators._filter_kernels import shaped
 from torch_l1pareto.operators._tile_kernels import Tiles
 
 Array = np.ndarray
@@ -102,7 +103,7 @@ class Stencil:
             frame = _frame(self._shape, self._size, self._before, self._after, "reflect", width)
             full, y = y, pool.zeros(lines.shape, real)
             fold(full, y, frame.rows, frame.columns, frame.inside)
-        return (y if width == 1 else y.view(f"c{2 * y.itemsize}")).reshape(x.shape)
+        return shaped(y, width, x.shape)
 
 
 def apply_both(down: Stencil, across: Stencil, shape: Shape, x: Array, adjoint: bool) -> Array:
@@ -115,4 +116,4 @@ def apply_both(down: Stencil, across: Stencil, shape: Shape, x: Array, adjoint: 
     room = np.zeros((threads, len(wide.columns) + SLACK + spaced), real), np.empty((threads, spaced), np.int64)
     axes = (tall.rows, steps // planes.shape[2], down.weights), (wide.columns, offsets, across.weights)
     correlate_planes(threads, planes, y, *axes, wide.inside, *room)
-    return (y if width == 1 else y.view(f"c{2 * y.itemsize}")).reshape(x.shape)
+    return shaped(y, width, x.shape)

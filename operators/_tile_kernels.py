@@ -17,7 +17,8 @@ from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
-from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
+from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, store
+from torch_l1pareto.operators._butterflies import load_line, store_line
 from torch_l1pareto.operators._fft_kernels import first_axis_last, multiply, transforms
 
 Array = np.ndarray
@@ -38,19 +39,13 @@ def _corner(plane: Array, tile: int, grid: Pair, valid: Pair, width: int) -> tup
 @helper
 def _fill(z: Pointer, x: Array, tile: int, sides: Pair, grid: Pair, valid: Pair, width: int) -> None:
     """Copy a complex tile into z, or that real tile and the next, with zeros beyond the plane."""
-    (a, a_rows, a_reals), (b, b_rows, b_reals) = (
-        _corner(x, tile, grid, valid, width),
-        _corner(x, tile + 1, grid, valid, 1),
-    )
+    a, a_rows, a_reals = _corner(x, tile, grid, valid, width)
+    b, b_rows, b_reals = _corner(x, tile + 1, grid, valid, 1)
     V = lanes(z)
     for i in range(sides[0]):
-        first, second = a_reals if i < a_rows else 0, b_reals if i < b_rows else 0
+        row, reals = i * x.shape[1], (a_reals if i < a_rows else 0, b_reals if i < b_rows else 0)
         for k in range(0, sides[1], V):
-            at, left = i * x.shape[1] + width * k, first - width * k
-            if width == 1:
-                u, v = interleave(load(a + at, left), load(b + at, second - k), 1)
-            else:
-                u, v = load(a + at, left), load(a + at + V, left - V)
+            u, v = load_line(a + row, b + row, reals, k, width)
             store(z + 2 * (i * sides[1] + k), V, u)
             store(z + 2 * (i * sides[1] + k) + V, V, v)
 
@@ -58,20 +53,14 @@ def _fill(z: Pointer, x: Array, tile: int, sides: Pair, grid: Pair, valid: Pair,
 @helper
 def _empty(z: Pointer, y: Array, tile: int, sides: Pair, grid: Pair, valid: Pair, width: int) -> None:
     """The reverse of `_fill`, for the part of z that no sum has wrapped into."""
-    (a, a_rows, a_reals), (b, b_rows, b_reals) = (
-        _corner(y, tile, grid, valid, width),
-        _corner(y, tile + 1, grid, valid, 1),
-    )
+    a, a_rows, a_reals = _corner(y, tile, grid, valid, width)
+    b, b_rows, b_reals = _corner(y, tile + 1, grid, valid, 1)
     V = lanes(z)
     for i in range(min(valid[0], a_rows)):
-        first, second = min(a_reals, width * valid[1]), min(b_reals, valid[1]) if i < b_rows else 0
+        row, reals = i * y.shape[1], (min(a_reals, width * valid[1]), min(b_reals, valid[1]) if i < b_rows else 0)
         for k in range(0, valid[1], V):
-            at, left = i * y.shape[1] + width * k, first - width * k
-            u, v = load(z + 2 * (i * sides[1] + k), V), load(z + 2 * (i * sides[1] + k) + V, V)
-            if width == 1:
-                u, v = deinterleave(u, v, 1)
-            store(a + at, left, u)
-            store(b + at if width == 1 else a + at + V, second - k if width == 1 else left - V, v)
+            at = z + 2 * (i * sides[1] + k)
+            store_line(a + row, b + row, reals, k, width, load(at, V), load(at + V, V))
 
 
 @helper

@@ -16,7 +16,7 @@ from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, with_precision
 from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import Constant, PlannedOp
-from torch_l1pareto.operators._common import as_count, as_grid, by_parts, last_axes, pad_to
+from torch_l1pareto.operators._common import as_count, as_grid, by_parts, last_axes, makhoul_order, pad_to
 
 _COMPILED = 1024  # entries; below this our kernel saves too little to be worth compiling
 _THREADED = 2**19  # entries; below this SciPy's threads lose more to torch's idle ones than they gain
@@ -26,7 +26,7 @@ class _Cosines:
     """The orthonormal DCT-II of the last axis, by one real FFT of the same length (Makhoul's reordering)."""
 
     def __init__(self, n: int) -> None:
-        order = np.r_[0:n:2, n - 1 - n % 2 : 0 : -2]
+        order = makhoul_order(n)
         twiddle = np.sqrt(2 / n) * np.exp(-0.5j * np.pi * np.arange(n // 2 + 1) / n)
         twiddle[0] = np.sqrt(1 / n)
         self.n = n
