@@ -90,6 +90,9 @@ def test_random_shapes(kind):
         lambda: ops.Restriction((201, 199), torch.randint(201 * 199, (30_001,))),
         lambda: ops.Restriction((201, 199), torch.randint(201 * 199, (30_001,)).sort().values),
         lambda: ops.Matrix(torch.randn(301, 405)),
+        lambda: ops.FiniteDifference(40_001),
+        lambda: ops.FiniteDifference((3, 9001), boundary="circular"),
+        lambda: ops.FiniteDifference((33, 40, 31)),
     ],
 )
 def test_two_threads(make):
