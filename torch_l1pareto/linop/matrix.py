@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,20 @@ from torch import Tensor
 
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, with_precision
-from torch_l1pareto.linop.host import ArrayMap, leading_axes, to_array
+from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 
 
 def _from_scipy(matrix: Any) -> Tensor:
+    from scipy.sparse import coo_array
+
     coo = matrix.tocoo()
-    index = torch.from_numpy(np.stack(coo.coords).astype(np.int64))
-    return torch.sparse_coo_tensor(index, as_data(coo.data, "M"), coo.shape, check_invariants=True).coalesce()
+    if coo.ndim == 2:  # SciPy sorts ten times as fast as torch
+        coo = coo_array((as_data(coo.data, "M").numpy(), coo.coords), coo.shape).tocsr().tocoo()
+    index, values = torch.from_numpy(np.stack(coo.coords).astype(np.int64)), as_data(coo.data, "M")
+    return torch.sparse_coo_tensor(
+        index, values, coo.shape, check_invariants=True, is_coalesced=coo.ndim == 2
+    ).coalesce()
 
 
 def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
@@ -59,28 +66,22 @@ def _multiply_adjoint(matrix: Tensor, y: Tensor) -> Tensor:
     return _multiply(transposed, y.conj().resolve_conj()).conj().resolve_conj()
 
 
-def _on_rows(product: ArrayMap, n: int, real: np.dtype) -> ArrayMap:
-    """Extend a product on real rows of length n to any batch, and to complex vectors."""
+def _suits_kernels(matrices: Tensor) -> bool:
+    """Not a batch that would have to be copied, such as an expanded one, nor one for which torch has its own loop."""
+    contiguous = matrices.is_contiguous() or matrices.mT.is_contiguous()
+    return contiguous and matrices.numel() > 0 and math.prod(matrices.shape[-2:]) >= 400
+
+
+def _if_paired(matrices: Tensor, fast: ArrayMap, plain: Callable[[Tensor, Tensor], Tensor]) -> ArrayMap:
+    """`fast` where each matrix meets one vector. With more, or with two parts of one, BLAS does as well."""
+    batch, real = matrices.shape[:-2], not matrices.is_complex()
 
     def apply(x: np.ndarray) -> np.ndarray:
-        batch = leading_axes(x, (n,))
-        if x.dtype.kind == "c":
-            parts = apply(np.stack([x.real, x.imag]))
-            return np.stack([parts[0], parts[1]], -1).view(np.result_type(real, 1j))[..., 0]
-        rows = np.ascontiguousarray(x, real)
-        return product(rows) if len(batch) == 1 else product(rows.reshape(-1, n)).reshape(*batch, -1)
+        if x.shape[:-1] == batch and not (real and x.dtype.kind == "c"):
+            return fast(x)
+        return to_array(plain(matrices, torch.from_numpy(x)))
 
     return apply
-
-
-def _sparse_plan(matrix: Tensor) -> tuple[ArrayMap, ArrayMap]:
-    from scipy.sparse import csr_array
-
-    def multiplying(sparse: Any) -> ArrayMap:
-        return lambda x: np.ascontiguousarray((sparse @ x.reshape(-1, x.shape[-1]).T).T).reshape(*x.shape[:-1], -1)
-
-    rows = csr_array((to_array(matrix.values()), tuple(matrix.indices().numpy())), shape=matrix.shape)
-    return multiplying(rows), multiplying(rows.conj(copy=False).T)
 
 
 class Matrix(PlannedOp):
@@ -108,21 +109,21 @@ class Matrix(PlannedOp):
         return (lambda x: _multiply(matrix, x)), (lambda y: _multiply_adjoint(matrix, y))
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
-        matrix = self.matrix
-        if matrix.ndim > 2:
-            return None
-        if matrix.layout != torch.strided:
-            return _sparse_plan(with_precision(matrix.detach().to_sparse_coo(), dtype).coalesce())
-        if matrix.is_complex():
-            return None
-        from torch_l1pareto.linop.matvec import DenseProducts
+        from torch_l1pareto.linop import matrix_plans
 
-        array = to_array(with_precision(matrix, dtype))
-        column_major = array.flags.f_contiguous
-        rows = array.T if column_major else np.ascontiguousarray(array)
-        products, (m, n) = DenseProducts(rows), rows.shape
-        plan = _on_rows(products.combine_columns, n, rows.dtype), _on_rows(products.combine_rows, m, rows.dtype)
-        return plan[::-1] if column_major else plan
+        matrix = self.matrix.detach()
+        if matrix.layout != torch.strided:
+            if matrix.ndim > 2:
+                return None
+            matrix = with_precision(matrix.to_sparse_coo(), dtype)
+            return matrix_plans.sparse(to_array(matrix._values()), matrix._indices().numpy(), matrix.shape)
+        if matrix.ndim > 2 and not _suits_kernels(matrix):
+            return None
+        matrix = with_precision(matrix, dtype)
+        forward, adjoint = matrix_plans.dense(to_array(matrix))
+        if matrix.ndim == 2:
+            return forward, adjoint
+        return _if_paired(matrix, forward, _multiply), _if_paired(matrix, adjoint, _multiply_adjoint)
 
     def _which(self, batch: Shape) -> np.ndarray:
         """For each item of the flattened `batch`, the position of its matrix among the flattened matrices."""

@@ -1,4 +1,4 @@
-"""Products of a real dense matrix on the CPU. With few vectors they are bound by memory, so they avoid reading it."""
+"""Products of dense matrices on the CPU. With few vectors they are bound by memory, so they avoid reading it."""
 
 from __future__ import annotations
 
@@ -7,69 +7,101 @@ import torch
 
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
-from torch_l1pareto.linop.simd import lanes, load, load_like, pointer, repeat, store, total, zero
+from torch_l1pareto.linop.simd import (
+    add_product,
+    broadcast,
+    lanes,
+    load,
+    load_like,
+    pointer,
+    store,
+    total,
+    width_of,
+    zero,
+)
 
 Array = np.ndarray
 
 _FEW = 6  # with more vectors than this, dense products are bound by arithmetic, and BLAS is better
 _NARROW_AFTER = 10  # products that pay for a bfloat16 copy of a matrix that it holds exactly, such as one of 0 and ±1
 _NARROW_ABOVE = 2**20  # bytes; a smaller matrix stays in the cache anyway
+_CACHED = 2**17  # bytes of rows that stay in the cache while one vector after another uses them
 _COLUMN_BYTES = 2**28  # the most that is spent on contiguous copies of columns
 
 
 @helper
 def _dots(part: int, parts: int, M: Array, x: Array, y: Array) -> None:
     """y[0, :, i] = x @ M[i] for this part of the i."""
-    m, n = M.shape
+    m, n = len(M), M.shape[1] * width_of(x)
     start, stop = m * part // parts, m * (part + 1) // parts
     for i in range(start, stop, 4):
         i1, i2, i3 = min(i + 1, stop - 1), min(i + 2, stop - 1), min(i + 3, stop - 1)
         for item in range(len(x)):
-            vector, out = pointer(x) + item * n, pointer(y) + item * m
+            vector, out = pointer(x) + item * n, y[0, item]
             a = b = c = d = zero(vector)
             for j in range(0, n, lanes(vector)):
                 v, column = load(vector + j, n - j), pointer(M) + j
-                a += v * load_like(v, column + i * n, n - j)
-                b += v * load_like(v, column + i1 * n, n - j)
-                c += v * load_like(v, column + i2 * n, n - j)
-                d += v * load_like(v, column + i3 * n, n - j)
-            out[i], out[i1], out[i2], out[i3] = total(a), total(b), total(c), total(d)
+                a = add_product(a, load_like(v, column + i * n, n - j), v, x)
+                b = add_product(b, load_like(v, column + i1 * n, n - j), v, x)
+                c = add_product(c, load_like(v, column + i2 * n, n - j), v, x)
+                d = add_product(d, load_like(v, column + i3 * n, n - j), v, x)
+            out[i], out[i1], out[i2], out[i3] = total(a, x), total(b, x), total(c, x), total(d, x)
 
 
 @serial
-def _combine(part: int, parts: int, M: Array, rows: Array, x: Array, y: Array) -> None:
-    """y[part] = Σᵢ x[:, i]·M[rows[i]] over this part of the i, without reading a row whose weight is zero."""
-    m, n = x.shape[1], M.shape[1]
+def _combine(part: int, parts: int, M: Array, rows: Array, x: Array, y: Array, step: int) -> None:
+    """y[part] = Σᵢ x[:, i]·M[rows[i]] over this part of the i, without reading a row whose weight is zero.
+
+    The items take turns every `step` rows.
+    """
+    m, n = x.shape[1], M.shape[1] * width_of(x)
     start, stop = m * part // parts, m * (part + 1) // parts
-    kept = np.empty(stop - start + 4, np.int64)
-    for item in range(len(x)):
-        weights, out, count = pointer(x) + item * m, pointer(y[part]) + item * n, 0
-        for i in range(start, stop):
-            kept[count] = i
-            count += weights[i] != 0
-        for j in range(0, n, lanes(out)):
-            store(out + j, n - j, zero(out))
-        for k in range(0, count, 4):
-            i0, i1 = kept[k], kept[min(k + 1, count - 1)]
-            i2, i3 = kept[min(k + 2, count - 1)], kept[min(k + 3, count - 1)]
-            a = repeat(weights + i0)
-            b = repeat(weights + i1) if k + 1 < count else zero(out)
-            c = repeat(weights + i2) if k + 2 < count else zero(out)
-            d = repeat(weights + i3) if k + 3 < count else zero(out)
-            i0, i1, i2, i3 = rows[i0] * n, rows[i1] * n, rows[i2] * n, rows[i3] * n
-            for j in range(0, n, lanes(out)):
-                v, column = load(out + j, n - j), pointer(M) + j
-                v = v + a * load_like(v, column + i0, n - j) + b * load_like(v, column + i1, n - j)
-                store(out + j, n - j, v + c * load_like(v, column + i2, n - j) + d * load_like(v, column + i3, n - j))
+    kept, sums, size = np.empty(stop - start + 4, np.int64), pointer(y[part]), len(x) * n
+    for j in range(0, size, lanes(sums)):
+        store(sums + j, size - j, zero(sums))
+    for first in range(start, stop, step):
+        for item in range(len(x)):
+            weights, out, count = x[item], sums + item * n, 0
+            for i in range(first, min(first + step, stop)):
+                kept[count] = i
+                count += weights[np.uint64(i)] != 0
+            for k in range(0, count, 4):
+                i0, i1 = kept[k], kept[min(k + 1, count - 1)]
+                i2, i3 = kept[min(k + 2, count - 1)], kept[min(k + 3, count - 1)]
+                a = broadcast(weights[i0])
+                b = broadcast(weights[i1]) if k + 1 < count else zero(out)
+                c = broadcast(weights[i2]) if k + 2 < count else zero(out)
+                d = broadcast(weights[i3]) if k + 3 < count else zero(out)
+                i0, i1, i2, i3 = rows[i0] * n, rows[i1] * n, rows[i2] * n, rows[i3] * n
+                for j in range(0, n, lanes(out)):
+                    v, column = load(out + j, n - j), pointer(M) + j
+                    v = add_product(v, load_like(v, column + i0, n - j), a, x)
+                    v = add_product(v, load_like(v, column + i1, n - j), b, x)
+                    v = add_product(v, load_like(v, column + i2, n - j), c, x)
+                    store(out + j, n - j, add_product(v, load_like(v, column + i3, n - j), d, x))
 
 
 @Threaded
-def _product(team: int, M: Array, rows: Array, x: Array, y: Array, parts: int, combine: bool) -> None:
+def _product(team: int, M: Array, rows: Array, x: Array, y: Array, parts: int, combine: bool, step: int) -> None:
     """Each thread takes the same rows of M in both directions, and may find them in its cache."""
     if combine:
-        spread(team, parts, _combine, (parts, M, rows, x, y))
+        spread(team, parts, _combine, (parts, M, rows, x, y, step))
     else:
         spread(team, parts, _dots, (parts, M, x, y))
+
+
+@serial
+def _own_product(item: int, M: Array, rows: Array, x: Array, y: Array, combine: bool) -> None:
+    vector, out = x[item : item + 1], y[item : item + 1]
+    if combine:
+        _combine(np.int64(0), np.int64(1), M[item], rows, vector, out, len(rows))
+    else:
+        _dots(np.int64(0), np.int64(1), M[item], vector, out)
+
+
+@Threaded
+def _own_products(team: int, M: Array, rows: Array, x: Array, y: Array, combine: bool) -> None:
+    spread(team, len(M), _own_product, (M, rows, x, y, combine))
 
 
 @serial
@@ -101,6 +133,8 @@ def _copy_columns(M: Array, wanted: Array, columns: Array, slots: Array, used: i
 
 def _as_bfloat16(M: Array) -> Array | None:
     """The bits of M in bfloat16, if that loses nothing."""
+    if M.dtype.kind == "c":
+        return None
     narrow = torch.empty(M.shape, dtype=torch.bfloat16, device="cpu")
     step = max(1, 2**16 // M.shape[1])
     for start in range(0, len(M), step):
@@ -123,10 +157,10 @@ class DenseProducts:
         self._slots, self._missing = np.full(n, -1), np.empty(n, np.int64)
         self._capacity, self._used, self._credit = min(n, _COLUMN_BYTES // (len(M) * M.itemsize)), 0, 0
 
-    def _launch(self, M: Array, rows: Array, x: Array, work: int, combine: bool) -> Array:
+    def _launch(self, M: Array, rows: Array, x: Array, work: int, combine: bool, step: int = 0) -> Array:
         threads = threads_for(work // 4)
         y = np.empty((threads if combine else 1, len(x), M.shape[combine]), x.dtype)
-        _product(threads, M, rows, x, y, threads, combine)
+        _product(threads, M, rows, x, y, threads, combine, step or x.shape[1])
         if len(y) == 1:
             return y[0]
         with np.errstate(all="ignore"):
@@ -140,7 +174,8 @@ class DenseProducts:
         if self._products == _NARROW_AFTER and self._matrix.nbytes > _NARROW_ABOVE:
             narrow = _as_bfloat16(self._matrix)
             self._stored = self._matrix if narrow is None else narrow
-        return self._launch(self._stored, self._rows, x, len(x) * self._matrix.size, combine)
+        step = 4 * max(1, _CACHED // (4 * self._matrix.shape[1] * x.itemsize))
+        return self._launch(self._stored, self._rows, x, len(x) * self._matrix.size, combine, step)
 
     def combine_rows(self, x: Array) -> Array:
         """x @ M."""
@@ -167,3 +202,24 @@ class DenseProducts:
         return self._launch(
             self._columns if self._used else np.empty((0, m), x.dtype), self._slots, x, nonzeros * m, True
         )
+
+
+class StackProducts:
+    """As `DenseProducts`, for a stack of matrices. x has a row for each."""
+
+    def __init__(self, M: Array) -> None:
+        self._matrices, self._rows = M, np.arange(M.shape[1])
+
+    def _multiply(self, x: Array, combine: bool) -> Array:
+        M = self._matrices
+        y = np.empty((len(M), 1, M.shape[1 + combine]), x.dtype)
+        _own_products(threads_for(M.size // 4), M, self._rows, x, y, combine)
+        return y[:, 0]
+
+    def combine_rows(self, x: Array) -> Array:
+        """x @ M."""
+        return self._multiply(x, True)
+
+    def combine_columns(self, x: Array) -> Array:
+        """x @ M.T."""
+        return self._multiply(x, False)

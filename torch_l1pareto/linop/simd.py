@@ -100,10 +100,20 @@ def _vector_at(p: Any) -> Any:
     return ir.VectorType(p.type.pointee, 16 if isinstance(p.type.pointee, ir.FloatType) else 8)
 
 
-@_primitive(lambda array: _Pointer(array.dtype), types.Array)
-def pointer(builder: Any, _: Any, data: Any) -> Any:
-    """pointer(array): its first element's address p, which allows p + n and p[n]."""
-    return data
+def _real(number: Any) -> Any:
+    return getattr(number, "underlying_float", number)
+
+
+@_primitive(lambda array: _Pointer(_real(array.dtype)), types.Array)
+def pointer(builder: Any, kind: Any, data: Any) -> Any:
+    """pointer(array): its first real number's address p, which allows p + n and p[n]."""
+    return builder.bitcast(data, kind)
+
+
+@_primitive(lambda array: types.intp, types.Array)
+def width_of(builder: Any, integer: Any, data: Any) -> Any:
+    """width_of(array): 1 if it is real and 2 if it is complex, as a constant."""
+    return integer(2 if isinstance(data.type.pointee, ir.BaseStructType) else 1)
 
 
 @_primitive(lambda p: types.intp, _Pointer)
@@ -122,6 +132,15 @@ def zero(builder: Any, vector: Any, p: Any) -> Any:
 def repeat(builder: Any, vector: Any, p: Any) -> Any:
     """repeat(p): p[0] in every lane."""
     return _splat(builder, builder.load(p), vector.count)
+
+
+@_primitive(lambda z: _Vector(_real(z)), types.Number)
+def broadcast(builder: Any, vector: Any, z: Any) -> Any:
+    """broadcast(z): a vector full of this real or complex number."""
+    if z.type == vector.element:
+        return _splat(builder, z, vector.count)
+    real, imaginary = (_splat(builder, builder.extract_value(z, part), vector.count) for part in (0, 1))
+    return _shuffle(builder, real, imaginary, _zipped(vector.count, 1)[: vector.count])
 
 
 @_primitive(lambda p, count: _Vector(p.dtype), _Pointer, types.Integer)
@@ -153,12 +172,14 @@ def store(builder: Any, _: Any, p: Any, count: Any, v: Any) -> None:
             _masked(builder, "store", count, v.type, ir.VoidType(), lambda mask: [v, p, _INT32(1), mask])
 
 
-@_primitive(lambda v: v.dtype, _Vector)
-def total(builder: Any, _: Any, v: Any) -> Any:
-    """total(v): the sum of the lanes."""
-    while (half := v.type.count // 2) >= 1:
+@_primitive(lambda v, array: array.dtype, _Vector, types.Array)
+def total(builder: Any, number: Any, v: Any, array: Any) -> Any:
+    """total(v, array): the sum of the numbers in v, which are real or complex as those of the array are."""
+    width = 1 if number == v.type.element else 2
+    while (half := v.type.count // 2) >= width:
         v = builder.fadd(_shuffle(builder, v, v, range(half)), _shuffle(builder, v, v, range(half, 2 * half)))
-    return builder.extract_element(v, _INT32(0))
+    sums = [builder.extract_element(v, _INT32(part)) for part in range(width)]
+    return sums[0] if width == 1 else cgutils.make_anonymous_struct(builder, sums, number)
 
 
 @_primitive(lambda v: v, _Vector)
@@ -173,6 +194,22 @@ def parts(builder: Any, _: Any, v: Any) -> Any:
     """parts(v): each complex number's real part in both of its lanes, and likewise its imaginary part."""
     indices = range(v.type.count)
     return cgutils.pack_array(builder, [_shuffle(builder, v, v, (i & ~1 | part for i in indices)) for part in (0, 1)])
+
+
+@_primitive(lambda start, a, b, array: start, _Vector, _Vector, _Vector, types.Array)
+def add_product(builder: Any, vector: Any, start: Any, a: Any, b: Any, array: Any) -> Any:
+    """add_product(start, a, b, array): start + ab, in the real or complex arithmetic of the array.
+
+    Of the two factors, b should be the one that a loop reuses.
+    """
+    factors = [(a, b)]
+    if isinstance(array.type.pointee, ir.BaseStructType):
+        factors = list(
+            zip(cgutils.unpack_tuple(builder, parts(builder, None, a)), (b, times_i(builder, vector, b)), strict=True)
+        )
+    for pair in factors:
+        start = builder.fadd(start, builder.fmul(*pair, flags=["contract"]), flags=["contract"])
+    return start
 
 
 def _zipped(count: int, width: int) -> list[int]:

@@ -1,0 +1,114 @@
+"""The compiled products of a `Matrix`, as a solve uses them, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+import torch_l1pareto as l1
+from tests.solver.oracles import cone_solution
+from torch_l1pareto.operators import Matrix
+
+CPU = torch.device("cpu")
+PAIRS = [("f4", "f4"), ("f8", "c16"), ("c8", "c8"), ("c16", "f8")]  # the dtypes of the matrix and the vectors
+
+
+@pytest.fixture(autouse=True)
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def draw(rng, shape, dtype, density=1.0):
+    values = rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if dtype[0] == "c" else 0)
+    return (values * (rng.random(shape) < density)).astype(dtype)
+
+
+def plan(M):
+    A = Matrix(M)
+    return A._plan(A.matrix.dtype.to_real(), CPU)
+
+
+def check(product, x, expected):
+    before = x.copy()
+    found = product(torch.from_numpy(x)).numpy()
+    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+    assert np.linalg.norm(found - expected) <= 30 * np.finfo(x.dtype).eps * np.linalg.norm(expected)
+    assert np.array_equal(x, before)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(("of_matrix", "of_vectors"), PAIRS)
+def test_dense_with_full_and_sparse_vectors(of_matrix, of_vectors, order):
+    rng = np.random.default_rng(0)
+    for m, n in (1, 1), (5, 19), (301, 433):
+        M = np.asarray(draw(rng, (m, n), of_matrix), order=order)
+        forward, adjoint = plan(M)
+        for batch in 2 * [(), (2,), (2, 2), (9,)]:  # often enough for columns to be copied
+            for density in 1, 0.03, 0:
+                x, y = draw(rng, (*batch, n), of_vectors, density), draw(rng, (*batch, m), of_vectors, density)
+                check(forward, x, x @ M.T)
+                check(adjoint, y, y @ M.conj())
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("of_matrix", "of_vectors"), PAIRS)
+def test_a_matrix_for_each_item(of_matrix, of_vectors, transposed):
+    rng = np.random.default_rng(0)
+    for own, batch in ((9,), (9,)), ((2, 3), (2, 3)), ((1,), (1,)), ((1,), ()), ((3, 1), (3, 2)), ((3,), (2, 1)):
+        M = draw(rng, (*own, 101, 150), of_matrix)
+        M = M.swapaxes(-1, -2) if transposed else M
+        forward, adjoint = plan(M)
+        x, y = draw(rng, (*batch, M.shape[-1]), of_vectors, 0.5), draw(rng, (*batch, M.shape[-2]), of_vectors, 0.5)
+        check(forward, x, (M @ x[..., None])[..., 0])
+        check(adjoint, y, (y[..., None, :] @ M.conj())[..., 0, :])
+
+
+@pytest.mark.parametrize(("of_matrix", "of_vectors"), PAIRS)
+def test_sparse(of_matrix, of_vectors):
+    rng = np.random.default_rng(0)
+    shapes = [(1, 1, 1), (4, 7, 0), (130, 3, 0.5), (70, 1000, 0.01), (333, 517, 0.3)]
+    for m, n, density in shapes + [(70_000, 5, 0.1)] * (of_matrix == "f4"):  # with rows beyond 16 bits
+        M = scipy.sparse.csr_array(draw(rng, (m, n), of_matrix, density))
+        forward, adjoint = plan(M)
+        for batch in (), (2,), (3,), (4, 4), (37,):
+            x, y = draw(rng, (*batch, n), of_vectors, 0.2), draw(rng, (*batch, m), of_vectors)
+            for product, matrix, vectors in (forward, M, x), (adjoint, M.conj().T, y):
+                exact = vectors @ matrix.toarray().T.astype(np.result_type(of_matrix, "f8"))
+                check(product, vectors, exact.astype(np.result_type(of_matrix, of_vectors)))
+
+
+def test_a_nan_stays_in_its_item_of_a_tile():
+    forward, adjoint = plan(scipy.sparse.random_array((90, 90), density=0.2, dtype="f4", rng=0))
+    for product in forward, adjoint:
+        x = torch.randn(10, 90)
+        expected = product(x)[1::2]
+        x[::2] = torch.nan
+        assert torch.equal(product(x)[1::2], expected)
+
+
+def test_duplicate_entries_add_up_and_the_callers_matrix_is_unchanged():
+    values, index = np.float32([1, 2, 4]), np.array([[1, 0, 1], [0, 1, 0]])
+    coo = scipy.sparse.coo_array((values.copy(), tuple(index.copy())), shape=(2, 2))
+    for M in coo, torch.sparse_coo_tensor(index, values, (2, 2), check_invariants=True):
+        assert plan(M)[0](torch.tensor([1.0, 10.0])).tolist() == [20, 5]
+        assert Matrix(M).to_dense().tolist() == [[0, 2], [5, 0]]
+    assert np.array_equal(coo.data, values)
+    assert np.array_equal(coo.coords, index)
+
+
+@pytest.mark.parametrize("wrong", [-1, 2])
+def test_a_sparse_index_out_of_range_is_refused_not_followed(wrong):
+    with pytest.raises(ValueError, match="index"):
+        plan(torch.sparse_coo_tensor([[wrong], [0]], [1.0], (2, 2), check_invariants=False))
+
+
+def test_a_batch_over_a_sparse_matrix_reaches_a_cone_solvers_optimum():
+    rng = np.random.default_rng(0)
+    M, b = draw(rng, (30, 80), "f4", 0.2), draw(rng, (4, 30), "f4")
+    solution = l1.bpdn(scipy.sparse.csc_array(M), b, 1.0, gap_tol=1e-3)
+    for x, measured in zip(solution.x, b, strict=True):
+        optimum = cone_solution("bpdn", torch.from_numpy(M).double(), torch.from_numpy(measured).double(), 1.0)
+        assert x.abs().sum().item() == pytest.approx(optimum.abs().sum().item(), rel=2e-3)

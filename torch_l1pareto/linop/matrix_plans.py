@@ -1,0 +1,72 @@
+"""A `Matrix` on the CPU: its compiled products, which take contiguous rows, extended to any batch and dtype."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.host import ArrayMap, leading_axes
+from torch_l1pareto.linop.matvec import DenseProducts, StackProducts
+from torch_l1pareto.linop.sparse_products import SparseProducts
+
+Array = np.ndarray
+
+
+def _on_rows(product: ArrayMap, n: int, dtype: np.dtype) -> ArrayMap:
+    """Extend a product on rows of length n to any batch. The rows get this dtype, but stay complex if they are."""
+    as_complex = np.result_type(dtype, np.complex64)
+
+    def apply(x: Array) -> Array:
+        batch, rows = leading_axes(x, (n,)), np.ascontiguousarray(x, as_complex if x.dtype.kind == "c" else dtype)
+        return product(rows) if len(batch) == 1 else product(rows.reshape(-1, n)).reshape(*batch, -1)
+
+    return apply
+
+
+def _by_parts(product: ArrayMap) -> ArrayMap:
+    """Extend a product on real rows to complex ones."""
+
+    def apply(x: Array) -> Array:
+        if x.dtype.kind != "c":
+            return product(x)
+        parts = product(np.stack([x.real, x.imag], 1).reshape(2 * len(x), -1))
+        return np.stack([parts[::2], parts[1::2]], -1).view(x.dtype)[..., 0]
+
+    return apply
+
+
+def _conjugated(product: ArrayMap) -> ArrayMap:
+    """The product with the conjugate of its matrix."""
+
+    def apply(x: Array) -> Array:
+        y = product(x.conj())
+        return np.conjugate(y, out=y)
+
+    return apply
+
+
+def dense(M: Array) -> tuple[ArrayMap, ArrayMap]:
+    """The products of M, which is not copied if it or its transpose is contiguous.
+
+    A batch of matrices needs one vector for each, real if they are.
+    """
+    m, n = M.shape[-2:]
+    column_major = M.swapaxes(-1, -2).flags.c_contiguous
+    rows = M.swapaxes(-1, -2) if column_major else np.ascontiguousarray(M)
+    stack = rows.reshape(-1, *rows.shape[-2:])
+    products = DenseProducts(stack[0]) if len(stack) == 1 else StackProducts(stack)
+    sides: list[ArrayMap] = [products.combine_columns, products.combine_rows]
+    forward, adjoint = sides[::-1] if column_major else sides
+    if M.dtype.kind == "c":
+        adjoint = _conjugated(adjoint)
+    else:
+        forward, adjoint = _by_parts(forward), _by_parts(adjoint)
+    return _on_rows(forward, n, M.dtype), _on_rows(adjoint, m, M.dtype)
+
+
+def sparse(values: Array, index: Array, shape: Shape) -> tuple[ArrayMap, ArrayMap]:
+    """The products of the matrix with these values at the rows and columns `index`. Duplicates add up."""
+    from scipy.sparse import csc_array
+
+    products = SparseProducts(csc_array((values, tuple(index)), shape=shape))  # which checks the indices
+    return _on_rows(products.forward, shape[1], values.dtype), _on_rows(products.adjoint, shape[0], values.dtype)
