@@ -24,6 +24,7 @@ _IMAGING = "A = {} @ ops.Wavelet((256, 256)).H; b = A(torch.randn(256, 256) ** 9
 PROBLEMS = {
     "dense 100 x 400": "A, b = torch.randn(100, 400), torch.randn(100)",
     "dense 400 x 1600": "A, b = torch.randn(400, 1600), torch.randn(400)",
+    "sparse 400 x 1600, batch 8": "A, b = torch.randn(400, 1600).hardshrink(2).to_sparse(), torch.randn(8, 400)",
     "deblurring 256²": _IMAGING.format("ops.Blur.gaussian((256, 256), 1)"),
     "deblurring 256², 21 x 21 kernel": _IMAGING.format("ops.Blur((256, 256), torch.rand(21, 21) ** 9)"),
     "DCT 256²": _IMAGING.format("ops.DCT((256, 256))"),

@@ -80,6 +80,28 @@ def test_sparse(of_matrix, of_vectors):
                 check(product, vectors, exact.astype(np.result_type(of_matrix, of_vectors)))
 
 
+@pytest.mark.parametrize(("of_matrix", "of_vectors"), PAIRS)
+def test_a_sparse_matrix_for_each_item(of_matrix, of_vectors):
+    rng = np.random.default_rng(0)
+    for own, batch in ((3,), (3,)), ((1,), ()), ((2, 1), (2, 5)), ((2, 3), (3,)), ((3,), (4, 1)):
+        M = draw(rng, (*own, 60, 190), of_matrix, 0.4)
+        A = Matrix(torch.from_numpy(M).to_sparse())
+        x, y = draw(rng, (*batch, 190), of_vectors), draw(rng, (*batch, 60), of_vectors)
+        for forward, adjoint in plan(A.matrix), (A, A.H), A._torch_plan(A.matrix.dtype.to_real(), CPU):
+            check(forward, x, (M @ x[..., None])[..., 0])
+            check(adjoint, y, (y[..., None, :] @ M.conj())[..., 0, :])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5000), (5000, 1)])
+def test_one_sparse_row_or_column(shape):
+    M = np.arange(1.0, 1 + max(shape)).reshape(shape)
+    A = Matrix(scipy.sparse.csr_array(M))
+    for batch in (), (1,), (2,):
+        x, y = np.ones((*batch, shape[1])), np.ones((*batch, shape[0]))
+        check(A, x, x @ M.T)
+        check(A.H, y, y @ M)
+
+
 def test_a_nan_stays_in_its_item_of_a_tile():
     forward, adjoint = plan(scipy.sparse.random_array((90, 90), density=0.2, dtype="f4", rng=0))
     for product in forward, adjoint:
@@ -101,8 +123,10 @@ def test_duplicate_entries_add_up_and_the_callers_matrix_is_unchanged():
 
 @pytest.mark.parametrize("wrong", [-1, 2])
 def test_a_sparse_index_out_of_range_is_refused_not_followed(wrong):
-    with pytest.raises(ValueError, match="index"):
-        plan(torch.sparse_coo_tensor([[wrong], [0]], [1.0], (2, 2), check_invariants=False))
+    M = torch.sparse_coo_tensor([[wrong] * 5000, [0] * 5000], [1.0] * 5000, (2, 2), check_invariants=False)
+    for use in plan, lambda M: Matrix(M)(torch.ones(2)):
+        with pytest.raises(ValueError, match="index"):
+            use(M)
 
 
 def test_a_batch_over_a_sparse_matrix_reaches_a_cone_solvers_optimum():

@@ -10,53 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto.linop import sparse
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, with_precision
+from torch_l1pareto.linop.convert import Shape, as_data, with_precision
 from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 
 
-def _from_scipy(matrix: Any) -> Tensor:
-    from scipy.sparse import coo_array
-
-    coo = matrix.tocoo()
-    if coo.ndim == 2:  # SciPy sorts ten times as fast as torch
-        coo = coo_array((as_data(coo.data, "M").numpy(), coo.coords), coo.shape).tocsr().tocoo()
-    index, values = torch.from_numpy(np.stack(coo.coords).astype(np.int64)), as_data(coo.data, "M")
-    return torch.sparse_coo_tensor(
-        index, values, coo.shape, check_invariants=True, is_coalesced=coo.ndim == 2
-    ).coalesce()
-
-
 def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
-    """Mx over the last axis of x."""
+    """Mx over the last axis of x, for a dense M."""
     if matrix.is_complex():
         x = x.to(matrix.dtype)
     elif x.is_complex():  # two real products, and no complex copy of the matrix
         parts = torch.stack([x.real, x.imag]).reshape(2, *(1,) * (matrix.ndim - 1 - x.ndim), *x.shape)
         return torch.complex(*_multiply(matrix, parts))
-    if matrix.is_sparse and matrix.ndim > 2:
-        return _multiply_blocks(matrix.coalesce(), x)
-    if matrix.is_sparse:
-        columns = torch.sparse.mm(matrix, x.reshape(-1, x.shape[-1]).T)
-        return columns.T.reshape(*x.shape[:-1], matrix.shape[0])
     if matrix.ndim == 2:
         return x @ matrix.T
     return torch.einsum("...mn,...n->...m", matrix, x)  # unlike matmul, it does not copy the matrix to broadcast it
-
-
-def _multiply_blocks(matrices: Tensor, x: Tensor) -> Tensor:
-    """A batch of sparse matrices, as one block-diagonal matrix."""
-    *batch, m, n = matrices.shape
-    index, items = matrices.indices(), math.prod(batch)
-    item = sum(index[axis] * math.prod(batch[axis + 1 :]) for axis in range(len(batch)))
-    index = torch.stack([item * m + index[-2], item * n + index[-1]])
-    blocks = torch.sparse_coo_tensor(index, matrices.values(), (items * m, items * n), check_invariants=False)
-    # The axes on which the matrices differ go last, and join the vector.
-    own = [axis - len(batch) - 1 for axis, size in enumerate(batch) if size != 1]
-    last = list(range(-len(own) - 1, -1))
-    x = x.expand(*broadcast_batches(x.shape[:-1], batch), n).movedim(own, last)
-    return _multiply(blocks, x.flatten(-len(own) - 1)).reshape(*x.shape[:-1], m).movedim(last, own)
 
 
 def _multiply_adjoint(matrix: Tensor, y: Tensor) -> Tensor:
@@ -88,12 +58,11 @@ class Matrix(PlannedOp):
     """x ↦ Mx for a dense or sparse matrix `(m, n)`, or `(*batch, m, n)` with one matrix for each item."""
 
     _data = ("matrix",)
-    _plans_single_products = False
     _item_ndim = {"matrix": 2}
     matrix: Tensor
 
     def __init__(self, M: Any) -> None:
-        matrix = _from_scipy(M) if hasattr(M, "tocoo") else as_data(M, "M")
+        matrix = sparse.from_scipy(M) if hasattr(M, "tocoo") else as_data(M, "M")
         if matrix.ndim < 2 or 0 in matrix.shape[-2:]:
             raise ValueError(f"M has shape {tuple(matrix.shape)}, but a matrix needs (..., m, n) with m, n > 0")
         if matrix.layout != torch.strided and matrix.dense_dim():
@@ -103,8 +72,8 @@ class Matrix(PlannedOp):
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         matrix = self.matrix
-        if matrix.layout not in (torch.strided, torch.sparse_coo):
-            matrix = matrix.to_sparse_coo()
+        if matrix.layout != torch.strided:
+            return sparse.torch_plan(matrix, dtype, device)
         matrix = with_precision(matrix, dtype, device)
         return (lambda x: _multiply(matrix, x)), (lambda y: _multiply_adjoint(matrix, y))
 
@@ -113,10 +82,7 @@ class Matrix(PlannedOp):
 
         matrix = self.matrix.detach()
         if matrix.layout != torch.strided:
-            if matrix.ndim > 2:
-                return None
-            matrix = with_precision(matrix.to_sparse_coo(), dtype)
-            return matrix_plans.sparse(to_array(matrix._values()), matrix._indices().numpy(), matrix.shape)
+            return sparse.host_plan(matrix, dtype, once=False) if matrix.numel() else None
         if matrix.ndim > 2 and not _suits_kernels(matrix):
             return None
         matrix = with_precision(matrix, dtype)
@@ -124,6 +90,12 @@ class Matrix(PlannedOp):
         if matrix.ndim == 2:
             return forward, adjoint
         return _if_paired(matrix, forward, _multiply), _if_paired(matrix, adjoint, _multiply_adjoint)
+
+    def _single_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        matrix = self.matrix
+        if matrix.layout == torch.strided or matrix._nnz() < 4000:  # SciPy takes as long to start as torch for these
+            return None
+        return sparse.host_plan(matrix, dtype, once=True) if matrix.numel() else None
 
     def _which(self, batch: Shape) -> np.ndarray:
         """For each item of the flattened `batch`, the position of its matrix among the flattened matrices."""

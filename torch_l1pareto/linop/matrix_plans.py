@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import ArrayMap, leading_axes
 from torch_l1pareto.linop.matvec import DenseProducts, StackProducts
 from torch_l1pareto.linop.sparse_products import SparseProducts
@@ -64,9 +65,7 @@ def dense(M: Array) -> tuple[ArrayMap, ArrayMap]:
     return _on_rows(forward, n, M.dtype), _on_rows(adjoint, m, M.dtype)
 
 
-def sparse(values: Array, index: Array, shape: Shape) -> tuple[ArrayMap, ArrayMap]:
-    """The products of the matrix with these values at the rows and columns `index`. Duplicates add up."""
-    from scipy.sparse import csc_array
-
-    products = SparseProducts(csc_array((values, tuple(index)), shape=shape))  # which checks the indices
-    return _on_rows(products.forward, shape[1], values.dtype), _on_rows(products.adjoint, shape[0], values.dtype)
+def sparse(M: Any) -> tuple[ArrayMap, ArrayMap]:
+    """The products of a SciPy CSC array."""
+    products, (m, n) = SparseProducts(M), M.shape
+    return _on_rows(products.forward, n, M.dtype), _on_rows(products.adjoint, m, M.dtype)

@@ -19,8 +19,6 @@ class PlannedOp(LinearOp):
     _declares_batch = True
     # The tensors that take part in dtype promotion. Any others follow the input's precision and device.
     _data: tuple[str, ...] = ()
-    # Whether `_host_plan` pays for itself in one product.
-    _plans_single_products = True
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         """As `_plan`, but differentiable and for any device."""
@@ -29,6 +27,10 @@ class PlannedOp(LinearOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         """As `_plan`, but on NumPy arrays; None where that would be no faster."""
         return None
+
+    def _single_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        """As `_host_plan`, but it must pay for itself in one product."""
+        return self._host_plan(dtype)
 
     def _runs_on_host(self, device: torch.device) -> bool:
         return device.type == "cpu" and is_eager() and all(is_plain(getattr(self, name)) for name in self._item_ndim)
@@ -48,8 +50,8 @@ class PlannedOp(LinearOp):
         x = self._promoted(x)
         shape = self.out_shape if side else self.in_shape
         self._batch_of(x, shape, "y" if side else "x")  # compiled kernels do not check their bounds
-        on_cpu = self._plans_single_products and self._runs_on_host(x.device) and is_plain(x) and x.numel()
-        if on_cpu and (plan := self._host_plan(real_dtype(x.dtype))):
+        on_cpu = self._runs_on_host(x.device) and is_plain(x) and x.numel()
+        if on_cpu and (plan := self._single_plan(real_dtype(x.dtype))):
             return torch.from_numpy(plan[side](to_array(x)))
         return self._torch_plan(real_dtype(x.dtype), x.device)[side](x)
 

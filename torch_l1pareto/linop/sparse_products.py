@@ -157,7 +157,7 @@ def _in_tiles(team: int, cuts: Array, M: Columns, x: Array, tiles: Array, y: Arr
 
 
 class SparseProducts:
-    """x @ M.T and y @ conj(M) for the rows of x and y, which are complex if M is. M is a SciPy CSC array."""
+    """x @ M.T and y @ conj(M) for the rows of x and y, which must be complex if M is. M is a SciPy CSC array."""
 
     def __init__(self, M: Any) -> None:
         self._m, self._n = M.shape
