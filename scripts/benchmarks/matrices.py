@@ -36,8 +36,8 @@ def tomography(size: int, views: int) -> Any:
 def cases() -> Iterator[tuple[str, Any, int]]:
     """A name, the matrix, and the number of vectors."""
     for name, dtype in ("real", torch.float32), ("complex", torch.complex64):
-        yield f"dense, {name}", torch.randn(600, 2560, dtype=dtype), 1
-        yield f"dense, {name}, one for each item", torch.randn(16, 300, 1200, dtype=dtype), 16
+        for items in 1, 4, 64:
+            yield f"dense, {name}", torch.randn(600, 2560, dtype=dtype), items
     scattered = sparse.random_array((20_000, 80_000), density=5e-4, format="csr", dtype=np.float32, rng=0)
     for name, matrix in ("sparse, 10 entries a column", scattered), ("sparse, 45 views of 256²", tomography(256, 45)):
         for items in 1, 16:
@@ -45,11 +45,10 @@ def cases() -> Iterator[tuple[str, Any, int]]:
 
 
 def peers(M: Any, vectors: Tensor) -> list[Callable[[], Any]]:
-    """Torch's product with each of the vectors, and NumPy's or SciPy's. Each gets the layout that suits it."""
+    """Torch's product with each of the vectors, and NumPy's or SciPy's. Each direction gets a matrix stored by rows."""
     if isinstance(M, Tensor):
-        M = M.resolve_conj().contiguous()
-        array, columns = M.numpy(), vectors.numpy()[..., None]
-        return [lambda: (vectors[:, None] @ M.mT)[:, 0], lambda: (array @ columns)[..., 0]]
+        M, vectors = M.resolve_conj().contiguous(), vectors.squeeze(0)
+        return [partial(torch.matmul, vectors, M.T), partial(np.matmul, vectors.numpy(), M.numpy().T)]
     M, columns = M.tocsr(), vectors.T.contiguous().squeeze(1)
     with warnings.catch_warnings(action="ignore"):  # of CSR being in beta
         index = torch.from_numpy(M.indptr).int(), torch.from_numpy(M.indices).int()
@@ -69,6 +68,7 @@ def main() -> None:
         seconds = np.zeros(3)
         for product, matrix, vectors in sides:
             with iterating(device):
+                product(vectors.to(device))  # compiles
                 ours, answer = best_time(partial(product, vectors.to(device)))
             timed, answer = [best_time(peer) for peer in peers(matrix, vectors)], answer.cpu()
             for _, other in timed:

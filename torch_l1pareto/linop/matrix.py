@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torch_l1pareto.linop import sparse
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import Shape, as_data, with_precision
+from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, with_precision
 from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 
@@ -26,6 +25,8 @@ def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
         return torch.complex(*_multiply(matrix, parts))
     if matrix.ndim == 2:
         return x @ matrix.T
+    if math.prod(broadcast_batches(x.shape[:-1], matrix.shape[:-2])) == math.prod(matrix.shape[:-2]):
+        return (x.unsqueeze(-2) @ matrix.mT).squeeze(-2)  # on the CPU, BLAS takes a row ten times as fast as a column
     return torch.einsum("...mn,...n->...m", matrix, x)  # unlike matmul, it does not copy the matrix to broadcast it
 
 
@@ -34,24 +35,6 @@ def _multiply_adjoint(matrix: Tensor, y: Tensor) -> Tensor:
     if not matrix.is_complex():
         return _multiply(transposed, y)
     return _multiply(transposed, y.conj().resolve_conj()).conj().resolve_conj()
-
-
-def _suits_kernels(matrices: Tensor) -> bool:
-    """Not a batch that would have to be copied, such as an expanded one, nor one for which torch has its own loop."""
-    contiguous = matrices.is_contiguous() or matrices.mT.is_contiguous()
-    return contiguous and matrices.numel() > 0 and math.prod(matrices.shape[-2:]) >= 400
-
-
-def _if_paired(matrices: Tensor, fast: ArrayMap, plain: Callable[[Tensor, Tensor], Tensor]) -> ArrayMap:
-    """`fast` where each matrix meets one vector. With more, or with two parts of one, BLAS does as well."""
-    batch, real = matrices.shape[:-2], not matrices.is_complex()
-
-    def apply(x: np.ndarray) -> np.ndarray:
-        if x.shape[:-1] == batch and not (real and x.dtype.kind == "c"):
-            return fast(x)
-        return to_array(plain(matrices, torch.from_numpy(x)))
-
-    return apply
 
 
 class Matrix(PlannedOp):
@@ -83,13 +66,7 @@ class Matrix(PlannedOp):
         matrix = self.matrix.detach()
         if matrix.layout != torch.strided:
             return sparse.host_plan(matrix, dtype, once=False) if matrix.numel() else None
-        if matrix.ndim > 2 and not _suits_kernels(matrix):
-            return None
-        matrix = with_precision(matrix, dtype)
-        forward, adjoint = matrix_plans.dense(to_array(matrix))
-        if matrix.ndim == 2:
-            return forward, adjoint
-        return _if_paired(matrix, forward, _multiply), _if_paired(matrix, adjoint, _multiply_adjoint)
+        return matrix_plans.dense(to_array(with_precision(matrix, dtype))) if matrix.ndim == 2 else None
 
     def _single_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         matrix = self.matrix

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_l1pareto.linop.host import ArrayMap, leading_axes
-from torch_l1pareto.linop.matvec import DenseProducts, StackProducts
+from torch_l1pareto.linop.matvec import DenseProducts
 from torch_l1pareto.linop.sparse_products import SparseProducts
 
 Array = np.ndarray
@@ -47,15 +47,9 @@ def _conjugated(product: ArrayMap) -> ArrayMap:
 
 
 def dense(M: Array) -> tuple[ArrayMap, ArrayMap]:
-    """The products of M, which is not copied if it or its transpose is contiguous.
-
-    A batch of matrices needs one vector for each, real if they are.
-    """
-    m, n = M.shape[-2:]
-    column_major = M.swapaxes(-1, -2).flags.c_contiguous
-    rows = M.swapaxes(-1, -2) if column_major else np.ascontiguousarray(M)
-    stack = rows.reshape(-1, *rows.shape[-2:])
-    products = DenseProducts(stack[0]) if len(stack) == 1 else StackProducts(stack)
+    """The products of M, which is not copied if it or its transpose is contiguous."""
+    (m, n), column_major = M.shape, M.flags.f_contiguous
+    products = DenseProducts(M.T if column_major else np.ascontiguousarray(M))
     sides: list[ArrayMap] = [products.combine_columns, products.combine_rows]
     forward, adjoint = sides[::-1] if column_major else sides
     if M.dtype.kind == "c":

@@ -1,4 +1,4 @@
-"""Products of dense matrices on the CPU. With few vectors they are bound by memory, so they avoid reading it."""
+"""Products of a dense matrix on the CPU. With few vectors they are bound by memory, so they avoid reading it."""
 
 from __future__ import annotations
 
@@ -88,20 +88,6 @@ def _product(team: int, M: Array, rows: Array, x: Array, y: Array, parts: int, c
         spread(team, parts, _combine, (parts, M, rows, x, y, step))
     else:
         spread(team, parts, _dots, (parts, M, x, y))
-
-
-@serial
-def _own_product(item: int, M: Array, rows: Array, x: Array, y: Array, combine: bool) -> None:
-    vector, out = x[item : item + 1], y[item : item + 1]
-    if combine:
-        _combine(np.int64(0), np.int64(1), M[item], rows, vector, out, len(rows))
-    else:
-        _dots(np.int64(0), np.int64(1), M[item], vector, out)
-
-
-@Threaded
-def _own_products(team: int, M: Array, rows: Array, x: Array, y: Array, combine: bool) -> None:
-    spread(team, len(M), _own_product, (M, rows, x, y, combine))
 
 
 @serial
@@ -202,24 +188,3 @@ class DenseProducts:
         return self._launch(
             self._columns if self._used else np.empty((0, m), x.dtype), self._slots, x, nonzeros * m, True
         )
-
-
-class StackProducts:
-    """As `DenseProducts`, for a stack of matrices. x has a row for each."""
-
-    def __init__(self, M: Array) -> None:
-        self._matrices, self._rows = M, np.arange(M.shape[1])
-
-    def _multiply(self, x: Array, combine: bool) -> Array:
-        M = self._matrices
-        y = np.empty((len(M), 1, M.shape[1 + combine]), x.dtype)
-        _own_products(threads_for(M.size // 4), M, self._rows, x, y, combine)
-        return y[:, 0]
-
-    def combine_rows(self, x: Array) -> Array:
-        """x @ M."""
-        return self._multiply(x, True)
-
-    def combine_columns(self, x: Array) -> Array:
-        """x @ M.T."""
-        return self._multiply(x, False)
