@@ -62,8 +62,9 @@ def _tail(task: int, pieces: int, sums: Array, numbers: Array, c: Array, weights
         for j in range(p.size):
             value, weight = modulus(p[j]), np.float64(w[j])
             above = value > theta * weight
-            mass += value * weight if above else 0.0
-            slope += weight * weight if above else 0.0
+            counted = weight if above else 0.0  # two sums under one condition would not vectorise
+            mass += value * counted
+            slope += weight * counted
             count += above
     sums[task, 0], sums[task, 1], sums[task, 2] = mass, slope, count
 

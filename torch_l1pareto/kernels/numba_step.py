@@ -93,10 +93,13 @@ def _tail(k: Array, runs: Array, sums: Array, c: Array, w: Array, m: Array) -> N
             if w is not None:
                 weight = np.float64(w[j])
             above = value > theta * weight
-            mass += value * weight if above else 0.0
             count += above
-            if w is not None:
-                slope += weight * weight if above else 0.0
+            if w is None:
+                mass += value if above else 0.0
+            else:
+                counted = weight if above else 0.0  # two sums under one condition would not vectorise
+                mass += value * counted
+                slope += weight * counted
     sums[0], sums[1], sums[2] = mass, count if w is None else slope, count
 
 
