@@ -105,7 +105,13 @@ class ModulusGauge(NormGauge):
 
 class NonNegativeGauge(ModulusGauge):
     def _moduli(self, c: Vector) -> Vector:
-        return c.clamp(min=0) if isinstance(c, Tensor) else np.maximum(c, 0, out=pool.empty(c.shape, c.dtype))
+        if isinstance(c, Tensor):
+            return c.clamp(min=0)
+        out = pool.empty(c.shape, c.dtype)
+        if c.size < 4096:  # torch takes longer to start, but then is several times as fast
+            return np.maximum(c, 0, out=out)
+        torch.clamp(torch.from_numpy(c), min=0, out=torch.from_numpy(out))
+        return out
 
     def _resized(self, c: Vector, spent: Vector, wanted: Vector) -> Vector:
         return wanted
