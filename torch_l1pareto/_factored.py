@@ -19,7 +19,7 @@ _AT_ONCE = 2**18  # entries of the columns that some items gather together
 def can_factor(system: Conditions) -> bool:
     """Whether H is the Gram matrix of some columns of a small, real, dense matrix on the CPU."""
     A = system.products.A
-    if not (type(A) is Matrix and system.across is None and system.products._rows is None and system.scale.is_cpu):
+    if not (type(A) is Matrix and system.u is None and system.products._rows is None and system.scale.is_cpu):
         return False
     plain = A.matrix.layout == torch.strided and not system.products.y_dtype.is_complex
     return plain and math.prod(A.matrix.shape[-2:]) <= _SMALL

@@ -88,25 +88,34 @@ class Conditions(PerItem):
         """`u` is x/|x|, `free` the terms that can move, `curvature` λw/|x|, and `s` the normal or zero."""
         self.products, self.terms, self.kernels = products, terms, products.kernels
         scales = _scales(columns, free)
-        self.scale = terms.spread(scales)
-        self.u = self.across = None
+        self.scale = terms.spread(scales).contiguous()
+        self.u = self.shortening = self.bending = None  # across u, what T and the norm's curvature add
         if u.is_complex() or terms.groups is not None:
-            self.u, self.across = u, terms.spread((1 + curvature * scales * scales).rsqrt())
+            across = terms.spread((1 + curvature * scales * scales).rsqrt())
+            self.u, self.shortening, self.bending = u, across - 1, 1 - across.square()
         normal = self.kernels.from_tensor(s * self.scale)
         length = self.kernels.measure(normal, normal)[0] ** 0.5
         self.per_length = self.kernels.xp.where(length > 0, 1 / length, 0.0)
         self.normal = self.kernels.combine((self.per_length, normal))
 
-    def _tangential(self, v: Tensor) -> Tensor:
+    def _add_tangential(self, base: Vector, v: Vector, factors: Tensor, measured: bool) -> tuple[Vector, Numbers]:
+        """base + ft, where t is the part of v across u, and Σ f|t|² if that is to be `measured`."""
         assert self.u is not None
-        return torch.addcmul(v, self.u, self.terms.spread(self.terms.inner(self.u, v)), value=-1)
+        kernels, terms = self.kernels, self.terms
+        if terms.groups is None and (fused := getattr(kernels, "add_tangential", None)):
+            return fused(base, v, kernels.from_tensor(self.u), kernels.from_tensor(factors))
+        tensor = kernels.to_tensor(v)
+        t = torch.addcmul(tensor, self.u, terms.spread(terms.inner(self.u, tensor)), value=-1)
+        if not measured:
+            return kernels.from_tensor(torch.addcmul(kernels.to_tensor(base), t, factors)), None
+        added = kernels.from_tensor(t * factors)
+        return kernels.combine((1.0, base), (1.0, added)), kernels.measure(added, kernels.from_tensor(t))[1]
 
-    def transform(self, vector: Vector) -> Vector:
+    def transform(self, v: Vector) -> Vector:
         """Tv."""
-        v = self.kernels.to_tensor(vector)
-        if self.across is not None:
-            v = torch.addcmul(v, self._tangential(v), self.across - 1)
-        return self.kernels.from_tensor(v * self.scale)
+        if self.shortening is not None:
+            v = self._add_tangential(v, v, self.shortening, measured=False)[0]
+        return self.kernels.multiply(v, self.kernels.from_tensor(self.scale))
 
     def project(self, v: Vector) -> tuple[Vector, Numbers, Numbers]:
         """Πv, its squared norm, and the multiple of Ts that was removed."""
@@ -118,9 +127,7 @@ class Conditions(PerItem):
         kernels = self.kernels
         image = self.products.forward(self.transform(v))
         Kv, energy = self.transform(self.products.adjoint(image)), kernels.measure(image, image)[0]
-        if self.across is not None:
-            tangential = self._tangential(kernels.to_tensor(v))
-            bent = kernels.from_tensor(tangential * (1 - self.across.square()))
-            Kv = kernels.combine((1.0, Kv), (1.0, bent))
-            energy = energy + kernels.measure(bent, kernels.from_tensor(tangential))[1]
+        if self.bending is not None:
+            Kv, bent = self._add_tangential(Kv, v, self.bending, measured=True)
+            energy = energy + bent
         return *self.project(Kv)[:2], energy

@@ -155,6 +155,18 @@ def test_the_jacobians_of_a_small_problem(dtype, kernels):
         assert_close(jacobians(l1.penalized, 1.0), (A, b.new_full((2,), -1.0)), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_complex_gradients_are_the_same_on_numba_and_torch(batch):
+    A, b, _ = sparse_problem(batch=batch, dtype=torch.complex128)
+    found = []
+    for kernels in "numba", "torch":
+        with l1.use_kernels(kernels):
+            x = l1.penalized(A, b.requires_grad_(), 0.05, **TIGHT).x
+            found.append(torch.autograd.grad((x.real + 2 * x.imag).sum(), b)[0])
+    assert found[0].norm() > 1
+    assert_close(*found, atol=1e-6, rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "build",
     [lambda t: 2 * t * torch.eye(2), lambda t: (2 * t) * ops.Identity(2), lambda t: closing_over(2 * t * torch.eye(2))],

@@ -110,6 +110,11 @@ class NumbaKernels(Kernels):
         _launch(loops.multiply, v, out, v, factors)
         return out
 
+    def add_tangential(self, base: ndarray, v: ndarray, u: ndarray, factors: ndarray) -> tuple[ndarray, Numbers]:
+        """base + ft and Σ f|t|², where t = v − u·Re(ūv) entry by entry, and f are the `factors`. Only Numba has it."""
+        out = empty(v.shape, v.dtype)
+        return out, self.xp.unpack(_launch(loops.add_tangential, v, out, base, v, u, factors))[0]
+
     def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
         out = empty(p.shape, p.dtype)
         _launch(loops.clip, p, _table(len(p), step), out, p, z, weights)

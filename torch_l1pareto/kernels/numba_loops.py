@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_l1pareto.kernels.numba_scalars import Array, modulus, row, soft, span, times, wide
+from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, row, soft, span, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
@@ -116,6 +116,28 @@ def _multiply(task: int, pieces: int, out: Array, v: Array, factors: Array) -> N
 @Threaded
 def multiply(team: int, pieces: int, sums: Array, out: Array, v: Array, factors: Array) -> None:
     spread(team, len(sums), _multiply, (pieces, out, v, factors))
+
+
+@helper
+def _add_tangential(
+    task: int, pieces: int, sums: Array, out: Array, base: Array, v: Array, u: Array, factors: Array
+) -> None:
+    item, lo, hi = span(task, pieces, v.shape[1])
+    o, p, q, r, k = out[item, lo:hi], base[item, lo:hi], v[item, lo:hi], u[item, lo:hi], factors[item, lo:hi]
+    energy = 0.0
+    for j in range(o.size):
+        value, direction, factor = wide(q[j]), wide(r[j]), np.float64(k[j])
+        tangential = value - times(inner(direction, value), direction)
+        o[j] = wide(p[j]) + times(factor, tangential)
+        energy += factor * inner(tangential, tangential)
+    sums[task, 0] = energy
+
+
+@Threaded
+def add_tangential(
+    team: int, pieces: int, sums: Array, out: Array, base: Array, v: Array, u: Array, factors: Array
+) -> None:
+    spread(team, len(sums), _add_tangential, (pieces, sums, out, base, v, u, factors))
 
 
 @helper
