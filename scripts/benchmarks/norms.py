@@ -22,6 +22,7 @@ def main() -> None:
     A = (blur @ ops.Reshape((SIZE // 2, 2, SIZE), stars.shape)).to(device)
     norms = {
         "L1": l1.L1(),
+        "L1, weighted": l1.L1(0.5 + torch.rand(A.in_shape, dtype=torch.float64)),
         "NonNegativeL1": l1.NonNegativeL1(),
         "GroupL1, pairs along an axis": l1.GroupL1(dim=1),
         "GroupL1, labelled 2 x 2 cells": l1.GroupL1(groups=(cell[:, None] * SIZE + cell).flatten()),
