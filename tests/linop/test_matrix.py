@@ -12,13 +12,7 @@ from torch_l1pareto.operators import Matrix
 CPU = torch.device("cpu")
 PAIRS = [("f4", "f4"), ("f8", "c16"), ("c8", "c8"), ("c16", "f8")]  # the dtypes of the matrix and the vectors
 
-
-@pytest.fixture(autouse=True)
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
+pytestmark = pytest.mark.usefixtures("two_threads")
 
 
 def draw(rng, shape, dtype, density=1.0):

@@ -15,7 +15,7 @@ from torch_l1pareto.kernels import numba_projection, numba_step, peaks
 from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights, leeway
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
 from torch_l1pareto.kernels.pool import empty
-from torch_l1pareto.kernels.threads import Threaded, threads_for
+from torch_l1pareto.kernels.threads import Threaded, pieces_for, threads_for
 
 _PARTS: dict[Any, Any] = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
 _CUT = 0.7  # a step looks for its threshold among the entries above this share of the guess, at first
@@ -47,7 +47,7 @@ def _table(items: int, *columns: Numbers) -> ndarray:
 def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = np.add) -> ndarray:
     """Run a loop over arrays shaped `like`, and return each item's sums."""
     items, threads = len(like), threads_for(like.size)
-    pieces = threads if items % threads and items < 8 * threads else 1
+    pieces = pieces_for(items, threads)
     sums = np.zeros((items * pieces, 4))
     loop(threads, pieces, sums, *arguments)
     if pieces == 2:

@@ -46,6 +46,11 @@ def threads_for(elements: int) -> int:
     return 1 if elements < _GRAIN else min(torch.get_num_threads(), _MOST)
 
 
+def pieces_for(items: int, threads: int) -> int:
+    """Into how many pieces to cut each item, so that every thread has about the same work."""
+    return threads if items % threads and items < 8 * threads else 1
+
+
 @cache
 def _team() -> Any:
     numba.get_num_threads()  # starts them, which code from the cache might not

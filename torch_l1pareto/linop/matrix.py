@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,15 @@ from torch_l1pareto.linop.planned import PlannedOp
 
 
 def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
-    """Mx over the last axis of x, for a dense M."""
+    """Mx over the last axis of x. A sparse M has no batch."""
     if matrix.is_complex():
         x = x.to(matrix.dtype)
     elif x.is_complex():  # two real products, and no complex copy of the matrix
         parts = torch.stack([x.real, x.imag]).reshape(2, *(1,) * (matrix.ndim - 1 - x.ndim), *x.shape)
         return torch.complex(*_multiply(matrix, parts))
+    if matrix.is_sparse:
+        columns = torch.sparse.mm(matrix, x.reshape(math.prod(x.shape[:-1]), x.shape[-1]).T)
+        return columns.T.reshape(*x.shape[:-1], matrix.shape[0])
     if matrix.ndim == 2:
         return x @ matrix.T
     if math.prod(broadcast_batches(x.shape[:-1], matrix.shape[:-2])) == math.prod(matrix.shape[:-2]):
@@ -54,25 +58,26 @@ class Matrix(PlannedOp):
         self._register("matrix", matrix)
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        matrix = self.matrix
-        if matrix.layout != torch.strided:
-            return sparse.torch_plan(matrix, dtype, device)
-        matrix = with_precision(matrix, dtype, device)
-        return (lambda x: _multiply(matrix, x)), (lambda y: _multiply_adjoint(matrix, y))
+        given = self.matrix
+        matrix = (with_precision if given.layout == torch.strided else sparse.as_one)(given, dtype, device)
+        plan = partial(_multiply, matrix), partial(_multiply_adjoint, matrix)
+        return plan if matrix.ndim == given.ndim else sparse.for_batch(*plan, given.shape)
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        matrix = self.matrix
+        if matrix.layout != torch.strided:
+            return sparse.host_plan(matrix, dtype, once=False)
+        if matrix.ndim > 2:
+            return None
         from torch_l1pareto.linop import matrix_plans
 
-        matrix = self.matrix.detach()
-        if matrix.layout != torch.strided:
-            return sparse.host_plan(matrix, dtype, once=False) if matrix.numel() else None
-        return matrix_plans.dense(to_array(with_precision(matrix, dtype))) if matrix.ndim == 2 else None
+        return matrix_plans.dense(to_array(with_precision(matrix.detach(), dtype)))
 
     def _single_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         matrix = self.matrix
         if matrix.layout == torch.strided or matrix._nnz() < 4000:  # SciPy takes as long to start as torch for these
             return None
-        return sparse.host_plan(matrix, dtype, once=True) if matrix.numel() else None
+        return sparse.host_plan(matrix, dtype, once=True)
 
     def _which(self, batch: Shape) -> np.ndarray:
         """For each item of the flattened `batch`, the position of its matrix among the flattened matrices."""

@@ -1,4 +1,4 @@
-"""The products of a sparse `Matrix`. A batch of them acts as one block-diagonal matrix."""
+"""What is special to a sparse `Matrix`. A batch of them acts as one block-diagonal matrix."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def from_scipy(matrix: Any) -> Tensor:
     return torch.sparse_coo_tensor(index, values, coo.shape, check_invariants=True, is_coalesced=ordered).coalesce()
 
 
-def _as_one(matrices: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+def as_one(matrices: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Sparse matrices of any layout and batch, as the diagonal blocks of one COO matrix."""
     matrices = with_precision(matrices if matrices.is_sparse else matrices.to_sparse_coo(), dtype, device)
     *batch, m, n = matrices.shape
@@ -49,31 +49,10 @@ def _by_blocks(product: Map, batch: Shape, length: int, x: Tensor) -> Tensor:
     return product(x.flatten(-len(own) - 1)).reshape(*x.shape[:-1], length).movedim(last, own)
 
 
-def _for_batch(forward: Map, adjoint: Map, shape: Shape) -> tuple[Map, Map]:
+def for_batch(forward: Map, adjoint: Map, shape: Shape) -> tuple[Map, Map]:
+    """The products of a batch of this `shape`, from those of `as_one`."""
     batch, (m, n) = shape[:-2], shape[-2:]
     return partial(_by_blocks, forward, batch, m), partial(_by_blocks, adjoint, batch, n)
-
-
-def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
-    if matrix.is_complex():
-        x = x.to(matrix.dtype)
-    elif x.is_complex():  # two real products, and no complex copy of the matrix
-        return torch.complex(*_multiply(matrix, torch.stack([x.real, x.imag])))
-    columns = torch.sparse.mm(matrix, x.reshape(math.prod(x.shape[:-1]), x.shape[-1]).T)
-    return columns.T.reshape(*x.shape[:-1], matrix.shape[0])
-
-
-def _multiply_adjoint(matrix: Tensor, y: Tensor) -> Tensor:
-    if not matrix.is_complex():
-        return _multiply(matrix.transpose(0, 1), y)
-    return _multiply(matrix.transpose(0, 1), y.conj().resolve_conj()).conj().resolve_conj()
-
-
-def torch_plan(matrices: Tensor, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-    """The two products, differentiable and on any device."""
-    matrix = _as_one(matrices, dtype, device)
-    plan = partial(_multiply, matrix), partial(_multiply_adjoint, matrix)
-    return plan if matrices.ndim == 2 else _for_batch(*plan, matrices.shape)
 
 
 def _by_scipy(matrix: Any) -> tuple[ArrayMap, ArrayMap]:
@@ -84,11 +63,13 @@ def _by_scipy(matrix: Any) -> tuple[ArrayMap, ArrayMap]:
     return partial(multiply, matrix), lambda y: multiply(matrix.T, y.conj()).conj()
 
 
-def host_plan(matrices: Tensor, dtype: torch.dtype, once: bool) -> tuple[ArrayMap, ArrayMap]:
-    """The two products on arrays. For use only `once`, the entries are not worth sorting."""
+def host_plan(matrices: Tensor, dtype: torch.dtype, once: bool) -> tuple[ArrayMap, ArrayMap] | None:
+    """The two products on arrays, unless the batch is empty. For use only `once`, the entries are not worth sorting."""
     from scipy.sparse import coo_array
 
-    matrix = _as_one(matrices.detach(), dtype, matrices.device)
+    if not matrices.numel():
+        return None
+    matrix = as_one(matrices.detach(), dtype, matrices.device)
     entries = coo_array((to_array(matrix._values()), tuple(matrix._indices().numpy())), matrix.shape)  # checks indices
     if once:
         plan = _by_scipy(entries)
@@ -98,5 +79,5 @@ def host_plan(matrices: Tensor, dtype: torch.dtype, once: bool) -> tuple[ArrayMa
         plan = matrix_plans.sparse(entries.tocsc())
     if matrices.ndim == 2:
         return plan
-    forward, adjoint = _for_batch(on_host(plan[0]), on_host(plan[1]), matrices.shape)
+    forward, adjoint = for_batch(on_host(plan[0]), on_host(plan[1]), matrices.shape)
     return (lambda x: forward(torch.from_numpy(x)).numpy()), lambda y: adjoint(torch.from_numpy(y)).numpy()

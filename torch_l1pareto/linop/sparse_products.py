@@ -15,7 +15,7 @@ from numba.extending import overload
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.numba_scalars import span, times
 from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
+from torch_l1pareto.kernels.threads import Threaded, helper, pieces_for, serial, threads_for
 from torch_l1pareto.linop.simd import add_product, broadcast, lanes, load, pointer, store, zero
 
 Array = np.ndarray
@@ -171,7 +171,7 @@ class SparseProducts:
         entries = int(starts[-1])
         threads = threads_for(tasks * entries)
         # Each piece of Mx has a result of its own, which must not cost more than the piece saves.
-        pieces = min(threads, max(2, entries // self._m)) if tasks % threads and tasks < 8 * threads else 1
+        pieces = min(pieces_for(tasks, threads), max(2, entries // self._m))
         if pieces not in self._cuts:
             inner = starts.searchsorted(np.arange(1, pieces, dtype=np.uint64) * entries // pieces)
             self._cuts[pieces] = np.array([0, *inner, self._n], np.int64)
