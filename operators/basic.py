@@ -24,6 +24,8 @@ def _reshaping(old: Shape, new: Shape) -> Any:
 class Reshape(PlannedOp):
     """The same entries, in row-major order, under another shape."""
 
+    _recorded_from = math.inf
+
     def __init__(self, in_shape: int | Sequence[int], out_shape: int | Sequence[int]) -> None:
         super().__init__(in_shape, out_shape)
         if math.prod(self.in_shape) != math.prod(self.out_shape):
@@ -98,6 +100,7 @@ class Restriction(PlannedOp):
     """
 
     _item_ndim = {"index": 1}
+    _recorded_from = math.inf
     index: Tensor
 
     def __init__(self, shape: int | Sequence[int], index: Any) -> None:

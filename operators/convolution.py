@@ -46,6 +46,7 @@ class Convolution(PlannedOp):
     """
 
     _data: tuple[str, ...] = ("kernel",)
+    _recorded_from = 2**16
     kernel: Tensor
 
     def __init__(

@@ -17,6 +17,8 @@ from torch_l1pareto.operators._common import as_grid, last_axes
 class Fourier(PlannedOp):
     """The unitary DFT over all of `shape`. With `centered`, index `size // 2` is the origin on both sides."""
 
+    _recorded_from = 2**16
+
     def __init__(self, shape: int | Sequence[int], centered: bool = False) -> None:
         shape = as_grid(shape)
         super().__init__(shape, shape)

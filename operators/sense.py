@@ -61,6 +61,7 @@ class Sense(PlannedOp):
     """
 
     _data = ("maps",)
+    _recorded_from = 2**15
     maps: Tensor
     mask: Tensor
 

@@ -1,9 +1,12 @@
 import importlib.util
+import math
 import os
 from pathlib import Path
 
 import pytest
 import torch
+
+from torch_l1pareto.linop.planned import PlannedOp
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -73,6 +76,17 @@ def either_backward(request, monkeypatch):
     """Each way to solve the backward system of a small real matrix."""
     if request.param == "iterated":
         monkeypatch.setattr("torch_l1pareto._factored._SMALL", 0)
+
+
+@pytest.fixture
+def record_products(monkeypatch):
+    """Call it with "host" or "torch" to choose where products that record a gradient run, whatever their size."""
+
+    def choose(path):
+        for cls in PlannedOp, *PlannedOp.__subclasses__():
+            monkeypatch.setattr(cls, "_recorded_from", {"host": 0, "torch": math.inf}[path])
+
+    return choose
 
 
 @pytest.fixture

@@ -70,6 +70,6 @@ def build(name, dtype=torch.float64, device="cpu"):
 
 def assert_close(actual, expected, tol=1e-13):
     """Equal shapes, and values within `tol` of the largest."""
-    actual, expected = (np.asarray(a.detach().cpu() if torch.is_tensor(a) else a) for a in (actual, expected))
+    actual, expected = (a.numpy(force=True) if torch.is_tensor(a) else np.asarray(a) for a in (actual, expected))
     assert actual.shape == expected.shape
     assert abs(actual - expected).max() <= tol * abs(expected).max()

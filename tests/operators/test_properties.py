@@ -75,7 +75,8 @@ def test_precision(name, draw, device):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_plans_and_both_paths_agree(A, draw, dtype, device):
+def test_plans_and_both_paths_agree(A, draw, dtype, device, record_products):
+    record_products("torch")
     forward, adjoint = A._plan(torch.float64, device)
     for op, planned in (A, forward), (A.H, adjoint), (A.gram, A._plan_gram(torch.float64, device)):
         for batch in (), (1,), (3, 2):
@@ -83,7 +84,7 @@ def test_plans_and_both_paths_agree(A, draw, dtype, device):
             kept = x.clone()
             first = planned(x)
             planned(2 * x)  # must not overwrite `first`
-            expected = op(kept.clone().requires_grad_())  # a gradient takes the plain torch path
+            expected = op(kept.clone().requires_grad_())
             assert first.dtype == op(x).dtype == expected.dtype
             assert_close(first, expected)
             assert_close(op(x), expected)
@@ -110,6 +111,24 @@ def test_gradients(A, draw):
 
     inputs = [draw(*A.in_shape), draw(*A.out_shape, dtype=torch.float64), *filter(is_float, A._tensors())]
     assert torch.autograd.gradcheck(both, [t.clone().requires_grad_() for t in inputs], fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_recorded_products_agree_with_plain_torch(A, name, draw, dtype, device, record_products):
+    def derivatives(op, given, path):
+        record_products(path)
+        x = given.clone().requires_grad_()
+        y = op(x)
+        (first,) = torch.autograd.grad((y * y.conj()).real.square().sum(), x, create_graph=True)
+        directions = torch.stack([given, given.flip(-1)])
+        mapped = torch.vmap(lambda v: torch.autograd.grad(first, x, v, retain_graph=True)[0])(directions)
+        return y, first, mapped, *torch.autograd.grad(first, x, directions, is_grads_batched=True)
+
+    for op in A, A.H:
+        x = draw(3, 1, *op.in_shape, dtype=dtype)
+        for found, expected in zip(derivatives(op, x, "host"), derivatives(op, x, "torch"), strict=True):
+            assert found.dtype == expected.dtype
+            assert_close(found, expected, 1e-12 if dtype.is_complex else 2e-5)
 
 
 def test_function_transforms(A, draw):

@@ -21,8 +21,9 @@ def normal():
 
 
 @pytest.fixture(params=["fast", "torch"])
-def apply(request):
-    """Applies an operator to an array, by the CPU kernels or by the differentiable path."""
+def apply(request, record_products):
+    """Applies an operator to an array, by the CPU kernels or by plain torch."""
+    record_products("torch")
     return lambda op, x: op(torch.tensor(x, requires_grad=request.param == "torch")).detach().numpy()
 
 

@@ -26,14 +26,15 @@ def is_eager() -> bool:
     )
 
 
+def is_host_memory(tensor: Tensor) -> bool:
+    """Whether `tensor` is an ordinary one on the CPU."""
+    ordinary = type(tensor) in (Tensor, torch.nn.Parameter)
+    return ordinary and tensor.is_cpu and not torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
 def is_plain(tensor: Tensor) -> bool:
     """Whether `tensor` is ordinary host memory of which no gradient is being recorded."""
-    return (
-        type(tensor) in (Tensor, torch.nn.Parameter)
-        and tensor.is_cpu
-        and not (tensor.requires_grad and torch.is_grad_enabled())
-        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
-    )
+    return not (tensor.requires_grad and torch.is_grad_enabled()) and is_host_memory(tensor)
 
 
 def to_array(tensor: Tensor) -> np.ndarray:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C._functorch import is_legacy_batchedtensor
 
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import as_tensor, complex_dtype, promote, real_dtype
-from torch_l1pareto.linop.host import ArrayMap, is_eager, is_plain, on_host, to_array
+from torch_l1pareto.linop.host import ArrayMap, is_eager, is_host_memory, is_plain, on_host
 
 _CPU = torch.device("cpu")
 
@@ -19,6 +22,8 @@ class PlannedOp(LinearOp):
     _declares_batch = True
     # The tensors that take part in dtype promotion. Any others follow the input's precision and device.
     _data: tuple[str, ...] = ()
+    # From this many entries of an input that records a gradient, the host's plan repays a backward pass in Python.
+    _recorded_from: float = 0
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         """As `_plan`, but differentiable and for any device."""
@@ -50,16 +55,46 @@ class PlannedOp(LinearOp):
         x = self._promoted(x)
         shape = self.out_shape if side else self.in_shape
         self._batch_of(x, shape, "y" if side else "x")  # compiled kernels do not check their bounds
-        on_cpu = self._runs_on_host(x.device) and is_plain(x) and x.numel()
-        if on_cpu and (plan := self._single_plan(real_dtype(x.dtype))):
-            return torch.from_numpy(plan[side](to_array(x)))
-        return self._torch_plan(real_dtype(x.dtype), x.device)[side](x)
+        precision = real_dtype(x.dtype)
+        if self._runs_on_host(x.device) and x.numel():
+            plain = is_plain(x)
+            if (plain or self._may_record(x)) and (plan := self._single_plan(precision)):
+                return on_host(plan[side])(x) if plain else _HostProduct.apply(x, self, plan[side], side)
+        return self._torch_plan(precision, x.device)[side](x)
+
+    def _may_record(self, x: Tensor) -> bool:
+        """Whether x suits `_HostProduct`, which cannot put a copy in the place of a parametrization."""
+        computed = any(hasattr(type(self), name) for name in self._item_ndim)
+        return x.numel() >= self._recorded_from and is_host_memory(x) and not computed
 
     def forward(self, x: Tensor) -> Tensor:
         return self._product(x, 0)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._product(y, 1)
+
+
+class _HostProduct(torch.autograd.Function):
+    """A product on the host by an operator whose own tensors need no gradient. Its derivative is the other product."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, op: PlannedOp, product: ArrayMap, side: int) -> Tensor:
+        ctx.op, ctx.side, ctx.shape, ctx.dtype = op._replace(), side, x.shape, x.dtype
+        # The operator may be updated before the backward pass. A sparse tensor is slow to copy, so autograd watches it.
+        held = (getattr(op, name) for name in op._item_ndim)
+        ctx.save_for_backward(*(t.clone() if t.layout == torch.strided or t.is_inference() else t for t in held))
+        return on_host(product)(x)
+
+    @staticmethod
+    def backward(ctx: Any, y: Tensor) -> tuple[Tensor | None, ...]:
+        op = ctx.op._replace(**dict(zip(ctx.op._item_ndim, ctx.saved_tensors, strict=True)))
+        if is_legacy_batchedtensor(y):  # `is_grads_batched`, which has rules for derivatives but not for every view
+            with torch.enable_grad():
+                x = torch.zeros(ctx.shape, dtype=ctx.dtype, requires_grad=True)
+                product = op._torch_plan(real_dtype(x.dtype), _CPU)[ctx.side](x)
+            return *torch.autograd.grad(product, x, y, create_graph=torch.is_grad_enabled()), None, None, None
+        x = op._product(y, 1 - ctx.side)
+        return (x if ctx.dtype.is_complex else x.real).sum_to_size(ctx.shape), None, None, None
 
 
 class Constant:
