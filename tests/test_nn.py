@@ -169,6 +169,40 @@ def test_unrolled_items_are_independent_and_scale():
     assert not x[0].any() and layer.log_steps.grad.isfinite().all() and layer.log_radii.grad.isfinite().all()
 
 
+@pytest.mark.parametrize("dtype", DOUBLE)
+@pytest.mark.parametrize("batch", [(), (3,), (0,)])
+def test_unrolled_is_the_same_on_every_path(dtype, batch):
+    A = ops.Blur.gaussian((96, 96), 1.0) @ ops.Wavelet((96, 96)).H
+    layer, b = l1.nn.UnrolledSPG(A, 4, tau=200.0).double(), torch.randn(*batch, 96, 96, dtype=dtype)
+
+    def loss(state):
+        return (torch.func.functional_call(layer, state, b) - b).abs().square().sum()
+
+    state = dict(layer.named_parameters())
+    gradients, value = torch.func.grad_and_value(loss)(state)  # plain torch, and a fixed number of passes
+    assert_close(loss(state), value)
+    assert_close(torch.autograd.grad(loss(state), list(state.values())), list(gradients.values()))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, *DOUBLE])
+def test_round_off_does_not_choose_an_untrained_gradient(dtype):
+    A, b, _ = sparse_problem(20, 50, 4, batch=(64,), dtype=dtype)
+    layer = l1.nn.UnrolledSPG(A, 1)
+    x = layer(b)
+    size = x.abs().square().sum()
+    size.backward()
+    assert_close(layer.log_steps.grad[0], 2 * size)  # as no item is projected
+    assert not layer.log_radii.grad.any()
+
+
+def test_unrolled_survives_values_that_are_not_finite():
+    A, b, _ = sparse_problem(batch=(3,))
+    layer, spoiled = l1.nn.UnrolledSPG(A, 3), b * torch.tensor([[1.0], [torch.nan], [torch.inf]])
+    x = layer(spoiled)
+    assert_close(x[0], layer(b[0]))
+    assert not x[1:].isfinite().all(1).any()
+
+
 def test_unrolled_reads_no_values():
     layer = l1.nn.UnrolledSPG(torch.randn(6, 10), 3).to("meta")
     layer(torch.empty(4, 6, device="meta")).sum().backward()

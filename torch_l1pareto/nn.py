@@ -14,10 +14,12 @@ from torch.utils._pytree import tree_map
 
 from torch_l1pareto import api
 from torch_l1pareto._transforms import transforms_active, uncompiled
-from torch_l1pareto.kernels.choice import has_double
+from torch_l1pareto.kernels.choice import has_double, kernels_for
+from torch_l1pareto.kernels.interface import Kernels
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
 from torch_l1pareto.linop import LinearOp, as_operator, as_tensor
 from torch_l1pareto.linop.convert import broadcast_batches, real_dtype
+from torch_l1pareto.linop.host import is_eager, is_host_memory
 from torch_l1pareto.norms import Norm
 from torch_l1pareto.projection import onto_support
 from torch_l1pareto.solver import Solution
@@ -170,7 +172,7 @@ class UnrolledSPG(_Layer):
 
     `between` maps x to x after every step but the last: one module, or a sequence of `steps - 1`. It receives
     `(items, *A.in_shape)`. `real` keeps x real under complex data. `A` may be None if each call brings its own.
-    Nothing here branches on data or waits for a device, so values are not checked.
+    Nothing here waits for a device, so values are not checked.
     """
 
     steps: int
@@ -256,9 +258,17 @@ def _spectral_step(dr: Tensor, dg: Tensor, noise: Tensor, previous: Tensor) -> T
     return torch.where(moved, (_lengths(dr) / torch.where(moved, change, 1)).square(), previous)
 
 
-def _project(c: Tensor, radius: Tensor, guess: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The projection of rows and its threshold, by a fixed number of Newton passes, fewer from a `guess`."""
-    moduli = c.detach().abs()
-    kernels = TorchKernels(c.device, on_host=False, double=has_double(c.device))
-    theta = kernels.threshold(moduli, None, kernels.xp.from_tensor(radius.detach()[:, 0]), guess)
-    return onto_support(c, radius, None, moduli > theta.unsqueeze(1), theta.unsqueeze(1) > 0), theta
+def _project(c: Tensor, radius: Tensor, guess: Any) -> tuple[Tensor, Any]:
+    """The projection of rows, and its threshold as the next `guess`.
+
+    Where looking at numbers would wait for a device or break a graph, the search takes a fixed number of passes.
+    """
+    moduli = c.detach().abs().contiguous()
+    kernels: Kernels = TorchKernels(c.device, on_host=False, double=has_double(c.device))
+    if is_eager() and is_host_memory(moduli) and len(c):
+        kernels = kernels_for(c.device, len(c))
+    theta = kernels.threshold(kernels.from_tensor(moduli), None, kernels.xp.from_tensor(radius.detach()[:, 0]), guess)
+    column = kernels.xp.to_tensor(theta).unsqueeze(1)
+    # An untrained first step lies on the sphere, at a kink. Summed as its radius was, it always counts as inside.
+    outside = (column > 0) & (moduli.sum(1, keepdim=True) > radius)
+    return onto_support(c, radius, None, moduli > column, outside), theta
