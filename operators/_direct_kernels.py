@@ -1,4 +1,8 @@
-"""Convolution by direct sums, and weighted scattering, on the CPU. Arrays are real; complex numbers are pairs."""
+"""Convolution by direct sums, and weighted scattering, on the CPU. Arrays are real; complex numbers are pairs.
+
+Weights have a row for each kernel. The items fall into as many equal runs as `which` has entries, and a run uses the
+row that its entry names.
+"""
 
 from __future__ import annotations
 
@@ -47,6 +51,11 @@ def fold(extended: Array, x: Array, rows: Array, columns: Array, inside: int) ->
 
 
 @helper
+def _kernel_of(item: int, items: int, which: Array) -> int:
+    return int(which[item * len(which) // items if len(which) > 1 else 0])
+
+
+@helper
 def _correlate_row(x: Pointer, offsets: Pointer, weights: Pointer, taps: int, y: Pointer, n: int) -> None:
     V = lanes(x)
     for i in range(0, n, 4 * V):
@@ -68,24 +77,30 @@ _SPAN = 4096  # entries of a long row that one task computes
 
 
 @helper
-def _correlate(task: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, y: Array) -> None:
+def _correlate(
+    task: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, which: Array, y: Array
+) -> None:
     n = y.shape[2]
     job, piece = divmod(task, -(-n // _SPAN))
     (item, row), at = divmod(job, len(starts)), piece * _SPAN
     source, target = pointer(x) + (item * size + starts[row] + at), pointer(y) + (job * n + at)
-    _correlate_row(source, pointer(offsets), pointer(weights), len(weights), target, min(n - at, _SPAN))
+    own = pointer(weights) + _kernel_of(item, len(y), which) * len(offsets)
+    _correlate_row(source, pointer(offsets), own, len(offsets), target, min(n - at, _SPAN))
 
 
 @Threaded
-def correlate(team: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, y: Array) -> None:
+def correlate(
+    team: int, x: Array, size: int, starts: Array, offsets: Array, weights: Array, which: Array, y: Array
+) -> None:
     """y[item, row, j] = Σₜ weights[t]·x[item·size + starts[row] + offsets[t] + j]."""
-    spread(team, len(y) * len(starts) * -(-y.shape[2] // _SPAN), _correlate, (x, size, starts, offsets, weights, y))
+    tasks = len(y) * len(starts) * -(-y.shape[2] // _SPAN)
+    spread(team, tasks, _correlate, (x, size, starts, offsets, weights, which, y))
 
 
 @helper
 def _correlate_plane(
     part: int, x: Array, y: Array, down: tuple[Array, ...], across: tuple[Array, ...], inside: int,
-    lines: Array, places: Array,
+    which: Array, lines: Array, places: Array,
 ) -> None:  # fmt: skip
     (rows, steps, taps), (columns, offsets, weights), height, n = down, across, x.shape[1], x.shape[2]
     line, at, jobs = pointer(lines[part]), pointer(places[part]), len(x) * height
@@ -93,9 +108,9 @@ def _correlate_plane(
     whole = n - n % (4 * V)
     for job in range(jobs * part // len(lines), jobs * (part + 1) // len(lines)):
         (item, row), count = divmod(job, height), 0
-        source = pointer(x) + item * height * n
-        for t in range(len(taps)):
-            at[count], factors[count] = rows[row + steps[t]] * n, taps[t]
+        source, kernel = pointer(x) + item * height * n, _kernel_of(item, len(x), which)
+        for t in range(len(steps)):
+            at[count], factors[count] = rows[row + steps[t]] * n, taps[kernel, t]
             count += at[count] >= 0
         _correlate_row(source, at, factors, count, middle, whole)
         for j in range(whole, n, V):  # x has no slack
@@ -106,20 +121,21 @@ def _correlate_plane(
         for k in range(len(columns) - n):
             j = k if k < inside else k + n
             line[j] = middle[columns[j]] if columns[j] >= 0 else 0
-        _correlate_row(line, pointer(offsets), pointer(weights), len(weights), pointer(y) + job * n, n)
+        own = pointer(weights) + kernel * len(offsets)
+        _correlate_row(line, pointer(offsets), own, len(offsets), pointer(y) + job * n, n)
 
 
 @Threaded
 def correlate_planes(
     team: int, x: Array, y: Array, down: tuple[Array, ...], across: tuple[Array, ...], inside: int,
-    lines: Array, places: Array,
+    which: Array, lines: Array, places: Array,
 ) -> None:  # fmt: skip
     """`extend` and `correlate` along each axis of the planes of x, in one pass over them.
 
     `down` and `across` hold an axis's indices as for `extend`, and its taps' offsets and weights. Each thread has a row
     of `places`, for the taps down, and of `lines`, for an extended row, its slack and those taps.
     """
-    spread(team, len(lines), _correlate_plane, (x, y, down, across, inside, lines, places))
+    spread(team, len(lines), _correlate_plane, (x, y, down, across, inside, which, lines, places))
 
 
 @serial

@@ -1,88 +1,145 @@
-"""How to convolve by a real kernel on the CPU: by direct sums, one axis at a time, or by FFTs of tiles."""
+"""How to convolve by real kernels on the CPU: by direct sums, or by FFTs of parts or of the whole signal."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial, reduce
+from typing import Literal
 
 import numpy as np
+import torch
 
-from torch_l1pareto.linop.convert import Shape
-from torch_l1pareto.linop.host import ArrayMap
+from torch_l1pareto.linop.base import Map
+from torch_l1pareto.linop.convert import Shape, broadcast_batches
+from torch_l1pareto.linop.host import ArrayMap, leading_axes, positions
 from torch_l1pareto.operators._butterflies import radices
+from torch_l1pareto.operators._segments import best_segment, fft_cost
 from torch_l1pareto.operators._stencils import Stencil, apply_both, significant
 from torch_l1pareto.operators._tile_kernels import best_tile
 
 Array = np.ndarray
-Pass = Callable[[Array, bool], Array]  # of a signal, and whether the adjoint is meant
+Pass = Callable[[Array, Array, bool], Array]  # of signals, which kernel each has, and whether the adjoint is meant
+TorchPlan = Callable[[], tuple[Map, Map]]
+Route = Literal["direct", "parts", "whole"]
 
 # Costs, counted in the products of a direct sum.
 _TILED = 80  # for each entry of a tile
-_WHOLE = 256  # for each sample, by FFTs of the whole signal
+_WHOLE = 256  # for each entry of the grid, by FFTs of whole planes or volumes
 _WHOLE_AT_BEST = 150  # for a plane that needs no padding, and whose sides have small factors
+_PADDING = {"circular": 0, "zero": 24, "reflect": 56}  # for each entry of the grid of a whole line
 _CALLS = 2**20  # of calling two FFTs
 
-
-def _factors(kernel: Array) -> list[Array]:
-    """One kernel for each axis if the kernel is their outer product to round-off, else the kernel alone."""
-    if kernel.size <= 25 or kernel.size == max(kernel.shape):
-        return [kernel]
-    peak = np.unravel_index(abs(kernel).argmax(), kernel.shape)
-    lines = [
-        kernel[tuple(slice(None) if axis == along else slice(i, i + 1) for axis, i in enumerate(peak))]
-        for along in range(kernel.ndim)
-    ]
-    lines[1:] = [line / kernel[peak] for line in lines[1:]]
-    separable = abs(reduce(np.multiply, lines) - kernel) <= 8 * np.finfo(kernel.dtype).eps * abs(kernel)
-    return lines if separable.all() else [kernel]
+_SHARED = np.zeros(1, np.int64)
 
 
-def _is_mirrored(kernel: Array, origin: Shape) -> bool:
-    """Whether the kernel is symmetric about its origin along each axis."""
-    centred = all(size == 2 * i + 1 for size, i in zip(kernel.shape, origin, strict=True))
-    return centred and all(np.array_equal(kernel, np.flip(kernel, axis)) for axis in range(kernel.ndim))
+def _factors(kernels: Array) -> list[Array]:
+    """One stack for each axis if every kernel is an outer product to round-off, else the stack alone."""
+    count, *size = kernels.shape
+    if math.prod(size) <= 25 or math.prod(size) == max(size):
+        return [kernels]
+    peaks = np.arange(count), *np.unravel_index(abs(kernels).reshape(count, -1).argmax(1), size)
+    lines = []
+    for along in range(1, kernels.ndim):
+        line = kernels[(*peaks[:along], slice(None), *peaks[along + 1 :])]
+        line = line if along == 1 else line / kernels[peaks][:, None]
+        lines.append(line.reshape(count, *(n if axis == along else 1 for axis, n in enumerate(size, 1))))
+    separable = abs(reduce(np.multiply, lines) - kernels) <= 8 * np.finfo(kernels.dtype).eps * abs(kernels)
+    return lines if separable.all() else [kernels]
+
+
+def _are_mirrored(kernels: Array, origin: Shape) -> bool:
+    """Whether the kernels are symmetric about their origin along each axis."""
+    centred = all(size == 2 * i + 1 for size, i in zip(kernels.shape[1:], origin, strict=True))
+    return centred and all(np.array_equal(kernels, np.flip(kernels, axis)) for axis in range(1, kernels.ndim))
 
 
 def _by_axes(shape: Shape, factors: list[Array], origin: Shape, boundary: str) -> list[Pass]:
     """One pass over a plane. A volume takes another, as a plane whose rows are its slices."""
+    count = len(factors[0])
 
     def both(sides: Shape, down: Array, across: Array, at: Shape) -> Pass:
-        first, second = (Stencil(sides, line, at, boundary) for line in (down.reshape(-1, 1), across.reshape(1, -1)))
-        return partial(apply_both, first, second, sides)
+        first = Stencil(sides, down.reshape(count, -1, 1), at, boundary)
+        return partial(apply_both, first, Stencil(sides, across.reshape(count, 1, -1), at, boundary), sides)
 
     passes = [both(shape[-2:], factors[-2], factors[-1], origin[-2:])]
     if len(shape) == 3:
-        passes.append(both((shape[0], shape[1] * shape[2]), factors[0], np.ones(1, factors[0].dtype), (origin[0], 0)))
+        ones = np.ones(count, factors[0].dtype)
+        passes.append(both((shape[0], shape[1] * shape[2]), factors[0], ones, (origin[0], 0)))
     return passes
 
 
-def _in_turn(passes: list[Pass], adjoint: bool) -> ArrayMap:
-    return lambda x: reduce(lambda x, each: each(x, adjoint), passes, x)
+class _Convolver:
+    """Takes the cheapest route for the number of items in each product, and prepares a route at its first use."""
+
+    def __init__(
+        self, shape: Shape, kernel: Array, origin: Shape, boundary: str, grid: Shape, by_torch: TorchPlan
+    ) -> None:
+        self._shape, self._origin, self._boundary, self._grid = shape, origin, boundary, grid
+        self._own, self._size = kernel.shape[: -len(shape)], kernel.shape[-len(shape) :]
+        self._kernels, self._by_torch = kernel.reshape(-1, *self._size), cache(by_torch)
+        self._factors = _factors(self._kernels)
+        # The cosines diagonalise a symmetric kernel on a mirrored signal, so that operator is its own adjoint.
+        self._own_adjoint = boundary == "reflect" and _are_mirrored(self._kernels, origin)
+        taps = sum(int(significant(factor).any(0).sum()) for factor in self._factors)
+        vector = 256 // kernel.itemsize  # a row is computed this many entries at a time
+        self._direct = taps * math.prod(shape[:-1]) * -(-shape[-1] // vector) * vector
+        self._routes: dict[int, Route] = {}  # by the number of items
+        self._passes: dict[tuple[Route, bool], list[Pass]] = {}
+
+    def route(self, items: int) -> Route:
+        if items * self._direct <= _CALLS:
+            return "direct"
+        shape, grid = self._shape, self._grid
+        costs: dict[Route, float] = {"direct": items * self._direct}
+        smooth = all(math.prod(p for p in radices(n) if p <= 5) == n for n in grid)
+        if len(shape) == 1:
+            costs["parts"] = best_segment(*shape, *self._size, items)[0]
+            if smooth:
+                costs["whole"] = fft_cost(grid[0], items) + items * grid[0] * _PADDING[self._boundary]
+        else:
+            rate = _WHOLE_AT_BEST if smooth and len(shape) == 2 and self._boundary == "circular" else _WHOLE
+            costs["whole"] = items * rate * math.prod(grid) + _CALLS
+            if len(shape) == 2:
+                costs["parts"] = items * _TILED * best_tile(shape, self._size)[0]
+        return min(costs, key=costs.__getitem__)
+
+    @np.errstate(all="ignore")
+    def _prepare(self, route: Route, adjoint: bool) -> list[Pass]:
+        shape, origin, boundary = self._shape, self._origin, self._boundary
+        if route == "parts" or len(self._factors) == 1:
+            return [Stencil(shape, self._kernels, origin, boundary, route == "parts").apply]
+        if adjoint and boundary == "reflect":  # each axis needs folding
+            return [Stencil(shape, factor, origin, boundary).apply for factor in self._factors]
+        return _by_axes(shape, self._factors, origin, boundary)
+
+    def __call__(self, adjoint: bool, x: Array) -> Array:
+        shape, which, adjoint = self._shape, _SHARED, adjoint and not self._own_adjoint
+        if self._own:
+            batch = broadcast_batches(leading_axes(x, shape), self._own)
+            x = x if x.shape == batch + shape else np.broadcast_to(x, batch + shape).copy()
+            which = positions(self._own, batch)
+        if (items := x.size // math.prod(shape)) not in self._routes:
+            self._routes[items] = self.route(items)
+        if (route := self._routes[items]) == "whole":
+            with torch.no_grad():
+                return self._by_torch()[adjoint](torch.from_numpy(np.ascontiguousarray(x))).contiguous().numpy()
+        if (route, adjoint) not in self._passes:
+            self._passes[route, adjoint] = self._prepare(route, adjoint)
+        for each in self._passes[route, adjoint]:
+            x = each(x, which, adjoint)
+        return x
 
 
 @np.errstate(all="ignore")
-def host_plan(shape: Shape, kernel: Array, origin: Shape, boundary: str) -> tuple[ArrayMap, ArrayMap] | None:
-    """The forward and adjoint convolution, or None if FFTs of the whole signal would be faster."""
+def host_plan(
+    shape: Shape, kernel: Array, origin: Shape, boundary: str, grid: Shape, by_torch: TorchPlan
+) -> tuple[ArrayMap, ArrayMap] | None:
+    """The forward and adjoint convolution, or None if those `by_torch`, with FFTs on a `grid`, are always faster."""
     if not np.isfinite(kernel).all():
         return None
-    factors, vector = _factors(kernel), 256 // kernel.itemsize  # a row is computed this many entries at a time
-    taps = sum(int(significant(factor).sum()) for factor in factors)
-    direct, tiled, whole = taps * math.prod(shape[:-1]) * -(-shape[-1] // vector) * vector, math.inf, _WHOLE
-    if len(shape) == 2 and direct > _CALLS:
-        tiled = _TILED * best_tile(shape, kernel.shape)[0]
-        if boundary == "circular" and all(math.prod(p for p in radices(n) if p <= 5) == n for n in shape):
-            whole = _WHOLE_AT_BEST
-    if min(direct, tiled) > max(whole * math.prod(shape), _CALLS):
+    convolve = _Convolver(shape, kernel, origin, boundary, grid, by_torch)
+    items = math.prod(kernel.shape[: -len(shape)])  # the fewest in a product
+    if convolve.route(items) == convolve.route(1000 * items) == "whole":
         return None
-    # The cosines diagonalise a symmetric kernel on a mirrored signal, so that operator is its own adjoint.
-    own_adjoint = boundary == "reflect" and _is_mirrored(kernel, origin)
-    there: list[Pass]
-    back: list[Pass]
-    if tiled < direct or len(factors) == 1:
-        there = back = [Stencil(shape, kernel, origin, boundary, tiled < direct).apply]
-    else:
-        there = back = _by_axes(shape, factors, origin, boundary)
-        if boundary == "reflect" and not own_adjoint:  # each axis needs folding
-            back = [Stencil(shape, factor, origin, boundary).apply for factor in factors]
-    return _in_turn(there, False), _in_turn(back, not own_adjoint)
+    return partial(convolve, False), partial(convolve, True)

@@ -1,4 +1,7 @@
-"""Convolution by a real kernel on the CPU, as sums over a signal that is extended past its ends."""
+"""Convolution by real kernels on the CPU, as sums over a signal that is extended past its ends.
+
+Kernels come as a stack, and `which` has the position of each item's, or one position for all items.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,7 @@ from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals
 from torch_l1pareto.operators._direct_kernels import SLACK, correlate, correlate_planes, extend, fold
 from torch_l1pareto.operators._filter_kernels import shaped
+from torch_l1pareto.operators._segments import Segments
 from torch_l1pareto.operators._tile_kernels import Tiles
 
 Array = np.ndarray
@@ -47,25 +51,27 @@ def _frame(shape: Shape, size: Shape, before: Shape, after: Shape, boundary: str
     return _Frame(extended(shape[:-1], margins[:-1]), columns, width * before[-1], starts, strides, out_shape)
 
 
-def significant(kernel: Array) -> Array:
-    """Which taps are not lost in round-off."""
-    magnitude = abs(kernel)
-    return magnitude > magnitude.max() * (np.finfo(kernel.dtype).eps / kernel.size)
+def significant(kernels: Array) -> Array:
+    """Which taps are not lost in the round-off of their kernel."""
+    magnitude = abs(kernels).reshape(len(kernels), -1)
+    level = magnitude.max(1, keepdims=True) * (np.finfo(kernels.dtype).eps / magnitude.shape[1])
+    return (magnitude > level).reshape(kernels.shape)
 
 
 class Stencil:
-    """Convolution by one kernel, as a sum over its taps or, if `tiled`, by FFTs."""
+    """Convolution as a sum over the taps or, if `tiled`, by FFTs of parts of a line or a plane."""
 
-    def __init__(self, shape: Shape, kernel: Array, origin: Shape, boundary: str, tiled: bool = False) -> None:
-        kept = significant(kernel)
-        self.weights, self._taps = kernel[kept], np.array(kept.nonzero())
-        self._shape, self._size, self._boundary = shape, kernel.shape, boundary
-        self._reach = tuple(k - 1 for k in kernel.shape)
+    def __init__(self, shape: Shape, kernels: Array, origin: Shape, boundary: str, tiled: bool = False) -> None:
+        kept = significant(kernels)
+        used = np.asarray(kept.any(0))
+        self.weights, self._taps = np.ascontiguousarray((kernels * kept)[:, used]), np.array(used.nonzero())
+        self._shape, self._size, self._boundary = shape, used.shape, boundary
+        self._reach = tuple(k - 1 for k in used.shape)
         self._after = tuple(min(i, reach) for i, reach in zip(origin, self._reach, strict=True))
         self._before = tuple(reach - i for i, reach in zip(self._after, self._reach, strict=True))
         self._layouts: dict[tuple[bool, int], tuple[_Frame, Array]] = {}
-        self._kernel, self._tiled = kernel, tiled
-        self._tiles: dict[bool, Tiles] = {}  # for each direction
+        self._kernels, self._tiled = kernels, tiled
+        self._tiles: dict[bool, Tiles | Segments] = {}  # for each direction
 
     def layout(self, adjoint: bool, width: int) -> tuple[_Frame, Array]:
         """The frame, and the offset of each tap in it."""
@@ -83,7 +89,7 @@ class Stencil:
             frame = _frame(self._shape, self._size, self._after, self._before, self._boundary, width)
         return frame, frame.strides @ self._taps
 
-    def apply(self, x: Array, adjoint: bool) -> Array:
+    def apply(self, x: Array, which: Array, adjoint: bool) -> Array:
         real, width = self.weights.dtype, 2 if x.dtype.kind == "c" else 1
         frame, offsets = self.layout(adjoint, width)
         lines = as_reals(x).astype(real, copy=False).reshape(-1, math.prod(self._shape[:-1]), self._shape[-1] * width)
@@ -94,11 +100,13 @@ class Stencil:
         extend(threads, threads, lines, planes, frame.rows, frame.columns, frame.inside)
         y = pool.empty((items, len(frame.starts), frame.out_shape[-1] * width), real)
         if not self._tiled:
-            correlate(threads_for(y.size * len(offsets) // 16), extended, size, frame.starts, offsets, self.weights, y)
+            threads = threads_for(y.size * len(offsets) // 16)
+            correlate(threads, extended, size, frame.starts, offsets, self.weights, which, y)
         else:
             if adjoint not in self._tiles:
-                self._tiles[adjoint] = Tiles(frame.out_shape, self._kernel if adjoint else np.flip(self._kernel))
-            self._tiles[adjoint](planes, y, width)
+                kernels = self._kernels if adjoint else np.flip(self._kernels, tuple(range(1, self._kernels.ndim)))
+                self._tiles[adjoint] = Segments(kernels) if kernels.ndim == 2 else Tiles(frame.out_shape, kernels)
+            self._tiles[adjoint](planes, y, width, which)
         if adjoint and self._boundary == "reflect":
             frame = _frame(self._shape, self._size, self._before, self._after, "reflect", width)
             full, y = y, pool.zeros(lines.shape, real)
@@ -106,7 +114,7 @@ class Stencil:
         return shaped(y, width, x.shape)
 
 
-def apply_both(down: Stencil, across: Stencil, shape: Shape, x: Array, adjoint: bool) -> Array:
+def apply_both(down: Stencil, across: Stencil, shape: Shape, x: Array, which: Array, adjoint: bool) -> Array:
     """The stencils of a plane's two axes at once. Neither may need folding."""
     real, width = down.weights.dtype, 2 if x.dtype.kind == "c" else 1
     (tall, steps), (wide, offsets) = down.layout(adjoint, width), across.layout(adjoint, width)
@@ -115,5 +123,5 @@ def apply_both(down: Stencil, across: Stencil, shape: Shape, x: Array, adjoint: 
     spaced = len(steps) + SLACK  # so that threads share no cache line
     room = np.zeros((threads, len(wide.columns) + SLACK + spaced), real), np.empty((threads, spaced), np.int64)
     axes = (tall.rows, steps // planes.shape[2], down.weights), (wide.columns, offsets, across.weights)
-    correlate_planes(threads, planes, y, *axes, wide.inside, *room)
+    correlate_planes(threads, planes, y, *axes, wide.inside, which, *room)
     return shaped(y, width, x.shape)

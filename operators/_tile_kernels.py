@@ -65,30 +65,31 @@ def _empty(z: Pointer, y: Array, tile: int, sides: Pair, grid: Pair, valid: Pair
 
 @helper
 def _part(
-    part: int, x: Array, y: Array, width: int, grid: Pair, valid: Pair, response: Array, steps: Array, roots: Array,
-    work: Array,
+    part: int, x: Array, y: Array, width: int, grid: Pair, valid: Pair, responses: Array, steps: Array, roots: Array,
+    which: Array, work: Array,
 ) -> None:  # fmt: skip
-    sides, size = (steps[0, 0], steps[1, 0]), response.size
+    sides, size = (steps[0, 0], steps[1, 0]), responses.shape[1]
     busy = pointer(work[part])
     free, strip = busy + size, busy + 2 * size
     each = grid[0] * grid[1] if width == 2 else (grid[0] * grid[1] + 1) >> 1
     for job in range(len(x) * each * part // len(work), len(x) * each * (part + 1) // len(work)):
         item, tile = job // each, job % each * (3 - width)
+        response = pointer(responses) + which[item % len(which)] * size
         _fill(busy, x[item], tile, sides, grid, valid, width)
         for turn in range(4):  # both axes there, and both back
             first_axis_last(busy, free, size, pointer(steps[turn]), pointer(roots[turn & 1]), strip, 0, 1)
             busy, free = free, busy
             if turn == 1:
-                multiply(busy, pointer(response), busy, size, np.bool_(True), np.bool_(False))
+                multiply(busy, response, busy, size, np.bool_(True), np.bool_(False))
         _empty(busy, y[item], tile, sides, grid, valid, width)
 
 
 @Threaded
 def _run(
-    team: int, x: Array, y: Array, width: int, grid: Pair, valid: Pair, response: Array, steps: Array, roots: Array,
-    work: Array,
+    team: int, x: Array, y: Array, width: int, grid: Pair, valid: Pair, responses: Array, steps: Array, roots: Array,
+    which: Array, work: Array,
 ) -> None:  # fmt: skip
-    spread(team, len(work), _part, (x, y, width, grid, valid, response, steps, roots, work))
+    spread(team, len(work), _part, (x, y, width, grid, valid, responses, steps, roots, which, work))
 
 
 @lru_cache(maxsize=64)
@@ -105,18 +106,20 @@ def best_tile(shape: Shape, size: Shape) -> tuple[float, Shape]:
 
 
 class Tiles:
-    """y[i, j] = Σ kernel[a, b]·x[i + a, j + b], for planes y of one `shape`."""
+    """y[i, j] = Σ kernel[a, b]·x[i + a, j + b], for planes y of one `shape` and a stack of `kernels`."""
 
-    def __init__(self, shape: Shape, kernel: Array) -> None:
-        sides = best_tile(shape, kernel.shape)[1]
-        there, back = transforms(sides, kernel.dtype, False)
-        response = torch.fft.fft2(torch.from_numpy(kernel.copy()), sides).contiguous().numpy()
-        self._valid = tuple(side + 1 - k for side, k in zip(sides, kernel.shape, strict=True))
+    def __init__(self, shape: Shape, kernels: Array) -> None:
+        real, size = kernels.dtype, kernels.shape[1:]
+        sides = best_tile(shape, size)[1]
+        there, back = transforms(sides, real, False)
+        responses = torch.fft.fft2(torch.from_numpy(kernels.copy()), sides).contiguous().numpy()
+        self._valid = tuple(side + 1 - k for side, k in zip(sides, size, strict=True))
         self._grid = tuple(-(-n // valid) for n, valid in zip(shape, self._valid, strict=True))
-        self._tables = response.ravel().view(kernel.dtype), np.r_[there.steps, back.steps], there.roots
+        self._tables = responses.reshape(len(kernels), -1).view(real), np.r_[there.steps, back.steps], there.roots
         self._room = 2 * there.size + 32 * max(sides)
 
-    def __call__(self, x: Array, y: Array, width: int) -> None:
-        """Both are contiguous `(items, rows, reals)`, with `width` reals to an entry."""
+    def __call__(self, x: Array, y: Array, width: int, which: Array) -> None:
+        """Both are contiguous `(items, rows, reals)`, `width` reals to an entry. `which` kernel is for each, or all."""
         threads = threads_for(4 * y.size)
-        _run(threads, x, y, width, self._grid, self._valid, *self._tables, pool.empty((threads, self._room), y.dtype))
+        work = pool.empty((threads, self._room), y.dtype)
+        _run(threads, x, y, width, self._grid, self._valid, *self._tables, which, work)

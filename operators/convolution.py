@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -124,11 +124,12 @@ class Convolution(PlannedOp):
         return forward, adjoint
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
-        if self.kernel.ndim > len(self.in_shape) or self.kernel.is_complex():
+        if self.kernel.is_complex() or not self.kernel.numel():
             return None
         from torch_l1pareto.operators._host_convolution import host_plan
 
-        return host_plan(self.in_shape, to_array(with_precision(self.kernel, dtype)), self.origin, self.boundary)
+        kernel, by_torch = with_precision(self.kernel, dtype), partial(self._torch_plan, dtype, self.kernel.device)
+        return host_plan(self.in_shape, to_array(kernel), self.origin, self.boundary, self._grid, by_torch)
 
 
 class Blur(Convolution):

@@ -39,6 +39,15 @@ def cases() -> Iterator[tuple[str, LinearOp, torch.dtype, list[Peer]]]:
         if size < 10:
             peers.append(partial(ndimage.convolve, weights=kernel, mode="constant"))
         yield f"{size} x {size} kernel, zeros outside", ops.Blur(shape, kernel, "zero"), torch.float32, peers
+    kernel = np.random.default_rng(0).random(1001, np.float32)
+    peers = [partial(convolve, in2=kernel, mode="same") for convolve in (signal.fftconvolve, signal.oaconvolve)]
+    yield "1,001 taps, zeros outside", ops.Blur(2**20, kernel, "zero"), torch.float32, peers
+    kernel = np.random.default_rng(0).random((16, 7, 7), np.float32)
+    peers = [
+        partial(signal.fftconvolve, in2=kernel, mode="same", axes=(1, 2)),
+        lambda x: np.stack([ndimage.convolve(*pair, mode="constant") for pair in zip(x, kernel, strict=True)]),
+    ]
+    yield "a 7 x 7 kernel for each item, zeros outside", ops.Blur((128, 128), kernel, "zero"), torch.float32, peers
 
 
 def main() -> None:
@@ -47,7 +56,8 @@ def main() -> None:
         "Transform", "Shape", "Ours, ms", "Our adjoint, ms", "Plain torch, ms", "SciPy, ms", "Speed-up over the faster"
     )
     for name, A, dtype, peers in cases():
-        A, x = A.to(device), torch.randn(A.in_shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
+        shape = A.batch_shape + A.in_shape
+        A, x = A.to(device), torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
         (forward, adjoint), (plain, _) = A._plan(torch.float32, device), A._torch_plan(torch.float32, device)
         ours, array = [partial(product, x.to(device)) for product in (forward, adjoint, plain)], x.numpy()
         with iterating(device), fft.set_workers(torch.get_num_threads()):
@@ -57,7 +67,7 @@ def main() -> None:
             seconds = [best_time(product)[0] for product in ours]
             seconds.append(min(best_time(partial(peer, array))[0] for peer in peers))
         speedups.append(min(seconds[2:]) / seconds[0])
-        row(name, " x ".join(map(str, A.in_shape)), *(f"{1e3 * s:.2f}" for s in seconds), f"{speedups[-1]:.1f}")
+        row(name, " x ".join(map(str, shape)), *(f"{1e3 * s:.2f}" for s in seconds), f"{speedups[-1]:.1f}")
     headline("DCT, FFT and convolution, speed-up over SciPy and torch (the least)", min(speedups))
 
 

@@ -8,6 +8,7 @@ import torch
 
 from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
+from torch_l1pareto.operators._host_convolution import _Convolver
 
 CPU = torch.device("cpu")
 
@@ -70,6 +71,52 @@ def test_random_shapes(kind):
     for _ in range(40):
         dtype = (torch.float32, torch.float64, torch.complex64, torch.complex128)[rng.integers(4)]
         compare(random_operator(kind, rng), (2,) * rng.integers(2), dtype)
+
+
+@pytest.mark.parametrize("route", ["direct", "parts", "whole"])
+@pytest.mark.parametrize("boundary", ["circular", "zero", "reflect"])
+def test_every_route_of_a_convolution_with_kernels_for_each_item(route, boundary, monkeypatch, two_threads):
+    monkeypatch.setattr(_Convolver, "route", lambda self, items: "direct" if items % 1000 == 0 else route)
+    rng = np.random.default_rng(0)
+    batches = [((), (2,)), ((1,), ()), ((3,), ()), ((3,), (2, 3)), ((2, 1), (3,)), ((2, 3), (2, 3)), ((3,), (1,))]
+    for trial in range(42):
+        (own, batch), ndim = batches[trial % 7], int(rng.integers(1, 3 if route == "parts" else 4))
+        shape = tuple(rng.integers(1, [9000, 90, 20][ndim - 1], ndim).tolist())
+        size = rng.integers(1, [700, 14, 8][ndim - 1], ndim)
+        kernel = rng.standard_normal((*own, *size)) * (rng.random((*own, *size)) < 0.7) + (size.prod() < 9)
+        if trial % 2:  # separable, each with a peak of its own
+            lines = [rng.integers(1, 9, (*own, *np.where(np.arange(ndim) == a, size, 1))) / 8 for a in range(ndim)]
+            kernel = reduce(np.multiply, lines)
+        dtype = (torch.float32, torch.float64, torch.complex64, torch.complex128)[rng.integers(4)]
+        compare(ops.Convolution(shape, kernel, boundary, rng.integers(size)), batch, dtype)
+
+
+@pytest.mark.parametrize(
+    "shape, size, items, route",
+    [
+        ((1009,), (601,), 1, "direct"),
+        ((1000,), (601,), 256, "whole"),
+        ((1009,), (601,), 256, "parts"),
+        ((2**18,), (1001,), 1, "parts"),
+        ((2**18,), (31,), 1, "direct"),
+        ((32, 32), (15, 15), 1, "direct"),
+        ((32, 32), (15, 15), 256, "whole"),
+    ],
+)
+def test_the_route_of_a_convolution_follows_the_batch(shape, size, items, route):
+    A = ops.Blur(shape, torch.rand(size))
+    assert A._host_plan(torch.float32)[0].func.route(items) == route
+    compare(A, (items,), torch.float32)
+
+
+@pytest.mark.parametrize("shape, size", [((200, 200), (21, 21)), ((50, 50), (3, 3)), ((30_000,), (500,))])
+def test_kernels_of_any_scale_do_not_disturb_each_other(shape, size):
+    scales = torch.tensor([1e-15, 0, 1e15, 1]).reshape(4, *(1,) * len(size))
+    kernel, x = torch.rand(size), torch.randn(4, *shape)
+    x[3] = torch.nan
+    y = ops.Blur(shape, scales * kernel, "reflect")(x)
+    for item in range(3):
+        assert_close(y[item], scales[item] * ops.Blur(shape, kernel, "reflect")(x[item]), 1e-5)
 
 
 @pytest.mark.parametrize(

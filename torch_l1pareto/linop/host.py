@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -79,3 +80,10 @@ def leading_axes(x: np.ndarray, item: tuple[int, ...]) -> tuple[int, ...]:
     if x.shape[-len(item) :] != item:
         raise ValueError(f"an operator was given shape {x.shape}, but its tensors need items of shape {item}")
     return x.shape[: -len(item)]
+
+
+def positions(own: Sequence[int], batch: tuple[int, ...]) -> np.ndarray:
+    """For each item of the flattened `batch`, which of an operator's tensors it uses, if their batch is `own`."""
+    if (count := math.prod(own)) == 1:
+        return np.zeros(math.prod(batch), np.int64)
+    return np.broadcast_to(np.arange(count, dtype=np.int64).reshape(own), batch).flatten()

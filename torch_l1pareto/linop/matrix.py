@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_l1pareto.linop import sparse
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, with_precision
-from torch_l1pareto.linop.host import ArrayMap, to_array
+from torch_l1pareto.linop.host import ArrayMap, positions, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 
 
@@ -81,10 +81,7 @@ class Matrix(PlannedOp):
 
     def _which(self, batch: Shape) -> np.ndarray:
         """For each item of the flattened `batch`, the position of its matrix among the flattened matrices."""
-        own = self.matrix.shape[:-2]
-        if math.prod(own) == 1:
-            return np.zeros(math.prod(batch), np.int64)
-        return np.broadcast_to(np.arange(math.prod(own), dtype=np.int64).reshape(own), batch).flatten()
+        return positions(self.matrix.shape[:-2], batch)
 
     def extra_repr(self) -> str:
         return " x ".join(map(str, self.matrix.shape))
