@@ -19,6 +19,7 @@ from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import as_count, as_grid, by_parts, last_axes, makhoul_order, pad_to
 
 _COMPILED = 1024  # entries; below this our kernel saves too little to be worth compiling
+_BY_TORCH = 2**16  # entries, from which real lines repay calling an FFT of torch
 _THREADED = 2**19  # entries; below this SciPy's threads lose more to torch's idle ones than they gain
 
 
@@ -48,6 +49,13 @@ class _Cosines:
         return by_parts(forward), by_parts(adjoint)
 
 
+def _suits_torch(shape: Shape, dtype: np.dtype[Any]) -> bool:
+    """Whether `cosines_of_lines` takes such an array, and beats SciPy."""
+    n, size = shape[-1], math.prod(shape)
+    slow_start = dtype == np.float64 and size < 4 * n and n & (n - 1) == 0  # MKL's, at powers of two
+    return dtype.kind == "f" and size >= _BY_TORCH and n % 2 == 0 and n >= 64 and not slow_start
+
+
 @lru_cache(maxsize=256)
 def _host_step(shape: Shape, dtype: np.dtype[Any], axis: int, ndim: int, adjoint: bool) -> Callable[..., np.ndarray]:
     """The DCT along one axis of such arrays, as a function of one and of whether it may be overwritten."""
@@ -60,6 +68,10 @@ def _host_step(shape: Shape, dtype: np.dtype[Any], axis: int, ndim: int, adjoint
 
     if math.prod(shape) >= _COMPILED and suits(shape, dtype, axis, ndim):
         return compiled
+    if axis == -1 and _suits_torch(shape, dtype):
+        from torch_l1pareto.operators._line_dct_kernels import cosines_of_lines
+
+        return lambda x, _: cosines_of_lines(x, adjoint)
     import scipy.fft  # which takes a while
     import scipy.fftpack
 

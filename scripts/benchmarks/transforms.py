@@ -26,7 +26,7 @@ def centred_fft(x: np.ndarray) -> np.ndarray:
 
 def cases() -> Iterator[tuple[str, LinearOp, torch.dtype, list[Peer]]]:
     """A name, our operator, the type of its input, and SciPy's ways to apply it."""
-    for shape in (256, 256), (1024, 1024), (64, 64, 64):
+    for shape in (256, 256), (1024, 1024), (64, 64, 64), (2**20,):
         yield "DCT", ops.DCT(shape), torch.float32, [partial(fft.dctn, norm="ortho")]
     for shape in (320, 368), (1024, 1024):
         yield "centred FFT", ops.Fourier(shape, centered=True), torch.complex64, [centred_fft]

@@ -4,11 +4,13 @@ from functools import reduce
 
 import numpy as np
 import pytest
+import scipy.fft
 import torch
 
 from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
 from torch_l1pareto.operators._host_convolution import _Convolver
+from torch_l1pareto.operators.dct import _suits_torch
 
 CPU = torch.device("cpu")
 
@@ -71,6 +73,17 @@ def test_random_shapes(kind):
     for _ in range(40):
         dtype = (torch.float32, torch.float64, torch.complex64, torch.complex128)[rng.integers(4)]
         compare(random_operator(kind, rng), (2,) * rng.integers(2), dtype)
+
+
+@pytest.mark.parametrize("dtype, tol", [(torch.float32, 2e-6), (torch.float64, 5e-15)])
+@pytest.mark.parametrize("batch, shape", [((), (70_002,)), ((3, 25), (1018,)), ((1025,), (64,)), ((), (5, 20_000))])
+def test_the_dct_of_real_lines_against_scipy(batch, shape, dtype, tol, two_threads):
+    A, x, axes = ops.DCT(shape), torch.randn(*batch, *shape, 2, dtype=dtype)[..., 0], range(-len(shape), 0)
+    assert _suits_torch(x.shape, x.numpy().dtype)
+    before = x.clone()
+    assert_close(A(x), scipy.fft.dctn(x.double().numpy(), axes=axes, norm="ortho"), tol)
+    assert_close(A.H(before), scipy.fft.idctn(x.double().numpy(), axes=axes, norm="ortho"), tol)
+    assert torch.equal(x, before)
 
 
 @pytest.mark.parametrize("route", ["direct", "parts", "whole"])
