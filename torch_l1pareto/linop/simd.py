@@ -96,6 +96,24 @@ def _load(builder: Any, vector: Any, p: Any, count: Any) -> Any:
     return builder.load(result)
 
 
+def _store_part(builder: Any, p: Any, count: Any, v: Any) -> None:
+    """Store the first lanes. A masked store is slow on AMD processors, so the common counts go without."""
+    done, other = builder.append_basic_block(), builder.append_basic_block()
+    switch = builder.switch(count, other)
+    for size in (v.type.count // 2, v.type.count // 4, v.type.count // 8):
+        block = builder.append_basic_block()
+        switch.add_case(count.type(size), block)
+        builder.position_at_end(block)
+        head = _shuffle(builder, v, v, range(size))
+        builder.store(head, builder.bitcast(p, head.type.as_pointer()), align=1)
+        builder.branch(done)
+    builder.position_at_end(other)
+    with builder.if_then(builder.icmp_signed(">", count, count.type(0))):
+        _masked(builder, "store", count, v.type, ir.VoidType(), lambda mask: [v, p, _INT32(1), mask])
+    builder.branch(done)
+    builder.position_at_end(done)
+
+
 def _vector_at(p: Any) -> Any:
     return ir.VectorType(p.type.pointee, 16 if isinstance(p.type.pointee, ir.FloatType) else 8)
 
@@ -169,7 +187,7 @@ def store(builder: Any, _: Any, p: Any, count: Any, v: Any) -> None:
         with whole:
             builder.store(v, p, align=1)
         with part:
-            _masked(builder, "store", count, v.type, ir.VoidType(), lambda mask: [v, p, _INT32(1), mask])
+            _store_part(builder, p, count, v)
 
 
 @_primitive(lambda v, array: array.dtype, _Vector, types.Array)
