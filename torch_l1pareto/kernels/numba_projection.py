@@ -102,6 +102,17 @@ def _confirmed(pieces: int, sums: Array, numbers: Array) -> bool:
     return True
 
 
+@helper
+def _whole_row(item: int, sums: Array, numbers: Array, out: Array, c: Array, m: Array, weights: Array) -> None:
+    """All the passes over one row, while that is in the cache."""
+    one = np.int64(1)
+    while numbers[item, 2] != -2:
+        _tail(item, one, sums, numbers, m, weights)
+        newton(item, one, sums, numbers)
+    if out is not None:
+        _shrink(item, one, sums, numbers, out, c, m, weights)
+
+
 @Threaded
 def shrink(team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array) -> None:
     """Soft thresholding of c, with θ in the second column of `numbers`."""
@@ -123,6 +134,9 @@ def project(
     if sample is not None:
         for item in range(len(c)):
             _guess(item, numbers, sample, m, weights)
+    if pieces == 1 and len(c) > 1:
+        spread(team, len(c), _whole_row, (sums, numbers, out, c, m, weights))
+        return
     while True:
         spread(team, len(sums), _tail, (pieces, sums, numbers, m, weights))
         unfinished, crossings = False, 0.0  # about how many entries the moves of θ have passed

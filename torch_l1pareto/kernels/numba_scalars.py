@@ -73,6 +73,8 @@ overload(row, jit_options=_COUNTED)(
 @helper
 def span(task: int, pieces: int, n: int) -> tuple[Any, ...]:
     """The item of a task, and where its piece of a row of n entries starts and stops."""
+    if pieces == 1:  # short rows would feel the divisions
+        return task, 0, n
     item, piece = divmod(task, pieces)
     return item, piece * n // pieces, (piece + 1) * n // pieces
 
