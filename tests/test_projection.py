@@ -88,11 +88,39 @@ def test_derivatives(dtype):
 
 @pytest.mark.parametrize("tau", [0.0, 1e-41, 1e-24, 1.0, 10.0])
 @pytest.mark.parametrize("size", [3, 4])
-def test_gradients_are_finite_where_moduli_underflow(size, tau):
+@pytest.mark.parametrize("weighted", [False, True])
+def test_gradients_are_finite_where_moduli_underflow(size, tau, weighted):
     c = torch.tensor([0, 1e-23, 1e-40, 3 + 4j][:size], dtype=torch.complex64)
-    inputs = [t.requires_grad_() for t in (c, torch.tensor(tau), torch.ones(size))]
+    inputs = [t.requires_grad_() for t in (c, torch.tensor(tau), torch.ones(size))][: 2 + weighted]
     found = torch.autograd.grad(l1.project_l1_ball(*inputs).real.sum(), inputs)
     assert all(gradient.isfinite().all() for gradient in found)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_without_weights_the_derivatives_are_those_under_ones(dtype):
+    def derivatives(c, tau, weights):
+        c, tau = c.clone().requires_grad_(), tau.clone().requires_grad_()
+        x = l1.project_l1_ball(c, tau * c.abs().sum(-1), weights).mul_(2)
+        first = torch.autograd.grad(x, (c, tau), directions[0], retain_graph=True)
+        batched = torch.autograd.grad(x, (c, tau), directions, retain_graph=True, is_grads_batched=True)
+        mapped = vmap(lambda v: torch.autograd.grad(x, c, v, retain_graph=True))(directions)
+        kept = torch.autograd.grad((x - directions[0]).abs().square().sum(), (c, tau), create_graph=True)
+        return x, first, batched, mapped, kept, torch.autograd.grad(kept, (c, tau), (directions[1], 1 + 0 * tau))
+
+    c, directions = torch.randn(4, 9, dtype=dtype), torch.randn(2, 4, 9, dtype=dtype)
+    c[:, 0], tol = 0, 2000 * torch.finfo(dtype).eps
+    for tau in torch.tensor([0.0, 0.2, 0.7, 3.0]), torch.tensor(0.4), torch.tensor(2.0):
+        tau = tau.to(dtype.to_real())
+        assert_close(derivatives(c, tau, None), derivatives(c, tau, torch.ones(9)), atol=tol, rtol=tol)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_derivatives_without_weights(dtype):
+    inputs = [t.requires_grad_() for t in (torch.randn(2, 5, dtype=dtype), torch.tensor([1.5, 100.0]).double())]
+    assert torch.autograd.gradcheck(l1.project_l1_ball, inputs, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(l1.project_l1_ball, inputs, check_batched_grad=True)
+    with torch.autograd.graph.save_on_cpu():
+        assert torch.autograd.gradgradcheck(lambda c: l1.project_l1_ball(c, 1.5), inputs[:1], fast_mode=True)
 
 
 def test_vmap():

@@ -13,15 +13,14 @@ from torch.nn import Module, Parameter
 from torch.utils._pytree import tree_map
 
 from torch_l1pareto import api
+from torch_l1pareto._projected import Projected, onto_support
 from torch_l1pareto._transforms import transforms_active, uncompiled
 from torch_l1pareto.kernels.choice import has_double, kernels_for
-from torch_l1pareto.kernels.interface import Kernels
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
 from torch_l1pareto.linop import LinearOp, as_operator, as_tensor
 from torch_l1pareto.linop.convert import broadcast_batches, real_dtype
 from torch_l1pareto.linop.host import is_eager, is_host_memory
 from torch_l1pareto.norms import Norm
-from torch_l1pareto.projection import onto_support
 from torch_l1pareto.solver import Solution
 from torch_l1pareto.solver.request import check_sign
 
@@ -263,12 +262,15 @@ def _project(c: Tensor, radius: Tensor, guess: Any) -> tuple[Tensor, Any]:
 
     Where looking at numbers would wait for a device or break a graph, the search takes a fixed number of passes.
     """
-    moduli = c.detach().abs().contiguous()
-    kernels: Kernels = TorchKernels(c.device, on_host=False, double=has_double(c.device))
-    if is_eager() and is_host_memory(moduli) and len(c):
-        kernels = kernels_for(c.device, len(c))
+    moduli, on_host = c.detach().abs().contiguous(), is_eager() and is_host_memory(c) and len(c)
+    kernels = (
+        kernels_for(c.device, len(c)) if on_host else TorchKernels(c.device, on_host=False, double=has_double(c.device))
+    )
     theta = kernels.threshold(kernels.from_tensor(moduli), None, kernels.xp.from_tensor(radius.detach()[:, 0]), guess)
     column = kernels.xp.to_tensor(theta).unsqueeze(1)
     # An untrained first step lies on the sphere, at a kink. Summed as its radius was, it always counts as inside.
     outside = (column > 0) & (moduli.sum(1, keepdim=True) > radius)
-    return onto_support(c, radius, None, moduli > column, outside), theta
+    if not on_host:
+        return onto_support(c, radius, None, moduli > column, outside), theta
+    x = kernels.shrink(kernels.from_tensor(c.detach().contiguous()), None, theta).x
+    return Projected.apply(c, radius, kernels.to_tensor(x), outside), theta

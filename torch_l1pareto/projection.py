@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto._projected import Projected, onto_support
 from torch_l1pareto._support import unit_of
 from torch_l1pareto._transforms import in_forward_mode, tracked, transforms_active, uncompiled
 from torch_l1pareto.kernels.choice import kernels_for, numba_for_one
 from torch_l1pareto.linop.convert import Shape, as_tensor, broadcast_batches, real_dtype
+from torch_l1pareto.linop.host import is_eager
 from torch_l1pareto.solver.request import _on_device_of, check_finite, check_sign
 
 __all__ = ["project_l1_ball"]
@@ -81,21 +83,6 @@ def _project(c: Tensor, tau: Tensor, w: Tensor | None, batch: Shape, ndim: int) 
         w, radii = w / w_unit, radii / w_unit[:, 0]
     x, theta, _ = _project_rows(rows * (1 / unit), radii, w)
     return torch.where(torch.from_numpy(theta > 0).to(c.device).unsqueeze(1), x * unit, rows), theta
-
-
-def onto_support(c: Tensor, tau: Tensor, w: Tensor | None, support: Tensor, outside: Tensor) -> Tensor:
-    """The projection of rows in differentiable operations, given its nonzeros and a column of which rows it moves."""
-    unit = unit_of(c)
-    scaled = torch.where(support & outside, c * (1 / unit), 1)  # the modulus has no derivative at zero
-    moduli, radius = scaled.abs(), tau / unit
-    weights = support.to(moduli.dtype)
-    if w is not None:
-        w_unit = unit_of(w)
-        weights, radius = weights * (w / w_unit), radius / w_unit
-    slope = weights.square().sum(1, keepdim=True)
-    excess = (weights * moduli).sum(1, keepdim=True) - torch.where(outside, radius, 0).to(moduli.dtype)
-    theta = excess / slope.masked_fill(slope == 0, 1)
-    return c * torch.where(outside, (1 - theta * weights / moduli) * support, 1)
 
 
 class _Projection(torch.autograd.Function):
@@ -169,9 +156,10 @@ def project_l1_ball(c: Any, tau: Any, weights: Any = None, ndim: int = 1) -> Ten
     x, outside = _Projection.apply(*constants)
     if derivatives:
         size = math.prod(item)
-        x, rows, w_rows = x.reshape(-1, size), c.expand(shape).reshape(-1, size), None
-        if w is not None:
-            w_rows = w.expand(shape).reshape(-1, size)
-        smooth = onto_support(rows, tau.expand(batch).reshape(-1, 1), w_rows, x != 0, outside.reshape(-1, 1))
+        x, rows, outside = x.reshape(-1, size), c.expand(shape).reshape(-1, size), outside.reshape(-1, 1)
+        radii, w_rows = tau.expand(batch).reshape(-1, 1), None if w is None else w.expand(shape).reshape(-1, size)
+        if w is None and is_eager():
+            return Projected.apply(rows, radii, x, outside).reshape(shape)
+        smooth = onto_support(rows, radii, w_rows, x != 0, outside)
         x = x + (smooth - smooth.detach())  # the kernels' value, which is sure to be in the ball
     return x.reshape(shape)
