@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import statistics
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from common import header, headline, now, parser, require, row
+from common import best_time, header, headline, now, parser, require, row
 from torch import Tensor
 
 import torch_l1pareto as l1
@@ -104,9 +105,27 @@ def deblurring(device: torch.device, size: int = 256, noise: float = 0.01) -> No
     headline("Deblurring, backward over forward (the most)", max(ratios), at_most=1)
 
 
+def unrolled(device: torch.device, size: int = 128, batch: int = 8) -> None:
+    def gradients(layer: torch.nn.Module, b: Tensor, x: Tensor) -> Tensor:
+        return torch.cat(torch.autograd.grad((layer(b) - x).abs().square().sum(), list(layer.parameters())))
+
+    shape = (size, size)
+    sense = ops.Sense(l1.problems.coil_maps(4, size), l1.mri.line_mask(shape, 2, calibration=size // 10))
+    header("Unrolled operator", "Step, ms", "Plain torch, ms", "Speed-up")
+    for name, measure in ("Gaussian blur", ops.Blur.gaussian(shape, 1.0)), ("MRI, 4 coils", sense):
+        layer = l1.nn.UnrolledSPG(measure @ ops.Wavelet(shape).H, 10).to(device)
+        x = (torch.randn(batch, *shape) * (torch.rand(batch, *shape) < 0.1)).to(device)
+        step = partial(gradients, layer, layer.A(x), x)
+        ours, found = best_time(step, 3)
+        with torch.autograd.forward_ad.dual_level():  # in which nothing leaves torch, at no other cost
+            plain, expected = best_time(step, 3)
+        require((found - expected).norm() < 0.01 * expected.norm(), "the gradients of the two paths differ")
+        row(name, f"{1e3 * ours:.0f}", f"{1e3 * plain:.0f}", f"{plain / ours:.1f}")
+
+
 def main() -> None:
     device = torch.device(parser(__doc__).parse_args().device)
-    for benchmark in (against_peer, deblurring):
+    for benchmark in (against_peer, deblurring, unrolled):
         torch.manual_seed(0)
         benchmark(device)
 
