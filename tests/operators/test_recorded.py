@@ -54,10 +54,8 @@ def test_a_sparse_matrix(layout):
     A = ops.Matrix(dense.to_sparse(layout=layout))
     y = A(x)
     assert on_host(y)
-    assert_close(torch.autograd.grad(y, x, y, retain_graph=True)[0], x @ dense.T @ dense)
     A.matrix.mul_(2)
-    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
-        y.sum().backward()
+    assert_close(torch.autograd.grad(y, x, y)[0], x @ dense.T @ dense)
 
 
 def test_an_operator_from_inference_mode_and_a_checkpoint():

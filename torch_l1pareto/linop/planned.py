@@ -80,9 +80,7 @@ class _HostProduct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, op: PlannedOp, product: ArrayMap, side: int) -> Tensor:
         ctx.op, ctx.side, ctx.shape, ctx.dtype = op._replace(), side, x.shape, x.dtype
-        # The operator may be updated before the backward pass. A sparse tensor is slow to copy, so autograd watches it.
-        held = (getattr(op, name) for name in op._item_ndim)
-        ctx.save_for_backward(*(t.clone() if t.layout == torch.strided or t.is_inference() else t for t in held))
+        ctx.save_for_backward(*(getattr(op, name).clone() for name in op._item_ndim))  # they may be updated meanwhile
         return on_host(product)(x)
 
     @staticmethod
