@@ -51,7 +51,8 @@ def fold(extended: Array, x: Array, rows: Array, columns: Array, inside: int) ->
 
 
 @helper
-def _kernel_of(item: int, items: int, which: Array) -> int:
+def kernel_of(item: int, items: int, which: Array) -> int:
+    """The row of the weights for one of so many items."""
     return int(which[item * len(which) // items if len(which) > 1 else 0])
 
 
@@ -84,7 +85,7 @@ def _correlate(
     job, piece = divmod(task, -(-n // _SPAN))
     (item, row), at = divmod(job, len(starts)), piece * _SPAN
     source, target = pointer(x) + (item * size + starts[row] + at), pointer(y) + (job * n + at)
-    own = pointer(weights) + _kernel_of(item, len(y), which) * len(offsets)
+    own = pointer(weights) + kernel_of(item, len(y), which) * len(offsets)
     _correlate_row(source, pointer(offsets), own, len(offsets), target, min(n - at, _SPAN))
 
 
@@ -108,7 +109,7 @@ def _correlate_plane(
     whole = n - n % (4 * V)
     for job in range(jobs * part // len(lines), jobs * (part + 1) // len(lines)):
         (item, row), count = divmod(job, height), 0
-        source, kernel = pointer(x) + item * height * n, _kernel_of(item, len(x), which)
+        source, kernel = pointer(x) + item * height * n, kernel_of(item, len(x), which)
         for t in range(len(steps)):
             at[count], factors[count] = rows[row + steps[t]] * n, taps[kernel, t]
             count += at[count] >= 0

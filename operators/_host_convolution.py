@@ -12,7 +12,7 @@ import torch
 
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
-from torch_l1pareto.linop.host import ArrayMap, leading_axes, positions
+from torch_l1pareto.linop.host import ArrayMap, leading_axes, owners
 from torch_l1pareto.operators._butterflies import radices
 from torch_l1pareto.operators._segments import best_segment, fft_cost
 from torch_l1pareto.operators._stencils import Stencil, apply_both, significant
@@ -84,7 +84,7 @@ class _Convolver:
         taps = sum(int(significant(factor).any(0).sum()) for factor in self._factors)
         vector = 256 // kernel.itemsize  # a row is computed this many entries at a time
         self._direct = taps * math.prod(shape[:-1]) * -(-shape[-1] // vector) * vector
-        self._routes: dict[int, Route] = {}  # by the number of items
+        self._batches: dict[Shape, tuple[Shape, Array, Route]] = {}  # by the input's shape
         self._passes: dict[tuple[Route, bool], list[Pass]] = {}
 
     def route(self, items: int) -> Route:
@@ -104,29 +104,34 @@ class _Convolver:
                 costs["parts"] = items * _TILED * best_tile(shape, self._size)[0]
         return min(costs, key=costs.__getitem__)
 
+    def _fit(self, x: Array) -> tuple[Shape, Array, Route]:
+        """The shape of the result, which kernel each of its items has, and the route."""
+        batch = broadcast_batches(leading_axes(x, self._shape), self._own)
+        return batch + self._shape, owners(self._own, batch) if self._own else _SHARED, self.route(math.prod(batch))
+
     @np.errstate(all="ignore")
-    def _prepare(self, route: Route, adjoint: bool) -> list[Pass]:
+    def _prepare(self, route: Route, folded: bool) -> list[Pass]:
         shape, origin, boundary = self._shape, self._origin, self._boundary
-        if route == "parts" or len(self._factors) == 1:
-            return [Stencil(shape, self._kernels, origin, boundary, route == "parts").apply]
-        if adjoint and boundary == "reflect":  # each axis needs folding
+        if route == "parts":
+            return [Stencil(shape, self._kernels, origin, boundary, tiled=True).apply]
+        if folded or len(self._factors) == 1:
             return [Stencil(shape, factor, origin, boundary).apply for factor in self._factors]
         return _by_axes(shape, self._factors, origin, boundary)
 
     def __call__(self, adjoint: bool, x: Array) -> Array:
-        shape, which, adjoint = self._shape, _SHARED, adjoint and not self._own_adjoint
-        if self._own:
-            batch = broadcast_batches(leading_axes(x, shape), self._own)
-            x = x if x.shape == batch + shape else np.broadcast_to(x, batch + shape).copy()
-            which = positions(self._own, batch)
-        if (items := x.size // math.prod(shape)) not in self._routes:
-            self._routes[items] = self.route(items)
-        if (route := self._routes[items]) == "whole":
+        adjoint = adjoint and not self._own_adjoint
+        if x.shape not in self._batches:
+            self._batches[x.shape] = self._fit(x)
+        shape, which, route = self._batches[x.shape]
+        x = x if x.shape == shape else np.broadcast_to(x, shape).copy()
+        if route == "whole":
             with torch.no_grad():
                 return self._by_torch()[adjoint](torch.from_numpy(np.ascontiguousarray(x))).contiguous().numpy()
-        if (route, adjoint) not in self._passes:
-            self._passes[route, adjoint] = self._prepare(route, adjoint)
-        for each in self._passes[route, adjoint]:
+        # Both directions share their passes, unless each axis of a separable kernel must be folded back by itself.
+        folded = route == "direct" and adjoint and self._boundary == "reflect" and len(self._factors) > 1
+        if (route, folded) not in self._passes:
+            self._passes[route, folded] = self._prepare(route, folded)
+        for each in self._passes[route, folded]:
             x = each(x, which, adjoint)
         return x
 

@@ -62,36 +62,36 @@ class Stencil:
     """Convolution as a sum over the taps or, if `tiled`, by FFTs of parts of a line or a plane."""
 
     def __init__(self, shape: Shape, kernels: Array, origin: Shape, boundary: str, tiled: bool = False) -> None:
-        kept = significant(kernels)
-        used = np.asarray(kept.any(0))
-        self.weights, self._taps = np.ascontiguousarray((kernels * kept)[:, used]), np.array(used.nonzero())
-        self._shape, self._size, self._boundary = shape, used.shape, boundary
-        self._reach = tuple(k - 1 for k in used.shape)
+        self._shape, self._size, self._boundary = shape, kernels.shape[1:], boundary
+        self._reach = tuple(k - 1 for k in self._size)
         self._after = tuple(min(i, reach) for i, reach in zip(origin, self._reach, strict=True))
         self._before = tuple(reach - i for i, reach in zip(self._after, self._reach, strict=True))
-        self._layouts: dict[tuple[bool, int], tuple[_Frame, Array]] = {}
         self._kernels, self._tiled = kernels, tiled
+        self._layouts: dict[tuple[bool, int], tuple[_Frame, Array]] = {}
         self._tiles: dict[bool, Tiles | Segments] = {}  # for each direction
+        if not tiled:
+            kept = significant(kernels)
+            used = np.asarray(kept.any(0))
+            self.weights, self._taps = np.ascontiguousarray((kernels * kept)[:, used]), np.array(used.nonzero())
 
     def layout(self, adjoint: bool, width: int) -> tuple[_Frame, Array]:
         """The frame, and the offset of each tap in it."""
         if (adjoint, width) not in self._layouts:
-            self._layouts[adjoint, width] = self._lay_out(adjoint, width)
+            frame = self._framed(adjoint, width)
+            offsets = frame.strides @ self._taps
+            self._layouts[adjoint, width] = frame, offsets if adjoint else frame.strides @ self._reach - offsets
         return self._layouts[adjoint, width]
 
-    def _lay_out(self, adjoint: bool, width: int) -> tuple[_Frame, Array]:
+    def _framed(self, adjoint: bool, width: int) -> _Frame:
         if not adjoint:
-            frame = _frame(self._shape, self._size, self._before, self._after, self._boundary, width)
-            return frame, frame.strides @ self._reach - frame.strides @ self._taps
+            return _frame(self._shape, self._size, self._before, self._after, self._boundary, width)
         if self._boundary == "reflect":  # the full correlation, to be folded back
-            frame = _frame(self._shape, self._size, self._reach, self._reach, "zero", width)
-        else:
-            frame = _frame(self._shape, self._size, self._after, self._before, self._boundary, width)
-        return frame, frame.strides @ self._taps
+            return _frame(self._shape, self._size, self._reach, self._reach, "zero", width)
+        return _frame(self._shape, self._size, self._after, self._before, self._boundary, width)
 
     def apply(self, x: Array, which: Array, adjoint: bool) -> Array:
-        real, width = self.weights.dtype, 2 if x.dtype.kind == "c" else 1
-        frame, offsets = self.layout(adjoint, width)
+        real, width = self._kernels.dtype, 2 if x.dtype.kind == "c" else 1
+        frame = self._framed(adjoint, width)
         lines = as_reals(x).astype(real, copy=False).reshape(-1, math.prod(self._shape[:-1]), self._shape[-1] * width)
         items, size = len(lines), len(frame.rows) * len(frame.columns)
         extended = pool.empty((items * size + SLACK,), real)
@@ -100,6 +100,7 @@ class Stencil:
         extend(threads, threads, lines, planes, frame.rows, frame.columns, frame.inside)
         y = pool.empty((items, len(frame.starts), frame.out_shape[-1] * width), real)
         if not self._tiled:
+            offsets = self.layout(adjoint, width)[1]
             threads = threads_for(y.size * len(offsets) // 16)
             correlate(threads, extended, size, frame.starts, offsets, self.weights, which, y)
         else:
@@ -108,7 +109,7 @@ class Stencil:
                 self._tiles[adjoint] = Segments(kernels) if kernels.ndim == 2 else Tiles(frame.out_shape, kernels)
             self._tiles[adjoint](planes, y, width, which)
         if adjoint and self._boundary == "reflect":
-            frame = _frame(self._shape, self._size, self._before, self._after, "reflect", width)
+            frame = self._framed(False, width)
             full, y = y, pool.zeros(lines.shape, real)
             fold(full, y, frame.rows, frame.columns, frame.inside)
         return shaped(y, width, x.shape)

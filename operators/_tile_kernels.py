@@ -19,6 +19,7 @@ from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, store
 from torch_l1pareto.operators._butterflies import load_line, store_line
+from torch_l1pareto.operators._direct_kernels import kernel_of
 from torch_l1pareto.operators._fft_kernels import first_axis_last, multiply, transforms
 
 Array = np.ndarray
@@ -74,7 +75,7 @@ def _part(
     each = grid[0] * grid[1] if width == 2 else (grid[0] * grid[1] + 1) >> 1
     for job in range(len(x) * each * part // len(work), len(x) * each * (part + 1) // len(work)):
         item, tile = job // each, job % each * (3 - width)
-        response = pointer(responses) + which[item % len(which)] * size
+        response = pointer(responses) + kernel_of(item, len(x), which) * size
         _fill(busy, x[item], tile, sides, grid, valid, width)
         for turn in range(4):  # both axes there, and both back
             first_axis_last(busy, free, size, pointer(steps[turn]), pointer(roots[turn & 1]), strip, 0, 1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._support import Conditions
+from torch_l1pareto.linop.host import owners
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver.active_set import _SMALL  # up to this size, the support is exact
 
@@ -57,7 +58,7 @@ def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor
         return z, regular
     columns, which = matrix.reshape(-1, *matrix.shape[-2:]).mT, None
     if len(columns) > 1:
-        which = torch.from_numpy(A._which(system.products.batch))
+        which = torch.from_numpy(owners(A.matrix.shape[:-2], system.products.batch))
     else:
         columns = columns[0].contiguous()
     chosen = chosen[sizes[chosen].argsort(descending=True, stable=True)]  # so that little is padding

@@ -82,7 +82,7 @@ def leading_axes(x: np.ndarray, item: tuple[int, ...]) -> tuple[int, ...]:
     return x.shape[: -len(item)]
 
 
-def positions(own: Sequence[int], batch: tuple[int, ...]) -> np.ndarray:
+def owners(own: Sequence[int], batch: tuple[int, ...]) -> np.ndarray:
     """For each item of the flattened `batch`, which of an operator's tensors it uses, if their batch is `own`."""
     if (count := math.prod(own)) == 1:
         return np.zeros(math.prod(batch), np.int64)

@@ -6,14 +6,13 @@ import math
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_l1pareto.linop import sparse
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, with_precision
-from torch_l1pareto.linop.host import ArrayMap, positions, to_array
+from torch_l1pareto.linop.convert import as_data, broadcast_batches, with_precision
+from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 
 
@@ -78,10 +77,6 @@ class Matrix(PlannedOp):
         if matrix.layout == torch.strided or matrix._nnz() < 4000:  # SciPy takes as long to start as torch for these
             return None
         return sparse.host_plan(matrix, dtype, once=True)
-
-    def _which(self, batch: Shape) -> np.ndarray:
-        """For each item of the flattened `batch`, the position of its matrix among the flattened matrices."""
-        return positions(self.matrix.shape[:-2], batch)
 
     def extra_repr(self) -> str:
         return " x ".join(map(str, self.matrix.shape))

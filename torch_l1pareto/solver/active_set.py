@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.linop.host import owners
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver.driver import Driver, Method
 from torch_l1pareto.solver.forms import Bpdn, Lasso
@@ -90,7 +91,8 @@ class ActiveSet(Method):
 
         form, products, weights = self.problem.form, self.problem.products, self.problem.gauge.weights
         A, b = cast(Matrix, products.A), self.problem.b.astype(np.float64)
-        matrix, which = A.matrix.detach().to(torch.float64).numpy(force=True), A._which(products.batch)
+        matrix = A.matrix.detach().to(torch.float64).numpy(force=True)
+        which = owners(matrix.shape[:-2], products.batch)
         M = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]))
         w = np.ones((1, M.shape[2])) if weights is None else weights.astype(np.float64)
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
