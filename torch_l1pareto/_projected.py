@@ -28,7 +28,8 @@ def onto_support(c: Tensor, tau: Tensor, w: Tensor | None, support: Tensor, outs
 def _pulled_back(g: Tensor, x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     """The gradients in c and τ of rows that were moved to x.
 
-    Along the phases of x, g loses its mean over the support, which goes to τ. Across them it shrinks as c did.
+    Along the phases of x, g loses its mean over the support, which goes to τ. Across them it shrinks as c did,
+    so real rows need no c.
     """
     if not x.is_complex():
         sign = x.sign()
@@ -65,7 +66,7 @@ class Projected(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, c: Tensor, tau: Tensor, x: Tensor, outside: Tensor) -> Tensor:
-        ctx.save_for_backward(c, tau, x, outside)
+        ctx.save_for_backward(c if x.is_complex() else None, tau, x, outside)
         ctx.all_moved = x.is_cpu and bool(outside.all())
         return x.clone() if ctx.all_moved else torch.where(outside, x, c)
 

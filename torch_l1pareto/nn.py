@@ -16,6 +16,7 @@ from torch_l1pareto import api
 from torch_l1pareto._projected import Projected, onto_support
 from torch_l1pareto._transforms import transforms_active, uncompiled
 from torch_l1pareto.kernels.choice import has_double, kernels_for
+from torch_l1pareto.kernels.interface import Kernels
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
 from torch_l1pareto.linop import LinearOp, as_operator, as_tensor
 from torch_l1pareto.linop.convert import broadcast_batches, real_dtype
@@ -262,15 +263,19 @@ def _project(c: Tensor, radius: Tensor, guess: Any) -> tuple[Tensor, Any]:
 
     Where looking at numbers would wait for a device or break a graph, the search takes a fixed number of passes.
     """
-    moduli, on_host = c.detach().abs().contiguous(), is_eager() and is_host_memory(c) and len(c)
-    kernels = (
-        kernels_for(c.device, len(c)) if on_host else TorchKernels(c.device, on_host=False, double=has_double(c.device))
-    )
-    theta = kernels.threshold(kernels.from_tensor(moduli), None, kernels.xp.from_tensor(radius.detach()[:, 0]), guess)
-    column = kernels.xp.to_tensor(theta).unsqueeze(1)
+    if is_eager() and is_host_memory(c) and len(c):
+        kernels = kernels_for(c.device, len(c))
+        theta, _, outside = _threshold(kernels, c, radius, guess)
+        x = kernels.shrink(kernels.from_tensor(c.detach().contiguous()), None, theta).x
+        return Projected.apply(c, radius, kernels.to_tensor(x), outside), theta
+    kernels = TorchKernels(c.device, on_host=False, double=has_double(c.device))
+    theta, moduli, outside = _threshold(kernels, c, radius, guess)
+    return onto_support(c, radius, None, moduli > theta.unsqueeze(1), outside), theta
+
+
+def _threshold(kernels: Kernels, c: Tensor, radius: Tensor, guess: Any) -> tuple[Any, Tensor, Tensor]:
+    """The threshold in the kernels' own numbers, the moduli of c, and a column of which rows lie outside the ball."""
+    moduli, xp = c.detach().abs().contiguous(), kernels.xp
+    theta = kernels.threshold(kernels.from_tensor(moduli), None, xp.from_tensor(radius.detach()[:, 0]), guess)
     # An untrained first step lies on the sphere, at a kink. Summed as its radius was, it always counts as inside.
-    outside = (column > 0) & (moduli.sum(1, keepdim=True) > radius)
-    if not on_host:
-        return onto_support(c, radius, None, moduli > column, outside), theta
-    x = kernels.shrink(kernels.from_tensor(c.detach().contiguous()), None, theta).x
-    return Projected.apply(c, radius, kernels.to_tensor(x), outside), theta
+    return theta, moduli, (xp.to_tensor(theta).unsqueeze(1) > 0) & (moduli.sum(1, keepdim=True) > radius)
