@@ -1,6 +1,6 @@
 """Correlation of lines with a long real kernel, by torch's FFTs of overlapping segments.
 
-Torch sets an FFT up at every call, which for one long line takes ten times as long as many short transforms.
+Torch sets an FFT up at every call, which for one long line takes longer than many short transforms do.
 """
 
 from __future__ import annotations
