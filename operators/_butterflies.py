@@ -14,7 +14,19 @@ import numba
 import numpy as np
 
 from torch_l1pareto.kernels.threads import helper
-from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, repeat, store, times_i, zero
+from torch_l1pareto.linop.simd import (
+    Pointer,
+    deinterleave,
+    factor,
+    interleave,
+    lanes,
+    load,
+    repeat,
+    store,
+    times_factor,
+    times_i,
+    zero,
+)
 
 _LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
 
@@ -22,13 +34,45 @@ _LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
 @helper
 def _put(at: Pointer, v: Any, roots: Pointer, power: int) -> None:
     if power:
-        v = v * repeat(roots + 2 * power) + times_i(v) * repeat(roots + 2 * power + 1)
+        v = times_factor(v, factor(roots + 2 * power))
     store(at, lanes(at), v)
 
 
 @helper
+def _butterfly_of_four(at: Pointer, gap: int) -> tuple[Any, ...]:
+    V = lanes(at)
+    a, b, c, d = load(at, V), load(at + gap, V), load(at + 2 * gap, V), load(at + 3 * gap, V)
+    odd = times_i(d - b)
+    return (a + c) + (b + d), (a - c) + odd, (a + c) - (b + d), (a - c) - odd
+
+
+@helper
+def _stage_of_four(strip: Pointer, n: int, span: int, roots: Pointer) -> None:
+    """As `_stage`, by the commonest radix, with the twiddles held in registers."""
+    V = lanes(strip)
+    gap, turn = (span >> 2) * V, n // span
+    for run in range(turn):
+        at = strip + run * span * V
+        a, b, c, d = _butterfly_of_four(at, gap)
+        store(at, V, a)
+        store(at + gap, V, b)
+        store(at + 2 * gap, V, c)
+        store(at + 3 * gap, V, d)
+    for j in range(1, span >> 2):
+        w = 2 * j * turn
+        first, second, third = factor(roots + w), factor(roots + 2 * w), factor(roots + 3 * w)
+        for run in range(turn):
+            at = strip + (run * span + j) * V
+            a, b, c, d = _butterfly_of_four(at, gap)
+            store(at, V, a)
+            store(at + gap, V, times_factor(b, first))
+            store(at + 2 * gap, V, times_factor(c, second))
+            store(at + 3 * gap, V, times_factor(d, third))
+
+
+@helper
 def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
-    """Decimation in frequency by radix p, in place, on each run of `span` of the n vectors of `strip`."""
+    """Decimation in frequency by a prime radix p, in place, on each run of `span` of the n vectors of `strip`."""
     V = lanes(strip)
     m, unit, spare = span // p, 2 * (n // p), strip + n * V
     gap, turn = m * V, n // span
@@ -37,14 +81,7 @@ def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
         for run in range(turn):
             at = strip + (run * span + j) * V
             a, b = load(at, V), load(at + gap, V)
-            if p == 4:
-                c, d = load(at + 2 * gap, V), load(at + 3 * gap, V)
-                odd = times_i(d - b)
-                store(at, V, (a + c) + (b + d))
-                _put(at + gap, (a - c) + odd, roots, w)
-                _put(at + 2 * gap, (a + c) - (b + d), roots, 2 * w)
-                _put(at + 3 * gap, (a - c) - odd, roots, 3 * w)
-            elif p == 2:
+            if p == 2:
                 store(at, V, a + b)
                 _put(at + gap, a - b, roots, w)
             elif p == 3:
@@ -80,12 +117,15 @@ def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
                     _put(at + (p - k) * gap, even - odd, roots, (p - k) * w)
 
 
-@numba.njit(inline="always")  # a layer of its own would have the stage optimised once more
+@helper
 def transform_strip(strip: Pointer, n: int, factors: Pointer, roots: Pointer) -> None:
     """The FFT in place, by the `radices` of n, with the results left at their `positions`. It uses n more vectors."""
     span, stage = n, 0
     while span > 1:
-        _stage(strip, n, span, factors[stage], roots)
+        if factors[stage] == 4:
+            _stage_of_four(strip, n, span, roots)
+        else:
+            _stage(strip, n, span, factors[stage], roots)
         span //= factors[stage]
         stage += 1
 

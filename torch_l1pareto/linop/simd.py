@@ -76,6 +76,14 @@ def _splat(builder: Any, scalar: Any, count: int) -> Any:
     return _shuffle(builder, first, first, [0] * count)
 
 
+def _swapped(builder: Any, v: Any) -> Any:
+    return _shuffle(builder, v, v, (lane ^ 1 for lane in range(v.type.count)))
+
+
+def _reals_negated(builder: Any, v: Any) -> Any:
+    return builder.fmul(v, v.type([-1.0, 1.0] * (v.type.count // 2)))
+
+
 def _masked(builder: Any, name: str, count: Any, vector: Any, returns: Any, operands: Callable[[Any], Any]) -> Any:
     """Call LLVM's masked load or store on the first `count` lanes."""
     lanes = ir.Constant(ir.VectorType(_INT32, vector.count), list(range(vector.count)))
@@ -203,8 +211,22 @@ def total(builder: Any, number: Any, v: Any, array: Any) -> Any:
 @_primitive(lambda v: v, _Vector)
 def times_i(builder: Any, vector: Any, v: Any) -> Any:
     """times_i(v): each complex number times i."""
-    swapped = _shuffle(builder, v, v, (lane ^ 1 for lane in range(vector.count)))
-    return builder.fmul(swapped, vector([-1.0, 1.0] * (vector.count // 2)))
+    return _reals_negated(builder, _swapped(builder, v))
+
+
+@_primitive(lambda p: types.UniTuple(_Vector(p.dtype), 2), _Pointer)
+def factor(builder: Any, pair: Any, p: Any) -> Any:
+    """factor(p): the complex number there, laid out for `times_factor`."""
+    vector = pair.element
+    real, imaginary = (_splat(builder, builder.load(builder.gep(p, [_INT32(i)])), vector.count) for i in (0, 1))
+    return cgutils.pack_array(builder, [real, _reals_negated(builder, imaginary)])
+
+
+@_primitive(lambda v, w: v, _Vector, types.UniTuple)
+def times_factor(builder: Any, vector: Any, v: Any, w: Any) -> Any:
+    """times_factor(v, w): each complex number times a `factor`."""
+    pairs = zip((v, _swapped(builder, v)), cgutils.unpack_tuple(builder, w), strict=True)
+    return builder.fadd(*(builder.fmul(*pair, flags=["contract"]) for pair in pairs), flags=["contract"])
 
 
 @_primitive(lambda v: types.UniTuple(v, 2), _Vector)
