@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
+from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, pointer
 from torch_l1pareto.operators._filter_kernels import Array, filter_pair, flat, shaped, wrap
@@ -31,7 +31,7 @@ def _filter_cyclically(
             start += n
 
 
-@serial
+@helper
 def _trees(
     part: int, x: Array, y: Array, n: int, periods: Array, shifts: Array,
     taps: Array, adjoint: bool, work: Array, index: Array,
@@ -79,8 +79,5 @@ def undecimated(bands: Shape, periods: Array, shifts: Array, taps: Array, adjoin
     threads, tables = 1 if items == 1 else threads_for(stack.size), (periods * width, shifts * width, taps, adjoint)
     work = pool.empty((threads, width * math.prod(bands[1:]) << len(periods)), taps.dtype)
     index = np.empty((threads, 2 * len(taps) + 16), np.int64)
-    if threads == 1:
-        _trees(0, image, stack, items, *tables, work, index)
-    else:
-        _trees_in_parts(threads, image, stack, items, *tables, work, index)
+    _trees_in_parts(threads, image, stack, items, *tables, work, index)
     return shaped(result, width, x.shape[: -len(old)] + new)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
+from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
 from torch_l1pareto.operators._common import corner
@@ -94,7 +96,7 @@ def _synthesise(
                 store(out + 2 * i + V, 2 * (half - i) - V, v)
 
 
-@serial
+@helper
 def _pyramids(
     thread: int, x: Array, y: Array, h: int, w: int, width: int, levels: int, taps: Array, adjoint: bool,
     spares: Array, lines: Array, indices: Array, shares: Array,
@@ -132,14 +134,15 @@ def _pyramids_in_parts(
     spread(team, len(shares), _pyramids, (x, y, h, w, width, levels, taps, adjoint, spare, line, index, shares))
 
 
-def _schedule(items: int, size: int, levels: int, threads: int) -> list[list[tuple[int, ...]]]:
+@lru_cache(maxsize=256)
+def _schedule(items: int, size: int, levels: int, threads: int) -> list[Array]:
     """Rounds of one share for each thread: of the planes, or of the rows of a single plane's large levels."""
-    if items > 1:
-        return [[(items * i // threads, items * (i + 1) // threads, 0, levels, 0, 1, i) for i in range(threads)]]
+    if items > 1 or threads == 1:
+        cuts = [items * i // threads for i in range(threads + 1)]
+        return [np.array([(cuts[i], cuts[i + 1], 0, levels, 0, 1, i) for i in range(threads)])]
     large = [level for level in range(levels - 1) if size >> 2 * level >= _THREADED]
-    rounds: list[list[tuple[int, ...]]]
-    rounds = [[(0, 1, level, level + 1, i, threads, 0) for i in range(threads)] for level in large]
-    return [*rounds, [(0, 1, len(large), levels, 0, 1, 0)]]
+    rounds = [np.array([(0, 1, level, level + 1, i, threads, 0) for i in range(threads)]) for level in large]
+    return [*rounds, np.array([(0, 1, len(large), levels, 0, 1, 0)])]
 
 
 def planar(h: int, w: int, levels: int, taps: Array, adjoint: bool, x: Array) -> Array:
@@ -151,11 +154,8 @@ def planar(h: int, w: int, levels: int, taps: Array, adjoint: bool, x: Array) ->
     spare = pool.empty((min(threads, items), 2 * width * ((h + 1) >> 1) * ((w + 1) >> 1)), taps.dtype)
     line = np.empty((threads, width * (4 * w + 8 * T + 32)), taps.dtype)
     index = np.empty((threads, 4 * T + 16), np.int64)  # with room to spare, so that threads share no cache line
-    if threads == 1:
-        _pyramids(0, *arguments, spare, line, index, np.array([(0, items, 0, levels, 0, 1, 0)]))
-    else:
-        for shares in _schedule(items, given.size, levels, threads)[:: -1 if adjoint else 1]:
-            _pyramids_in_parts(len(shares), *arguments, spare, line, index, np.array(shares))
+    for shares in _schedule(items, given.size, levels, threads)[:: -1 if adjoint else 1]:
+        _pyramids_in_parts(len(shares), *arguments, spare, line, index, shares)
     return shaped(result, width, x.shape)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper, serial
+from torch_l1pareto.kernels.threads import Threaded, allocating, helper
 
 Array = Any
 BPDN, LASSO, PENALIZED = range(3)
@@ -148,7 +148,7 @@ def _most_correlated(M: Array, w: Array, r: Array, g: Array, index: Array, k: in
     return best, top
 
 
-@serial
+@allocating
 def _pivot(form: int, target: float, limit: int, M: Array, w: Array, b: Array, dense: Array, r: Array) -> int:
     """Improve `dense` in place, and leave its residual in r. Returns the steps taken, fewer than `limit` at the end."""
     if limit == 0:  # the item is not running, and its support may be far too large to factor
@@ -197,7 +197,7 @@ def _pivot(form: int, target: float, limit: int, M: Array, w: Array, b: Array, d
     return steps
 
 
-@serial
+@allocating
 def _item(i: int, form: int, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
     numbers[i, 1] = _pivot(form, numbers[i, 0], int(numbers[i, 1]), M[which[i]], w[i % len(w)], b[i], x[i], r[i])
 

@@ -11,6 +11,7 @@ from typing import Any
 import numba
 import torch
 
+from torch_l1pareto.kernels.linked import linked
 from torch_l1pareto.kernels.spread import TEAM_SIGNATURE, team
 
 # Sums may be reordered so that they vectorise, but NaN and Inf keep their meaning: the solver watches for them.
@@ -33,12 +34,13 @@ def serial(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """As `serial`, for code that allocates nothing and that only kernels call: a call from Python would crash.
+    """Compile code that allocates nothing and that only kernels call. It is built, and cached, as part of those."""
+    return numba.njit(function, **_OPTIONS, **linked(counted=False))
 
-    Without a Python entry and reference counts it compiles faster, and it is cached as part of its callers.
-    """
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
-    return numba.njit(function, **options)
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """A `helper` that may allocate, and so pays for reference counts."""
+    return numba.njit(function, **_OPTIONS, **linked(counted=True))
 
 
 def threads_for(elements: int) -> int:

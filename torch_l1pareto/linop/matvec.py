@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper, serial, threads_for
+from torch_l1pareto.kernels.threads import Threaded, allocating, helper, serial, threads_for
 from torch_l1pareto.linop.simd import (
     add_product,
     broadcast,
@@ -48,7 +48,7 @@ def _dots(part: int, parts: int, M: Array, x: Array, y: Array) -> None:
             out[i], out[i1], out[i2], out[i3] = total(a, x), total(b, x), total(c, x), total(d, x)
 
 
-@serial
+@allocating
 def _combine(part: int, parts: int, M: Array, rows: Array, x: Array, y: Array, step: int) -> None:
     """y[part] = Σᵢ x[:, i]·M[rows[i]] over this part of the i, without reading a row whose weight is zero.
 

@@ -15,7 +15,7 @@ from numba.extending import overload
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.numba_scalars import span, times
 from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper, pieces_for, serial, threads_for
+from torch_l1pareto.kernels.threads import Threaded, allocating, helper, pieces_for, threads_for
 from torch_l1pareto.linop.simd import add_product, broadcast, lanes, load, pointer, store, zero
 
 Array = np.ndarray
@@ -106,7 +106,7 @@ def _drain(task: int, pieces: int, tiles: Array, y: Array) -> None:
         _leave(tiles[0, index, start:], index * tiles.shape[3], start, stop, y)
 
 
-@serial
+@allocating
 def _scatter_tile(task: int, cuts: Array, M: Columns, x: Array, tiles: Array) -> None:
     index, piece = divmod(task, len(cuts) - 1)
     (starts, rows, values), out, block = M, pointer(tiles[piece, index]), np.empty((_BLOCK, tiles.shape[3]), x.dtype)
@@ -127,7 +127,7 @@ def _scatter_tile(task: int, cuts: Array, M: Columns, x: Array, tiles: Array) ->
                     store(at, V, add_product(load(at, V), broadcast(values[k]), weights, values))
 
 
-@serial
+@allocating
 def _gather_tile(task: int, cuts: Array, M: Columns, tiles: Array, x: Array) -> None:
     index, piece = divmod(task, len(cuts) - 1)
     (starts, rows, values), source, block = M, pointer(tiles[0, index]), np.empty((_BLOCK, tiles.shape[3]), x.dtype)
