@@ -59,8 +59,8 @@ def two_threads():
 def iterative(monkeypatch):
     """Make small dense matrices take the path of every other operator, in the solve and in its backward pass."""
     monkeypatch.setattr("torch_l1pareto._factored._SMALL", 0)
-    for limit in ("_SMALL", "_LARGE"):
-        monkeypatch.setattr(f"torch_l1pareto.solver.active_set.{limit}", 0)
+    for limit in ("active_set._SMALL", "active_set._LARGE", "block_finish._MOST"):
+        monkeypatch.setattr(f"torch_l1pareto.solver.{limit}", 0)
 
 
 @pytest.fixture(params=["active set", "iterative", "spg"])

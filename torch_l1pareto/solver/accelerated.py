@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver.block_finish import finish_for
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.pareto_method import ParetoMethod, newton_update
 from torch_l1pareto.solver.polish import Polisher
@@ -22,6 +23,7 @@ class Accelerated(ParetoMethod):
         self.previous = (self.x, self.r, self.g)
         self.t = problem.kernels.xp.full(self.phi, 1)
         self.polisher = Polisher(first=40)
+        self.finish = finish_for(problem)
         if self.tau is None:
             self.lam = self.dual_norm
             self._continue()
@@ -50,7 +52,8 @@ class Accelerated(ParetoMethod):
                 self.polisher.polish(self.problem, record, self.norm, self.phi, self.r, self.g, reach)
         elif self.tau is None:
             self._continue()
-        return self.point, self.frozen(step)
+        point = self.finish.attempt(self.problem, record, self.point) if self.finish else self.point
+        return point, self.frozen(step)
 
     def _continue(self) -> None:
         """Walk down the curve to the wanted λ, where a leap would fill x with entries that take long to clear."""

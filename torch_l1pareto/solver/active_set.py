@@ -26,12 +26,16 @@ _LARGE = 2**24  # entries of all the items' matrices, of which the method may ne
 _FINISHING_STEPS = 24  # more would mean that the support was not found after all
 
 
-def _entries(problem: Problem) -> float:
-    """The size of the matrix, if it is real and dense, in the one-norm and on the Numba kernels."""
+def is_explicit(problem: Problem) -> bool:
+    """Whether the operator is a real dense matrix, in the one-norm and on the Numba kernels."""
     A, b = problem.products.A, problem.b
-    if not (type(A) is Matrix and type(problem.gauge) is Gauge and type(b) is np.ndarray and b.dtype.kind == "f"):
-        return math.inf
-    return A.in_shape[0] * A.out_shape[0] if A.matrix.layout == torch.strided else math.inf
+    plain = type(A) is Matrix and type(problem.gauge) is Gauge and type(b) is np.ndarray and b.dtype.kind == "f"
+    return plain and cast(Matrix, A).matrix.layout == torch.strided
+
+
+def _entries(problem: Problem) -> float:
+    A = problem.products.A
+    return A.in_shape[0] * A.out_shape[0] if is_explicit(problem) else math.inf
 
 
 def can_solve(problem: Problem) -> bool:
@@ -57,6 +61,15 @@ def is_ripe(record: Record, problem: Problem) -> Mask:
     return near & (xp.from_host(np.count_nonzero(record.x, 1)) ** 2 <= 6 * record.x.shape[1])
 
 
+def certify(problem: Problem, record: Record, x: np.ndarray, y: np.ndarray) -> Point:
+    """Offer the record the dual point y, and return x as a point, both by fresh products."""
+    kernels, products = problem.kernels, problem.products
+    y_norm2, along_b = kernels.measure(y, problem.b)
+    record.offer_dual(problem, y, along_b, y_norm2**0.5, problem.gauge.dual(products.adjoint(y)))
+    r, r_norm2 = kernels.combine_measured((1.0, problem.b), (-1.0, products.forward(x)))
+    return Point(x, r, problem.gauge.value(x), r_norm2**0.5)
+
+
 class ActiveSet(Method):
     """Runs to the end in one compiled call, unless somebody watches each step. The record checks it like any other."""
 
@@ -68,17 +81,12 @@ class ActiveSet(Method):
         self.watched = bool(driver.monitor and driver.monitor.follows_steps)
 
     def step(self, record: Record) -> tuple[Point, Mask]:
-        problem, products = self.problem, self.problem.products
-        kernels, xp = problem.kernels, problem.kernels.xp
+        problem, xp = self.problem, self.problem.kernels.xp
         stride = 1 if self.watched else self.limit + 1 - record.iterations
         precise_r, steps = self._pivot(np.where(record.running, stride, 0))
         record.iterations = record.iterations + record.running * xp.maximum(steps - 1, 0.0)
         record.products = record.products + record.running * 2 * steps
-        x, y = self.x.astype(problem.b.dtype), precise_r.astype(problem.b.dtype)
-        y_norm2, along_b = kernels.measure(y, problem.b)
-        record.offer_dual(problem, y, along_b, y_norm2**0.5, problem.gauge.dual(products.adjoint(y)))
-        r, r_norm2 = kernels.combine_measured((1.0, problem.b), (-1.0, products.forward(x)))
-        point = Point(x, r, problem.gauge.value(x), r_norm2**0.5)
+        point = certify(problem, record, self.x.astype(problem.b.dtype), precise_r.astype(problem.b.dtype))
         record.offer(problem, point)
         ended = (steps < stride) | (record.iterations >= self.limit)
         record.finish(problem, ended, STALLED)
