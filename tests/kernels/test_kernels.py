@@ -72,6 +72,7 @@ def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
             *kernels.measure(a, b),
             kernels.dual_norm(a, w),
             *kernels.shrink(a, w, s),
+            kernels.one_norm(a, w),
             *kernels.project(a, w, s * shape[1] / 4),
             *kernels.step((a, b), (c, d), s, t, w, u, None),
             *kernels.step((a, b), (c, d), s, t, w, u, u * shape[1] / 4),

@@ -116,6 +116,10 @@ class Kernels(ABC):
     def shrink(self, c: Vector, weights: Weights, threshold: Numbers) -> Shrunk:
         """Soft thresholding (4.6) by θw. It keeps phases, which makes Algorithm 3 of Algorithm 2."""
 
+    def one_norm(self, c: Vector, weights: Weights) -> Numbers:
+        """Σ w|c|."""
+        return self.shrink(c, weights, self.xp.full(c, 0)).norm
+
     def patch(self, mask: Mask, spent: Vector, b: Vector) -> Vector:
         """As `select`, where the first vector may be overwritten."""
         return self.select(mask, spent, b)

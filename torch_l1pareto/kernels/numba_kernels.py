@@ -150,6 +150,9 @@ class NumbaKernels(Kernels):
         sums = _launch(numba_projection.shrink, c, _table(len(c), 0.0, threshold), out, c, weights)
         return Shrunk(out, threshold, self.xp.unpack(sums)[0])
 
+    def one_norm(self, c: ndarray, weights: Weights) -> Numbers:
+        return self.xp.unpack(_launch(numba_projection.shrink, c, _table(len(c), 0.0, 0.0), None, c, weights))[0]
+
     def project(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
         return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, guess), radius)
 

@@ -74,17 +74,20 @@ def _shrink(
     task: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, m: Array, weights: Array
 ) -> None:
     item, lo, hi = span(task, pieces, c.shape[1])
-    theta, o, p, q, norm = numbers[item, 1], out[item, lo:hi], c[item, lo:hi], m[item, lo:hi], 0.0
+    theta, p, q, norm = numbers[item, 1], c[item, lo:hi], m[item, lo:hi], 0.0
+    if out is not None:
+        o = out[item, lo:hi]
     if weights is not None:
         w = weights[item % len(weights), lo:hi]
     count = 0
-    for j in range(o.size):
+    for j in range(p.size):
         size, weight = modulus(q[j]), 1.0
         if weights is not None:
             weight = np.float64(w[j])
         excess = size - theta * weight
         kept = 0.0 if excess < 0 else excess
-        o[j] = soft(p[j], size, kept)
+        if out is not None:
+            o[j] = soft(p[j], size, kept)
         norm += weight * kept
         count += excess > 0
     sums[task, 0], sums[task, 2] = norm, count
@@ -115,7 +118,7 @@ def _whole_row(item: int, sums: Array, numbers: Array, out: Array, c: Array, m: 
 
 @Threaded
 def shrink(team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array) -> None:
-    """Soft thresholding of c, with θ in the second column of `numbers`."""
+    """Soft thresholding of c, with θ in the second column of `numbers`. Without `out`, it only sums."""
     spread(team, len(sums), _shrink, (pieces, sums, numbers, out, c, c, weights))
 
 

@@ -20,7 +20,7 @@ class Gauge(PerItem):
         self.kernels, self.weights = kernels, weights
 
     def value(self, x: Vector) -> Numbers:
-        return self.kernels.shrink(x, self.weights, self.kernels.xp.full(x, 0)).norm
+        return self.kernels.one_norm(x, self.weights)
 
     def dual(self, g: Vector) -> Numbers:
         return self.kernels.dual_norm(g, self.weights)
