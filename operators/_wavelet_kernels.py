@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.host import ArrayMap
 from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
 from torch_l1pareto.operators._common import corner
 from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, flat, shaped, wrap
+from torch_l1pareto.operators._short_axis import is_short, turn_back, turned
 
 _THREADED = 2**16  # reals; for fewer, a second thread saves little within a solve, and may first have to be woken
+_SHORT = 31  # entries of a last axis that is better transposed
 
 
 @helper
@@ -217,3 +220,13 @@ def volume(blocks: list[Shape], taps: Array, adjoint: bool, x: Array) -> Array:
         y = _level(taps, adjoint, x)
     y[corner(blocks[1])] = volume(blocks[1:], taps, adjoint, y[corner(blocks[1])])
     return _level(taps, adjoint, y) if adjoint else y
+
+
+def host_plan(blocks: list[Shape], taps: Array, transposed: Array) -> tuple[ArrayMap, ArrayMap]:
+    """The transform and its adjoint, for `blocks` as in `volume` of one to three axes."""
+    shape = blocks[0]
+    if is_short(shape, _SHORT):
+        return turn_back(host_plan([turned(block) for block in blocks], taps, transposed), shape)
+    h, w = (1, *shape)[-2:]
+    transform = partial(volume, blocks) if len(shape) == 3 else partial(planar, h, w, len(blocks))
+    return partial(transform, taps, False), partial(transform, transposed, True)

@@ -126,10 +126,18 @@ class Convolution(PlannedOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         if self.kernel.is_complex() or not self.kernel.numel():
             return None
-        from torch_l1pareto.operators._host_convolution import host_plan
+        from torch_l1pareto.operators._host_convolution import SHORT, host_plan
+        from torch_l1pareto.operators._short_axis import is_short, turn_back, turned
 
+        shape, ndim = self.in_shape, len(self.in_shape)
+        if ndim > 1 and self.kernel.shape[-ndim] == 1:  # the first axis is then one more of the batch
+            return Convolution(shape[1:], self.kernel, self.boundary, self.origin[1:])._host_plan(dtype)
+        if is_short(shape, SHORT):
+            other = Convolution(turned(shape), self.kernel.movedim(-1, -ndim), self.boundary, turned(self.origin))
+            plan = other._host_plan(dtype)
+            return plan and turn_back(plan, shape)
         kernel, by_torch = with_precision(self.kernel, dtype), partial(self._torch_plan, dtype, self.kernel.device)
-        return host_plan(self.in_shape, to_array(kernel), self.origin, self.boundary, self._grid, by_torch)
+        return host_plan(shape, to_array(kernel), self.origin, self.boundary, self._grid, by_torch)
 
 
 class Blur(Convolution):

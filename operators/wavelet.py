@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -116,14 +115,9 @@ class Wavelet(PlannedOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         if not self._blocks:
             return None
-        from torch_l1pareto.operators._wavelet_kernels import planar, volume
+        from torch_l1pareto.operators._wavelet_kernels import host_plan
 
-        banks = self._phases.on_host(dtype), self._transposed_phases.on_host(dtype)
-        if len(self.in_shape) == 3:
-            return partial(volume, self._blocks, banks[0], False), partial(volume, self._blocks, banks[1], True)
-        h, w = (1, *self.in_shape)[-2:]
-        transform = partial(planar, h, w, len(self._blocks))
-        return partial(transform, banks[0], False), partial(transform, banks[1], True)
+        return host_plan(self._blocks, self._phases.on_host(dtype), self._transposed_phases.on_host(dtype))
 
     def extra_repr(self) -> str:
         return self.wavelet

@@ -50,6 +50,13 @@ def random_operator(kind, rng):
             size, boundary = rng.integers(12, 36, 2), str(rng.choice(["circular", "zero", "reflect"]))
             shape = tuple(rng.integers(90, 300, 2).tolist())
             return ops.Convolution(shape, rng.standard_normal(size), boundary, rng.integers(size))
+        case "short":  # a last axis of colours, or of a few slices
+            shape = (*rng.integers(1, 9, ndim // 2).tolist(), int(rng.integers(60, 130)), int(rng.integers(1, 16)))
+            if rng.random() < 0.4:
+                return ops.Wavelet(shape, wavelet, int(rng.integers(1, 6)))
+            size = np.where(rng.random(len(shape)) < 0.3, 1, rng.integers(1, 7, len(shape)))
+            boundary, own = str(rng.choice(["circular", "zero", "reflect"])), (3, 1) * rng.integers(2)
+            return ops.Convolution(shape, rng.standard_normal((*own, *size)), boundary, rng.integers(size))
         case "dct":
             return ops.DCT(tuple(rng.integers(1, [2000, 140, 30][ndim - 1], ndim).tolist()))
         case "frames":
@@ -64,7 +71,7 @@ def random_operator(kind, rng):
             return ops.FiniteDifference(shape, boundary=str(rng.choice(["circular", "reflect"])))
 
 
-KINDS = "wavelet undecimated convolution separable symmetric tiled dct frames sense fourier difference"
+KINDS = "wavelet undecimated convolution separable symmetric tiled short dct frames sense fourier difference"
 
 
 @pytest.mark.parametrize("kind", KINDS.split())
@@ -137,7 +144,12 @@ def test_kernels_of_any_scale_do_not_disturb_each_other(shape, size):
     [
         lambda: ops.Wavelet((601, 470)),
         lambda: ops.Wavelet((33, 40, 31), "db2"),
+        lambda: ops.Wavelet((131, 90, 3)),
         lambda: ops.UndecimatedWavelet((50, 61)),
+        lambda: ops.UndecimatedWavelet((131, 121), "db2"),
+        lambda: ops.UndecimatedWavelet((71, 73, 3), "bior2.2", 2),
+        lambda: ops.UndecimatedWavelet(15_001, "db3", 5),
+        lambda: ops.Blur((201, 150, 3), torch.randn(21, 21, 1), "zero"),
         lambda: ops.Blur((90, 101), torch.randn(5, 5)),
         lambda: ops.Blur.gaussian((131, 150), (1, 2), boundary="zero"),
         lambda: ops.Sense(torch.randn(4, 92, 90), torch.rand(92, 90) < 0.5),
