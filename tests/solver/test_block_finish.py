@@ -60,6 +60,16 @@ def test_weights_and_layouts(form, layout, dtype, attempts):
     assert_proved(form, A, b, PARAMETERS[form], sol, weights=weights)
 
 
+@every_form
+def test_a_non_negative_answer_is_a_cone_solvers(form, attempts):
+    A, x, b = sparse_problem(250, 600, 40, noise=0.03)
+    b = b + A @ (x.abs() - x)
+    sol = FORMS[form](A, b, PARAMETERS[form], norm=l1.NonNegativeL1(), tol=1e-6)
+    assert attempts[-1][1] and sol.gap < 1e-11 and (sol.x >= 0).all()
+    expected = cone_solution(form, A, b, PARAMETERS[form], norm=lambda x: (x.sum(), [x >= 0]))
+    torch.testing.assert_close(sol.x, expected, atol=3e-4, rtol=0)
+
+
 @pytest.mark.parametrize("own_matrices", [False, True])
 def test_each_item_of_a_batch_is_finished_by_itself(own_matrices, attempts, two_threads):
     A, b = map(torch.stack, zip(*(problem(seed=seed) for seed in range(3)), strict=True))

@@ -12,7 +12,9 @@ from typing import cast
 import numpy as np
 import torch
 
+from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.host import owners
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver.driver import Driver, Method
@@ -26,16 +28,15 @@ _LARGE = 2**24  # entries of all the items' matrices, of which the method may ne
 _FINISHING_STEPS = 24  # more would mean that the support was not found after all
 
 
-def is_explicit(problem: Problem) -> bool:
-    """Whether the operator is a real dense matrix, in the one-norm and on the Numba kernels."""
-    A, b = problem.products.A, problem.b
-    plain = type(A) is Matrix and type(problem.gauge) is Gauge and type(b) is np.ndarray and b.dtype.kind == "f"
-    return plain and cast(Matrix, A).matrix.layout == torch.strided
+def is_explicit(A: LinearOp, b: Vector) -> bool:
+    """Whether A is a dense matrix, and the problem is real and on the Numba kernels."""
+    return type(A) is Matrix and A.matrix.layout == torch.strided and type(b) is np.ndarray and b.dtype.kind == "f"
 
 
 def _entries(problem: Problem) -> float:
+    """The size of the matrix, if the method can take the problem at all."""
     A = problem.products.A
-    return A.in_shape[0] * A.out_shape[0] if is_explicit(problem) else math.inf
+    return A.in_shape[0] * A.out_shape[0] if is_explicit(A, problem.b) and type(problem.gauge) is Gauge else math.inf
 
 
 def can_solve(problem: Problem) -> bool:

@@ -15,7 +15,9 @@ from torch import Tensor
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.solver import active_set
 from torch_l1pareto.solver.factored import Support
+from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import Point, Record
@@ -40,8 +42,8 @@ def _innermost(products: Any) -> Products:
 
 def finish_for(problem: Problem) -> BlockFinish | None:
     """The finish, if the problem suits it."""
-    suits = active_set.is_explicit(problem.replace(products=_innermost(problem.products)))
-    return BlockFinish(problem) if suits else None
+    explicit = active_set.is_explicit(_innermost(problem.products).A, problem.b)
+    return BlockFinish(problem) if explicit and type(problem.gauge) in (Gauge, NonNegativeGauge) else None
 
 
 class BlockFinish(PerItem):
@@ -117,7 +119,9 @@ def _optimum(problem: Problem, start: Array) -> tuple[Array, Array] | None:
             return None
         x, y = torch.zeros_like(x).index_copy_(0, support.index, support.x), support.residual(support.x).numpy()
         g = torch.from_numpy(products.adjoint(y.astype(start.dtype)[None])[0])
-        correlations = (g.abs() / w).index_fill_(0, support.index, 0.0)
+        correlations = ((g if type(problem.gauge) is NonNegativeGauge else g.abs()) / w).index_fill_(
+            0, support.index, 0.0
+        )
         wanted = int((correlations > lam * (1 + 16 * problem.eps)).sum())
         if wanted == 0:
             return x.numpy(), y
