@@ -30,8 +30,6 @@ _WHOLE_AT_BEST = 150  # for a plane that needs no padding, and whose sides have 
 _PADDING = {"circular": 0, "zero": 24, "reflect": 56}  # for each entry of the grid of a whole line
 _CALLS = 2**20  # of calling two FFTs
 
-SHORT = 31  # entries of a last axis that is better transposed
-
 _SHARED = np.zeros(1, np.int64)
 
 

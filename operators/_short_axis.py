@@ -19,12 +19,13 @@ from torch_l1pareto.linop.host import ArrayMap, leading_axes
 
 Array = np.ndarray
 
+_LONG = 32  # entries of a last axis that serves well enough
 _BLOCK = 256  # positions along the long axes that are transposed while in the cache
 
 
-def is_short(shape: Shape, longest: int) -> bool:
-    """Whether the last axis has at most `longest` entries, and turning the shape would pay."""
-    return len(shape) > 1 and shape[-1] <= longest and shape[-2] >= max(4 * shape[-1], 32)
+def is_short(shape: Shape) -> bool:
+    """Whether turning the shape would pay."""
+    return len(shape) > 1 and shape[-1] < _LONG and shape[-2] >= max(4 * shape[-1], _LONG)
 
 
 def turned(sizes: Shape) -> Shape:

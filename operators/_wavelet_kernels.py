@@ -17,7 +17,6 @@ from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, f
 from torch_l1pareto.operators._short_axis import is_short, turn_back, turned
 
 _THREADED = 2**16  # reals; for fewer, a second thread saves little within a solve, and may first have to be woken
-_SHORT = 31  # entries of a last axis that is better transposed
 
 
 @helper
@@ -225,7 +224,7 @@ def volume(blocks: list[Shape], taps: Array, adjoint: bool, x: Array) -> Array:
 def host_plan(blocks: list[Shape], taps: Array, transposed: Array) -> tuple[ArrayMap, ArrayMap]:
     """The transform and its adjoint, for `blocks` as in `volume` of one to three axes."""
     shape = blocks[0]
-    if is_short(shape, _SHORT):
+    if is_short(shape):
         return turn_back(host_plan([turned(block) for block in blocks], taps, transposed), shape)
     h, w = (1, *shape)[-2:]
     transform = partial(volume, blocks) if len(shape) == 3 else partial(planar, h, w, len(blocks))

@@ -126,13 +126,13 @@ class Convolution(PlannedOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         if self.kernel.is_complex() or not self.kernel.numel():
             return None
-        from torch_l1pareto.operators._host_convolution import SHORT, host_plan
+        from torch_l1pareto.operators._host_convolution import host_plan
         from torch_l1pareto.operators._short_axis import is_short, turn_back, turned
 
         shape, ndim = self.in_shape, len(self.in_shape)
         if ndim > 1 and self.kernel.shape[-ndim] == 1:  # the first axis is then one more of the batch
             return Convolution(shape[1:], self.kernel, self.boundary, self.origin[1:])._host_plan(dtype)
-        if is_short(shape, SHORT):
+        if is_short(shape):
             other = Convolution(turned(shape), self.kernel.movedim(-1, -ndim), self.boundary, turned(self.origin))
             plan = other._host_plan(dtype)
             return plan and turn_back(plan, shape)

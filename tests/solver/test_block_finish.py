@@ -112,3 +112,9 @@ def test_the_history_ends_at_the_answer_and_products_are_counted(monkeypatch):
     assert plain.n_products == len(calls)
     watched = l1.penalized(A, b, 0.01, history=True)
     assert torch.equal(watched.x, plain.x) and watched.history.tau[-1] == plain.tau and plain.gap < 1e-12
+
+
+def test_a_support_that_exceeds_max_memory_is_not_factored(attempts):
+    A, b = problem()
+    assert l1.penalized(A, b, 0.01, max_memory=2**20).converged and not attempts
+    assert l1.penalized(A, b, 0.01, max_memory=2**22).converged and attempts

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.solver import active_set
-from torch_l1pareto.solver.factored import Support
+from torch_l1pareto.solver.cholesky import Support
 from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
@@ -27,7 +27,7 @@ Array = np.ndarray
 _FIRST_GAP = 0.03  # at which an item is first tried
 _RETRY = 0.25  # of the gap at the last attempt
 _ROUNDS = 8
-_MOST = 2**24  # entries of the support's columns
+_MOST, _HELD = 2**29, 32  # bytes: the most to hold, and about what each entry of the support's columns takes
 
 # Costs, counted in the bytes that a product could read meanwhile.
 _STEP_CALLS, _FINISH_CALLS = 8e6, 8e7  # of Python, in a gradient step and in a finish
@@ -95,7 +95,8 @@ def _cost_in_steps(problem: Problem, k: Numbers) -> Numbers:
     product = m * products.A.in_shape[0] * products.y_dtype.itemsize
     step = product / min(items if products.shared else 1, _SHARING) + _STEP_CALLS / items
     finish = _FLOP * k * k * (1.3 * m + k) + _COPY * k * m + 5 * product + _FINISH_CALLS
-    return problem.kernels.xp.where((k > 0) & (k <= m) & (k * m <= _MOST), finish / step, np.inf)
+    fits = (k > 0) & (k <= m) & (_HELD * k * m <= min(_MOST, problem.budget))
+    return problem.kernels.xp.where(fits, finish / step, np.inf)
 
 
 def _columns(A: Any, index: Tensor) -> Tensor:
@@ -119,9 +120,8 @@ def _optimum(problem: Problem, start: Array) -> tuple[Array, Array] | None:
             return None
         x, y = torch.zeros_like(x).index_copy_(0, support.index, support.x), support.residual(support.x).numpy()
         g = torch.from_numpy(products.adjoint(y.astype(start.dtype)[None])[0])
-        correlations = ((g if type(problem.gauge) is NonNegativeGauge else g.abs()) / w).index_fill_(
-            0, support.index, 0.0
-        )
+        correlations = (g if type(problem.gauge) is NonNegativeGauge else g.abs()) / w
+        correlations[support.index] = 0
         wanted = int((correlations > lam * (1 + 16 * problem.eps)).sum())
         if wanted == 0:
             return x.numpy(), y

@@ -25,12 +25,15 @@ class Problem(PerItem):
     """b, x, σ, τ and λ are the caller's divided by `unit`, a power of two, so that undoing it is exact."""
 
     def __init__(
-        self, products: Products, gauge: Gauge, form: Form, b: Vector, unit: Numbers, item: Numbers, eps: float
+        self, products: Products, gauge: Gauge, form: Form, b: Vector, unit: Numbers, eps: float, budget: float
     ) -> None:
         self.kernels = products.kernels
         self.products, self.gauge, self.form, self.b, self.unit = products, gauge, form, b, unit
-        self.item = item  # positions in the caller's flattened batch
+        self.item = self.kernels.xp.from_host(
+            np.arange(len(b), dtype=float)
+        )  # positions in the caller's flattened batch
         self.eps = eps  # the relative error of a product
+        self.budget = budget  # bytes of working memory
 
 
 def flatten(kernels: Kernels, tensor: Tensor, batch: Shape, shape: Shape, dtype: torch.dtype) -> Vector:
@@ -78,4 +81,4 @@ def prepare(kernels: Kernels, request: Request, found: Survey, options: Options)
     parameter = xp.from_tensor(request.parameter.detach().expand(batch).reshape(-1)) / unit
     form = request.form(xp, parameter, b_norm, eps, options)
     gauge = gauge_of(kernels, request.norm, A.in_shape, batch, precision, device)
-    return Problem(products, gauge, form, b, unit, xp.from_host(np.arange(len(b), dtype=float)), eps), g
+    return Problem(products, gauge, form, b, unit, eps, options.max_memory or math.inf), g
