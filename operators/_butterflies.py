@@ -10,7 +10,6 @@ import math
 from functools import lru_cache
 from typing import Any
 
-import numba
 import numpy as np
 
 from torch_l1pareto.kernels.threads import helper
@@ -130,7 +129,7 @@ def transform_strip(strip: Pointer, n: int, factors: Pointer, roots: Pointer) ->
         stage += 1
 
 
-@numba.njit(inline="always")
+@helper
 def load_line(a: Pointer, b: Pointer, reals: tuple[int, int], k: int, width: int) -> tuple[Any, Any]:
     """Two vectors of a complex line, from entry k on, with zeros past its end.
 
@@ -142,7 +141,7 @@ def load_line(a: Pointer, b: Pointer, reals: tuple[int, int], k: int, width: int
     return load(at, left), load(at + V, left - V)
 
 
-@numba.njit(inline="always")
+@helper
 def store_line(a: Pointer, b: Pointer, reals: tuple[int, int], k: int, width: int, u: Any, v: Any) -> None:
     """The reverse of `load_line`."""
     at, left, V = a + width * k, reals[0] - width * k, lanes(a)

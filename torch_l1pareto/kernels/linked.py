@@ -10,6 +10,7 @@ from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.extending import overload
 
 
 class _Unbuilt(JITCodeLibrary):
@@ -38,3 +39,8 @@ class _Linked(Compiler):
 def linked(counted: bool) -> Any:
     """The options of `njit` or `overload` for such a function. One that allocates must count references."""
     return {"pipeline_class": _Linked, "no_cpython_wrapper": True, "_nrt": counted}
+
+
+def define(function: Any, counted: bool = False) -> Any:
+    """Numba's `overload`, with those options."""
+    return overload(function, jit_options=linked(counted))

@@ -10,9 +10,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload
 
-from torch_l1pareto.kernels.linked import linked
+from torch_l1pareto.kernels.linked import define
 from torch_l1pareto.kernels.threads import helper
 
 Array = Any
@@ -46,28 +45,22 @@ def _is_complex(z: Any) -> bool:
     return isinstance(z, numba.types.Complex)
 
 
-def _define(function: Any, counted: bool = False) -> Any:
-    return overload(function, jit_options=linked(counted))
-
-
 # Spelled out in real arithmetic, complex numbers vectorise. Numba matches these signatures with their lambdas', so
 # they can carry no annotations.
-_define(wide)(lambda z: (lambda z: np.complex128(z)) if _is_complex(z) else (lambda z: np.float64(z)))
-_define(inner)(
-    lambda a, b: (lambda a, b: a.real * b.real + a.imag * b.imag) if _is_complex(a) else (lambda a, b: a * b)
-)
-_define(modulus)(
+define(wide)(lambda z: (lambda z: np.complex128(z)) if _is_complex(z) else (lambda z: np.float64(z)))
+define(inner)(lambda a, b: (lambda a, b: a.real * b.real + a.imag * b.imag) if _is_complex(a) else (lambda a, b: a * b))
+define(modulus)(
     lambda z: (lambda z: math.sqrt(inner(wide(z), wide(z)))) if _is_complex(z) else (lambda z: abs(wide(z)))
 )
-_define(times)(lambda a, z: (lambda a, z: complex(a * z.real, a * z.imag)) if _is_complex(z) else lambda a, z: a * z)
-_define(soft)(
+define(times)(lambda a, z: (lambda a, z: complex(a * z.real, a * z.imag)) if _is_complex(z) else lambda a, z: a * z)
+define(soft)(
     lambda z, size, kept: (
         (lambda z, size, kept: times(kept / max(size, 1e-300), z))
         if _is_complex(z)
         else (lambda z, size, kept: math.copysign(kept, wide(z)))
     )
 )
-_define(row, counted=True)(  # it returns an array, which a `helper` may not
+define(row, counted=True)(  # it returns an array, which a `helper` may not
     lambda array, item: (
         (lambda array, item: None) if array is numba.types.none else (lambda array, item: array[item % len(array)])
     )

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import overload
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.linked import define
 from torch_l1pareto.kernels.numba_scalars import span, times
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, allocating, helper, pieces_for, threads_for
@@ -30,7 +30,7 @@ def _product(a: Any, z: Any) -> Any:
     """az, without making a real a complex."""
 
 
-overload(_product)(lambda a, z: (lambda a, z: a * z) if isinstance(a, types.Complex) else (lambda a, z: times(a, z)))
+define(_product)(lambda a, z: (lambda a, z: a * z) if isinstance(a, types.Complex) else (lambda a, z: times(a, z)))
 
 
 @helper

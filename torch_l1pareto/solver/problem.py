@@ -29,9 +29,8 @@ class Problem(PerItem):
     ) -> None:
         self.kernels = products.kernels
         self.products, self.gauge, self.form, self.b, self.unit = products, gauge, form, b, unit
-        self.item = self.kernels.xp.from_host(
-            np.arange(len(b), dtype=float)
-        )  # positions in the caller's flattened batch
+        # Positions in the caller's flattened batch.
+        self.item = self.kernels.xp.from_host(np.arange(len(b), dtype=float))
         self.eps = eps  # the relative error of a product
         self.budget = budget  # bytes of working memory
 
