@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import math
 import os
@@ -5,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from numba.core.runtime import _nrt_python
 
 from torch_l1pareto.linop.planned import PlannedOp
 
@@ -23,6 +25,21 @@ def device(request):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def no_kernel_keeps_an_array():
+    """Helpers count no references, so one that receives a counted array would keep it for good."""
+
+    def held():
+        return _nrt_python.memsys_get_stats_mi_alloc() - _nrt_python.memsys_get_stats_mi_free()
+
+    _nrt_python.memsys_enable_stats()
+    before = held()
+    yield
+    if held() > before:
+        gc.collect()
+    assert held() <= before, "compiled code has not released an array"
 
 
 @pytest.fixture(scope="session")

@@ -40,6 +40,8 @@ def test_a_helper_called_from_python_raises():
         doubled(1)
 
 
+# Numba itself does not release the arguments of a function that raises.
+@pytest.mark.parametrize("no_kernel_keeps_an_array", ["unchecked"])
 def test_a_task_that_cannot_allocate_raises():
     with pytest.raises(MemoryError, match="ran out of memory"):
         kernel(np.zeros(2), 2**58)

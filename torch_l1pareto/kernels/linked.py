@@ -41,6 +41,9 @@ def linked(counted: bool) -> Any:
     return {"pipeline_class": _Linked, "no_cpython_wrapper": True, "_nrt": counted}
 
 
-def define(function: Any, counted: bool = False) -> Any:
-    """Numba's `overload`, with those options."""
-    return overload(function, jit_options=linked(counted))
+def define(function: Any, inline: bool = False) -> Any:
+    """Numba's `overload`, with those options.
+
+    One that returns an array must be `inline`: the result of a call is counted, and a `helper` would never release it.
+    """
+    return overload(function, jit_options=linked(counted=inline), inline="always" if inline else "never")

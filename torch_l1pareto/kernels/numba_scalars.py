@@ -60,7 +60,7 @@ define(soft)(
         else (lambda z, size, kept: math.copysign(kept, wide(z)))
     )
 )
-define(row, counted=True)(  # it returns an array, which a `helper` may not
+define(row, inline=True)(
     lambda array, item: (
         (lambda array, item: None) if array is numba.types.none else (lambda array, item: array[item % len(array)])
     )
