@@ -1,7 +1,6 @@
 """A mixed-radix complex FFT of a strip: n vectors, each of which holds the same row of several columns.
 
-So every butterfly is full width at any length. Numba's cache does not watch this file: after changing it, delete the
-`.nbi` files.
+So every butterfly is full width at any length.
 """
 
 from __future__ import annotations

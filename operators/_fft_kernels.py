@@ -1,7 +1,6 @@
 """A complex FFT over two or more axes, between two entrywise products.
 
-Library FFTs are several times slower at the sizes of MRI, which often have a large prime factor. Numba's cache does
-not watch this file for `_tile_kernels`: after changing it, delete the `.nbi` files.
+Library FFTs are several times slower at the sizes of MRI, which often have a large prime factor.
 """
 
 from __future__ import annotations

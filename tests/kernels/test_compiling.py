@@ -1,4 +1,7 @@
-"""The private parts of Numba that `linked` and `spread` rest on, so that a change in Numba shows here first."""
+"""The private parts of Numba that `linked`, `spread` and `caching` rest on, so that a change there shows here."""
+
+import subprocess
+import sys
 
 import numba
 import numpy as np
@@ -45,3 +48,43 @@ def test_a_helper_called_from_python_raises():
 def test_a_task_that_cannot_allocate_raises():
     with pytest.raises(MemoryError, match="ran out of memory"):
         kernel(np.zeros(2), 2**58)
+
+
+SOURCES = {
+    "constants": "STEP = 1",
+    "steps": """
+from torch_l1pareto.kernels import constants
+from torch_l1pareto.kernels.threads import helper
+advanced = helper(lambda value: value + constants.STEP)
+""",
+    "caller": """
+from torch_l1pareto.kernels.steps import (
+    advanced,
+)
+from torch_l1pareto.kernels.threads import serial
+@serial
+def kernel(value):
+    return advanced(value)
+""",
+}
+# Each pass imports the modules afresh, as a new process would.
+UPDATES = """
+import importlib, pathlib, sys
+from torch_l1pareto import kernels
+from torch_l1pareto.kernels import caching
+kernels.__path__.append(".")
+for step in 1, 1, 2, 2:
+    pathlib.Path("constants.py").write_text(f"STEP = {step}")
+    kernel = importlib.import_module("torch_l1pareto.kernels.caller").kernel
+    print(kernel(10), len(kernel.stats.cache_hits))
+    for name in "constants", "steps", "caller":
+        del sys.modules[f"torch_l1pareto.kernels.{name}"], vars(kernels)[name]
+    caching._stamp.cache_clear()
+"""
+
+
+def test_a_cached_kernel_is_compiled_again_only_when_a_file_that_it_draws_on_changes(tmp_path):
+    for name, source in SOURCES.items():
+        (tmp_path / f"{name}.py").write_text(source)
+    output = subprocess.check_output([sys.executable, "-B", "-c", UPDATES], cwd=tmp_path, text=True)
+    assert output.splitlines() == ["11 0", "11 1", "12 0", "12 1"]

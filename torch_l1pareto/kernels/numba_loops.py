@@ -186,7 +186,7 @@ def ascend(
 @helper
 def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array, peaks: Array) -> None:
     item, first, last = span(task, pieces, peaks.shape[1])
-    p, w, top = g[item], row(weights, item), np.int64(0)  # uncounted, as `row` is inlined
+    p, w, top = g[item], row(weights, item), np.int64(0)
     for block in range(first, last):
         peak = np.int64(0)
         for j in range(np.uint64(block * BLOCK), np.uint64(min((block + 1) * BLOCK, p.size))):

@@ -1,7 +1,4 @@
-"""What the compiled loops share: arithmetic on one real or complex entry, and the bookkeeping of a pass.
-
-Numba's cache does not watch this file: after changing it, delete the `.nbi` files.
-"""
+"""What the compiled loops share: arithmetic on one real or complex entry, and the bookkeeping of a pass."""
 
 from __future__ import annotations
 

@@ -155,7 +155,7 @@ def _work(
 ) -> None:  # fmt: skip
     """One pass over a piece; or all of them if it is a whole row, while that is in the cache."""
     item, piece = divmod(task, pieces)
-    k, o, w, m = numbers[item], out[item], row(weights, item), row(moduli, item)  # uncounted, as `row` is inlined
+    k, o, w, m = numbers[item], out[item], row(weights, item), row(moduli, item)
     while k[PHASE] != DONE:
         if k[PHASE] < TAIL:
             _ahead(k, runs[task], o, w, m, vectors, peaks, found[item], item, piece, pieces)

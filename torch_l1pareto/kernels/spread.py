@@ -1,8 +1,7 @@
 """`spread`, with which a Numba kernel runs tasks on several threads.
 
 A `prange` loop has Numba optimise its body three times over, and again for a serial twin: half of all compiling. So
-there is one such loop, `team`, which calls any body through a pointer. Numba's cache does not watch this file: after
-changing it, delete the `.nbi` files.
+there is one such loop, `team`, which calls any body through a pointer.
 """
 
 from __future__ import annotations

@@ -11,6 +11,7 @@ from typing import Any
 import numba
 import torch
 
+from torch_l1pareto.kernels.caching import cached
 from torch_l1pareto.kernels.linked import linked
 from torch_l1pareto.kernels.spread import TEAM_SIGNATURE, team
 
@@ -26,11 +27,8 @@ os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))  # Ope
 
 
 def serial(function: Callable[..., Any]) -> Any:
-    """Compile a single-threaded kernel. The cache watches only the kernel's own file: keep its helpers there."""
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(function, **_OPTIONS)
+    """Compile a single-threaded kernel."""
+    return cached(numba.njit(function, **_OPTIONS))
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -58,7 +56,7 @@ def _team() -> Any:
     numba.get_num_threads()  # starts them, which code from the cache might not
     try:
         return numba.cfunc(TEAM_SIGNATURE, parallel=True, cache=True)(team)
-    except RuntimeError:
+    except RuntimeError:  # nowhere to write the cache
         return numba.cfunc(TEAM_SIGNATURE, parallel=True)(team)
 
 

@@ -3,7 +3,7 @@
 Loops that read and write many rows of one array defeat the automatic vectoriser, and passing arrays between kernels
 costs atomic reference counts. So inner loops work on pointers into contiguous real arrays, in which complex numbers
 are adjacent pairs. Nothing checks bounds, and a pointer does not keep its array alive: take it from an argument of
-the kernel. Numba's cache does not watch this file: after changing it, delete the `.nbi` files.
+the kernel.
 """
 
 from __future__ import annotations
