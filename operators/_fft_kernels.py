@@ -63,67 +63,89 @@ def _gather(x: Pointer, index: Pointer, y: Pointer, points: int) -> None:
 
 
 @helper
-def _scatter(y: Pointer, index: Pointer, x: Pointer, points: int, size: int) -> None:
-    for i in range(0, size, lanes(x)):
-        store(x + i, size - i, zero(x))
+def _scatter(y: Pointer, index: Pointer, x: Pointer, points: int) -> None:
     for i in range(points):
         at = 2 * index[i]
         x[at], x[at + 1] = y[2 * i], y[2 * i + 1]
 
 
 @helper
+def _aligned(room: Array) -> Pointer:
+    """The first entry that starts a cache line."""
+    return pointer(room) + (-np.int64(room.ctypes.data) & 63) // room.itemsize
+
+
+@helper
+def _piece(size: int, piece: int, pieces: int) -> tuple[int, int]:
+    """Where a piece of `size` reals starts and stops, on whole vectors."""
+    vectors = -(-size // 16)
+    return min(16 * (vectors * piece // pieces), size), min(16 * (vectors * (piece + 1) // pieces), size)
+
+
+@helper
 def _run(
-    part: int, x: Array, before: Array, after: Array, y: Array, all_jobs: Array, cuts: Array, index: Array,
-    size: int, steps: Array, roots: Array, inverse: bool, all_work: Array,
+    part: int, x: Array, before: Array, after: Array, y: Array, jobs: Array, index: Array,
+    size: int, steps: Array, roots: Array, inverse: bool, planes: Array, strips: Array, first: int, last: int,
 ) -> None:  # fmt: skip
-    jobs, work = all_jobs[cuts[part] : cuts[part + 1]], all_work[part]
-    ndim, room = len(steps), (size + 15) & ~15
-    strip = pointer(work) + (-np.int64(work.ctypes.data) & 63) // work.itemsize  # on a cache line
-    free, busy = strip + (len(work) - 16 - 2 * room), strip + (len(work) - 16 - room)
-    points = index.shape[1]
-    x_size, y_size = 2 * points if points and inverse else size, 2 * points if points and not inverse else size
-    for job in range(len(jobs)):
+    """The stages `first` to `last` of a share of the jobs, which has a row of `planes`; or of a piece of its entries.
+
+    The stages are clearing for a scatter, the factor before, each axis, and the factor after. Jobs that go on with the
+    sum of an earlier share add up their part of it in the last of the `planes`.
+    """
+    pieces, ndim, points = len(strips) // len(planes), len(steps), index.shape[1]
+    share, piece = divmod(part, pieces)
+    start, stop = len(jobs) * share // len(planes), len(jobs) * (share + 1) // len(planes)
+    strip = _aligned(strips[part])
+    scattered, gathered = points > 0 and inverse, points > 0 and not inverse
+    x_size, y_size = 2 * points if scattered else size, 2 * points if gathered else size
+    for job in range(start, stop):
         source, result = pointer(x) + jobs[job, 0] * x_size, pointer(y) + jobs[job, 3] * y_size
-        j, k = jobs[job, 1], jobs[job, 2]
+        if start and jobs[job, 3] == jobs[start - 1, 3]:
+            result = pointer(planes[share, 2])
+        free, busy, j, k = _aligned(planes[share, 0]), _aligned(planes[share, 1]), jobs[job, 1], jobs[job, 2]
+        if first == 0 and scattered:
+            lo, hi = _piece(size, piece, pieces)
+            for i in range(lo, hi, lanes(busy)):
+                store(busy + i, hi - i, zero(busy))
         if j != NONE:
-            multiply(source, pointer(before) + j * x_size, busy, x_size, inverse, np.bool_(False))
-            if points and inverse:
-                _scatter(busy, pointer(index) + j * points, free, points, size)
-                free, busy = busy, free
+            if first <= 1 < last:
+                lo, hi = _piece(x_size, piece, pieces)
+                weighted = (free if scattered else busy) + lo
+                multiply(source + lo, pointer(before) + (j * x_size + lo), weighted, hi - lo, inverse, np.bool_(False))
+                if scattered:
+                    _scatter(weighted, pointer(index) + (j * points + lo // 2), busy, (hi - lo) // 2)
             source = busy
         for axis in range(ndim):
             target = result if axis == ndim - 1 and k == NONE else free
-            first_axis_last(source, target, size, pointer(steps[axis]), pointer(roots[axis]), strip, 0, 1)
+            if first <= 2 + axis < last:
+                first_axis_last(source, target, size, pointer(steps[axis]), pointer(roots[axis]), strip, piece, pieces)
             source, free, busy = target, busy, free
-        if k != NONE:
-            if points and not inverse:
-                _gather(source, pointer(index) + k * points, free, points)
+        if k != NONE and last > 2 + ndim:
+            lo, hi = _piece(y_size, piece, pieces)
+            if gathered:
+                _gather(source, pointer(index) + (k * points + lo // 2), free + lo, (hi - lo) // 2)
                 source = free
-            add = job > 0 and jobs[job, 3] == jobs[job - 1, 3]
-            multiply(source, pointer(after) + k * y_size, result, y_size, inverse, add)
+            add = job > start and jobs[job, 3] == jobs[job - 1, 3]
+            multiply(source + lo, pointer(after) + (k * y_size + lo), result + lo, hi - lo, inverse, add)
 
 
 @Threaded
 def _run_all(
-    team: int, x: Array, before: Array, after: Array, y: Array, jobs: Array, cuts: Array, index: Array,
-    size: int, steps: Array, roots: Array, inverse: bool, work: Array,
+    team: int, x: Array, before: Array, after: Array, y: Array, jobs: Array, index: Array,
+    size: int, steps: Array, roots: Array, inverse: bool, planes: Array, strips: Array,
 ) -> None:  # fmt: skip
-    spread(team, len(work), _run, (x, before, after, y, jobs, cuts, index, size, steps, roots, inverse, work))
-
-
-@helper
-def _share(part: int, x: Pointer, y: Pointer, size: int, steps: Array, roots: Array, work: Array) -> None:
-    first_axis_last(x, y, size, pointer(steps), pointer(roots), pointer(work[part]), part, len(work))
-
-
-@Threaded
-def _run_one(team: int, x: Array, y: Array, spare: Array, steps: Array, roots: Array, work: Array) -> None:
-    """The FFT of one plane, whose columns the threads share."""
-    source = pointer(x)
-    for axis in range(len(steps)):
-        target = pointer(y) if axis == len(steps) - 1 else pointer(spare[axis & 1])
-        spread(team, len(work), _share, (source, target, x.size, steps[axis], roots[axis], work))
-        source = target
+    first = 2 if jobs[0, 1] == NONE else 0 if inverse and index.size else 1
+    last = 2 + len(steps) + (jobs[0, 2] != NONE)
+    together = last - first if len(planes) == len(strips) else 1  # threads that share a plane wait for each other
+    arguments = x, before, after, y, jobs, index, size, steps, roots, inverse, planes, strips
+    for i in range(first, last, together):
+        spread(team, len(strips), _run, (*arguments, i, i + together))
+    for share in range(1, len(planes)):
+        start = len(jobs) * share // len(planes)
+        if jobs[start, 3] == jobs[start - 1, 3]:
+            total, rest = pointer(y) + jobs[start, 3] * size, pointer(planes[share, 2])
+            for i in range(0, size, lanes(total)):
+                store(total + i, size - i, load(total + i, size - i) + load(rest + i, size - i))
 
 
 @lru_cache(maxsize=256)
@@ -141,40 +163,27 @@ class Transform(NamedTuple):
     inverse: bool
 
     def __call__(
-        self,
-        x: Array,
-        y: Array,
-        jobs: Array,
-        before: Any = None,
-        after: Any = None,
-        run: int = 1,
-        index: Array = _WHOLE,
+        self, x: Array, y: Array, jobs: Array, before: Any = None, after: Any = None, index: Array = _WHOLE
     ) -> None:
         """For each row `(i, j, k, l)` of `jobs`, y[l] = after[k]·FFT(before[j]·x[i]), counting in planes.
 
-        The inverse conjugates both factors. Each `run` consecutive jobs may share an l, and are then summed. With an
-        `index`, the spectrum and its factor hold only the points that the factor's row of it lists.
+        The inverse conjugates both factors, and sums consecutive jobs that share an l. With an `index`, the spectrum
+        and its factor hold only the points that the factor's row of it lists.
         """
         real = self.roots.dtype
         x, y = x.reshape(-1).view(real), y.reshape(-1).view(real)
         before, after = (x if factor is None else factor.reshape(-1).view(real) for factor in (before, after))
-        runs = len(jobs) // run
-        threads = min(threads_for(len(jobs) * self.size), runs)
-        cuts = np.array([run * (runs * i // threads) for i in range(threads + 1)])
-        work = pool.empty((threads, 16 * (2 * (self.size // 16) + self.roots.shape[1] + 16)), real)
-        _run_all(threads, x, before, after, y, jobs, cuts, index, *self, work)
+        threads = threads_for(len(jobs) * self.size)
+        shares = min(threads, len(jobs))
+        threads -= threads % shares
+        planes = pool.empty((shares, 3, self.size + 16), real)
+        strips = pool.empty((threads, 16 * (self.roots.shape[1] + 16)), real)
+        _run_all(threads, x, before, after, y, jobs, index, *self, planes, strips)
 
     def each(self, x: Array, y: Array | None = None) -> Array:
         """The transform of every plane of a contiguous complex array, into y, which may be x."""
         y = pool.empty(x.shape, x.dtype) if y is None else y
-        real, planes, threads = self.roots.dtype, 2 * x.size // self.size, threads_for(self.size)
-        if planes < threads:
-            spare = pool.empty((min(len(self.steps) - 1, 2), self.size), real)
-            work = pool.empty((threads, 16 * (self.roots.shape[1] + 16)), real)
-            for source, target in zip(x.reshape(planes, -1).view(real), y.reshape(planes, -1).view(real), strict=True):
-                _run_one(threads, source, target, spare, self.steps, self.roots, work)
-        else:
-            self(x, y, _plain_jobs(planes))
+        self(x, y, _plain_jobs(2 * x.size // self.size))
         return y
 
 
@@ -220,23 +229,14 @@ class Encoding:
     def forward(self, x: Array) -> Array:
         batch, jobs, _ = self._jobs(leading_axes(x, self._shape))
         y = pool.empty((*batch, self._coils, *self._plane), self._maps.dtype)
-        self._there(np.ascontiguousarray(x, y.dtype), y, jobs, self._maps, self._mask, 1, self._index)
+        self._there(np.ascontiguousarray(x, y.dtype), y, jobs, self._maps, self._mask, self._index)
         return y
 
     def adjoint(self, y: Array) -> Array:
         batch, _, jobs = self._jobs(leading_axes(y, (self._coils, *self._plane)))
-        items, threads = math.prod(batch), threads_for(2 * self._coils * math.prod(batch + self._shape))
-        # With too few items to go round, threads share an item's coils, and their sums are added afterwards.
-        groups = next(g for g in range(-(-threads // items), 0, -1) if self._coils % g == 0)
-        if groups > 1:
-            jobs = jobs.copy()
-            jobs[:, 3] = np.arange(len(jobs)) // (self._coils // groups)
-        x = pool.empty((items, groups, *self._shape), self._maps.dtype)
-        self._back(
-            np.ascontiguousarray(y, x.dtype), x, jobs, self._mask, self._maps, self._coils // groups, self._index
-        )
-        with np.errstate(all="ignore"):
-            return sum((x[:, g] for g in range(1, groups)), x[:, 0]).reshape(batch + self._shape)
+        x = pool.empty(batch + self._shape, self._maps.dtype)
+        self._back(np.ascontiguousarray(y, x.dtype), x, jobs, self._mask, self._maps, self._index)
+        return x
 
 
 @lru_cache(maxsize=64)

@@ -1,6 +1,7 @@
 """The CPU kernels against the plain torch path, at sizes that fill vectors, leave remainders and use threads."""
 
 from functools import reduce
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,8 +10,10 @@ import torch
 
 from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
+from torch_l1pareto.operators import _fft_kernels
 from torch_l1pareto.operators._host_convolution import _Convolver
 from torch_l1pareto.operators.dct import _suits_torch
+from torch_l1pareto.solver.packing import Packing
 
 CPU = torch.device("cpu")
 
@@ -153,6 +156,8 @@ def test_kernels_of_any_scale_do_not_disturb_each_other(shape, size):
         lambda: ops.Blur((90, 101), torch.randn(5, 5)),
         lambda: ops.Blur.gaussian((131, 150), (1, 2), boundary="zero"),
         lambda: ops.Sense(torch.randn(4, 92, 90), torch.rand(92, 90) < 0.5),
+        lambda: ops.Sense(torch.randn(1, 135, 122), torch.rand(135, 122) < 0.5),
+        lambda: ops.Sense(torch.randn(3, 92, 90), torch.rand(92, 90) < 0.5),
         lambda: ops.Blur.gaussian((20, 41, 50), 1, boundary="reflect"),
         lambda: ops.Blur((210, 333), torch.randn(17, 14), "reflect"),
         lambda: ops.Blur(40_001, torch.randn(9)),
@@ -176,6 +181,23 @@ def test_two_threads(make):
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3, 7, 32])
+def test_ffts_are_shared_among_any_number_of_threads(threads, monkeypatch):
+    kernel = _fft_kernels._run_all.compiled
+    monkeypatch.setattr(_fft_kernels, "threads_for", lambda _: threads)
+    monkeypatch.setattr(_fft_kernels, "_run_all", lambda _, *arguments: kernel(0, *arguments))  # by turns, on one
+    for shape, coils, batch, dtype in product([(9, 14), (5, 6, 7)], [1, 5], [(), (3,)], [torch.cfloat, torch.cdouble]):
+        A = ops.Sense(torch.randn(coils, *shape, dtype=dtype), torch.rand(*batch, *shape) < 0.3, ndim=len(shape))
+        compare(A, batch, dtype)
+        compare(ops.Fourier(shape), batch, dtype)
+        packing, tol = Packing(*A._measured(), shape), 100 * torch.finfo(dtype).eps
+        forward, adjoint = A._torch_plan(dtype.to_real(), CPU)
+        x = torch.randn(*batch, *shape, dtype=dtype)
+        there, back = packing.A._plan(dtype.to_real(), CPU)
+        assert_close(there(x), packing.pack(forward(x)), tol)
+        assert_close(back(there(x)), adjoint(forward(x)), tol)
 
 
 def test_nan_spreads_without_a_warning():
