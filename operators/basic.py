@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_l1pareto.linop import entrywise
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, as_shape, broadcast_batches, with_precision
 from torch_l1pareto.linop.host import ArrayMap, is_eager, to_array
@@ -66,6 +67,14 @@ class Diagonal(PlannedOp):
         d = with_precision(self.diagonal, dtype, device)
         conjugate = d.conj().resolve_conj()
         return (lambda x: x * d), (lambda y: y * conjugate)
+
+    def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap]:
+        d = to_array(with_precision(self.diagonal, dtype))
+        conjugate = d.conj()
+        return (lambda x: entrywise.multiply(x, d)), (lambda y: entrywise.multiply(y, conjugate))
+
+    def _single_plan(self, dtype: torch.dtype) -> None:
+        return None
 
 
 def _flat_indices(index: Tensor, shape: Shape) -> Tensor:

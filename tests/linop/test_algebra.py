@@ -143,3 +143,17 @@ def test_gradients_reach_a_non_leaf_tensor():
     t = torch.tensor(0.5, requires_grad=True)
     (t * copy.deepcopy(ops.Matrix(2 * t * torch.eye(2))))(torch.tensor([3.0, 4.0])).sum().backward()
     assert t.grad == pytest.approx(14)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n", [5, 140_000])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_planned_algebra_is_the_plain_one_and_keeps_its_input(n, dtype, two_threads):
+    real, phases = ops.Diagonal(torch.randn(n)), ops.Diagonal(torch.randn(2, n, dtype=torch.complex64), ndim=1)
+    same = ops.Identity(n)
+    for A in phases, same + real + phases, 2j * same, hstack(same, phases, real), vstack(same, phases, -real):
+        for plan, plain, shape in zip(A._plan(dtype.to_real(), CPU), (A, A.H), (A.in_shape, A.out_shape), strict=True):
+            x = torch.randn(3, 1, *shape, dtype=dtype)
+            before = x.clone()
+            assert_close(torch.from_numpy(plan.on_arrays(x.numpy())), plain(x), 10 * torch.finfo(dtype).eps)
+            assert torch.equal(x, before)

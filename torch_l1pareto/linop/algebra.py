@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto.linop import entrywise
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, promote, real_dtype, with_precision
 from torch_l1pareto.linop.host import array_maps, on_host
@@ -30,6 +30,8 @@ def chain(maps: Sequence[Map]) -> Map:
 
 def add_up(maps: Sequence[Map]) -> Map:
     """The function that sums the results of `maps`."""
+    if arrays := array_maps(maps):
+        return on_host(lambda x: reduce(entrywise.add, (f(x) for f in arrays)))
     return reduce(lambda first, second: lambda x: first(x) + second(x), maps)
 
 
@@ -242,8 +244,8 @@ class Scaled(LinearOp):
         forward, adjoint = self.operand._plan(dtype, device)
         scale: Any = self.scale
         if not self._data and (arrays := array_maps((forward, adjoint))):
-            (f, g), quiet = arrays, np.errstate(all="ignore")
-            return on_host(quiet(lambda x: f(x) * scale)), on_host(quiet(lambda y: g(y * scale.conjugate())))
+            (f, g), multiply = arrays, entrywise.multiply
+            return on_host(lambda x: multiply(f(x), scale)), on_host(lambda y: g(multiply(y, scale.conjugate())))
         if self._data:
             scale = with_precision(scale.reshape(()), dtype, device)
         conjugate = _conjugate(scale)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from itertools import accumulate
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto.linop import entrywise
 from torch_l1pareto.linop.adapters import as_operator
 from torch_l1pareto.linop.algebra import Combination
 from torch_l1pareto.linop.base import LinearOp, Map
@@ -24,6 +26,7 @@ def _blockwise(
     """Apply `maps` to pieces of the shapes `split` (or all to the whole); concatenate (or sum) the results."""
     if xp is torch and (arrays := array_maps(maps)):
         return on_host(_blockwise(arrays, split, join, np))
+    add, concatenate = (torch.add, torch.cat) if xp is torch else (entrywise.add, entrywise.concatenate)
     ends = list(accumulate(map(math.prod, split or ()), initial=0))
     pieces = [(f, (..., slice(*ends[i : i + 2])), split[i]) for i, f in enumerate(maps)] if split else []
 
@@ -33,7 +36,7 @@ def _blockwise(
         else:
             results = [f(x[at] if len(shape) == 1 else x[at].reshape(x.shape[:-1] + shape)) for f, at, shape in pieces]
         if join is None:
-            return sum(results[1:], results[0])
+            return reduce(add, results)
         flat = [
             r if len(shape) == 1 else r.reshape(*r.shape[: r.ndim - len(shape)], math.prod(shape))
             for r, shape in zip(results, join, strict=True)
@@ -41,7 +44,7 @@ def _blockwise(
         if len({r.shape[:-1] for r in flat}) > 1:  # some parts have a batch of their own
             batch = broadcast_batches(*(r.shape[:-1] for r in flat))
             flat = [xp.broadcast_to(r, (*batch, r.shape[-1])) for r in flat]
-        return torch.cat(flat, -1) if xp is torch else np.concatenate(flat, -1)
+        return concatenate(flat, -1)
 
     return apply
 
