@@ -53,7 +53,11 @@ def pieces_for(items: int, threads: int) -> int:
 
 @cache
 def _team() -> Any:
-    numba.get_num_threads()  # starts them, which code from the cache might not
+    """The compiled `team`, with its threads started, which code from the cache might not do."""
+    before = torch.get_num_threads()
+    numba.get_num_threads()
+    if torch.get_num_threads() != before:  # starting Numba's pool resets their shared OpenMP count
+        torch.set_num_threads(before)
     try:
         return numba.cfunc(TEAM_SIGNATURE, parallel=True, cache=True)(team)
     except RuntimeError:  # nowhere to write the cache
@@ -69,15 +73,14 @@ class Threaded:
     def __call__(self, threads: int, *arguments: Any) -> Any:
         if threads == 1 or not _pool.acquire(blocking=False):
             return self.compiled(0, *arguments)
-        torch_threads = torch.get_num_threads()
-        numba_threads = threads if threads == _MOST else numba.get_num_threads()  # asking takes a microsecond
         try:
-            if numba_threads != threads:
-                numba.set_num_threads(threads)
-            return self.compiled(_team().address, *arguments)
+            address = _team().address
+            if threads == _MOST or (before := numba.get_num_threads()) == threads:  # asking takes a microsecond
+                return self.compiled(address, *arguments)
+            numba.set_num_threads(threads)
+            try:
+                return self.compiled(address, *arguments)
+            finally:
+                numba.set_num_threads(before)
         finally:
-            if numba_threads != threads:
-                numba.set_num_threads(numba_threads)
-            if torch.get_num_threads() != torch_threads:  # starting Numba's pool resets their shared OpenMP count
-                torch.set_num_threads(torch_threads)
             _pool.release()
