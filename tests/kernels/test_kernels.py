@@ -55,6 +55,22 @@ def test_a_projection_goes_on_past_a_threshold_that_only_looks_final(dtype, n, t
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "size, step, weight",
+    [(1, 1, None), (1, 1, 1), (1e25, 1, 1), (1e25, 1, 1e25), (1e-25, 1, 1e-25), (1e-25, 1, 1), (1e-8, 1e-44, 1e-8)],
+)
+def test_clipping_holds_at_any_scale(dtype, size, step, weight, two_threads):
+    p, z = (torch.randn(2, 40_001, dtype=dtype).numpy() * factor for factor in (size, size / step))
+    weights = None if weight is None else torch.randn(1, 40_001, dtype=dtype.to_real()).relu().numpy() * weight
+    steps = np.array([0.5, 2.0]) * step
+    c = p + steps[:, None] * z
+    expected = c * np.minimum(1, (1 if weights is None else weights) / abs(c))
+    found = NumbaKernels(False).clip(p, z, steps, weights)
+    assert abs(found - expected).max() <= 20 * torch.finfo(dtype).eps * abs(expected).max()
+    assert weights is None or not found[:, weights[0] == 0].any()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(1, 50), (3, 50), (1, 40_001), (3, 11_001)])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):

@@ -57,7 +57,10 @@ def test_groups_are_those_of_numpy(dim, dtype, items, weighted, two_threads):
         for found in (gauge.shrink(vector, numbers(theta)), gauge.project(vector, numbers((w * kept).sum(1)))):
             for field, expected in zip(found, (resized(kept), theta, (w * kept).sum(1)), strict=True):
                 assert_near(field, expected, dtype)
-        assert_near(gauge.clip(vector, vector, numbers(0 * theta)), resized(np.minimum(moduli, w)), dtype)
+        steps = np.arange(1.0, items + 1) / 4
+        start = kernels.combine((numbers(1 - 2 * steps), vector))
+        clipped = gauge.clip(start, kernels.combine((2.0, vector)), numbers(steps))
+        assert_near(clipped, resized(np.minimum(moduli, w)), dtype)
     assert np.array_equal(c.numpy(), values)
 
 

@@ -101,6 +101,38 @@ def stacked_resize(team: int, tasks: int, out: Array, c: Array, spent: Array, wa
 
 
 @helper
+def _stacked_clip(task: int, sums: Array, steps: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+    runs, factors = -(-p.shape[2] // _RUN), sums[task]
+    _, first, last = span(task, len(sums), len(p) * runs)
+    for job in range(first, last):
+        slab, lo = job // runs, job % runs * _RUN
+        step, n = steps[slab * len(steps) // len(p)], min(_RUN, p.shape[2] - lo)
+        for j in range(n):
+            factors[j] = 0
+        for entry in range(p.shape[1]):
+            o, q, r = out[slab, entry, lo:], p[slab, entry, lo:], z[slab, entry, lo:]
+            for j in range(n):
+                o[j] = value = wide(q[j]) + times(step, wide(r[j]))
+                factors[j] += inner(value, value)
+        if weights is not None:
+            w = weights[slab % len(weights), lo:]
+        for j in range(n):
+            size, weight = math.sqrt(factors[j]), 1.0
+            if weights is not None:
+                weight = np.float64(w[j])
+            factors[j] = weight / size if size > weight else 1.0
+        for entry in range(p.shape[1]):
+            o = out[slab, entry, lo:]
+            for j in range(n):
+                o[j] = times(factors[j], o[j])
+
+
+@Threaded
+def stacked_clip(team: int, sums: Array, steps: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+    spread(team, len(sums), _stacked_clip, (sums, steps, out, p, z, weights))
+
+
+@helper
 def _labelled_moduli(item: int, labels: Array, sums: Array, moduli: Array, c: Array) -> None:
     total, m, p = sums[item], moduli[item], c[item]
     for j in range(m.size):
@@ -182,6 +214,13 @@ class Stacked:
         out, threads, shape = empty(c.shape, c.dtype), threads_for(c.size), self._shape
         moduli = spent.reshape(-1, shape[2]), wanted.reshape(-1, shape[2])
         stacked_resize(threads, threads, out.reshape(shape), c.reshape(shape), *moduli)
+        return out
+
+    def clip(self, p: ndarray, z: ndarray, step: ndarray, weights: ndarray | None) -> ndarray:
+        """As `Kernels.clip`, for the groups. It is most of a step under total variation, so it takes one pass."""
+        out, threads, shape = empty(p.shape, p.dtype), threads_for(p.size), self._shape
+        weights = None if weights is None else weights.reshape(-1, shape[2])
+        stacked_clip(threads, np.empty((threads, _RUN)), step, *(v.reshape(shape) for v in (out, p, z)), weights)
         return out
 
 

@@ -117,7 +117,9 @@ class NumbaKernels(Kernels):
 
     def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
         out = empty(p.shape, p.dtype)
-        _launch(loops.clip, p, _table(len(p), step), out, p, z, weights)
+        arguments = p, _table(len(p), step), out, p, z, weights
+        if p.dtype != np.complex64 or _launch(loops.narrow_clip, *arguments).any():
+            _launch(loops.clip, *arguments)
         return out
 
     def measure(self, u: ndarray, v: ndarray) -> tuple[Numbers, Numbers]:

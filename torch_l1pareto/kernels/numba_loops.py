@@ -2,7 +2,7 @@
 
 Arrays are `(items, n)`. Each row is cut into `pieces` spans, so that one long row keeps all threads busy, and a task is
 one span. A kernel reads its per-item numbers from `numbers[item]` and writes its partial sums to `sums[task]`.
-Arithmetic is in double precision, whatever the arrays hold.
+Arithmetic is in double precision, whatever the arrays hold, but for `narrow_clip`.
 """
 
 from __future__ import annotations
@@ -13,6 +13,8 @@ from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, row, sof
 from torch_l1pareto.kernels.peaks import BLOCK
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
+
+_ONE, _LEAST = np.float32(1), np.float32(2.0**-60)  # the latter can be squared in single precision
 
 
 @helper
@@ -187,14 +189,17 @@ def ascend(
 def _dual_norm(task: int, pieces: int, sums: Array, g: Array, weights: Array, peaks: Array) -> None:
     item, first, last = span(task, pieces, peaks.shape[1])
     p, w, top = g[item], row(weights, item), np.int64(0)
+    squared = weights is None and np.iscomplexobj(g)  # one root for each block then does
     for block in range(first, last):
         peak = np.int64(0)
         for j in range(np.uint64(block * BLOCK), np.uint64(min((block + 1) * BLOCK, p.size))):
-            value = modulus(p[j])
+            value = inner(wide(p[j]), wide(p[j])) if squared else modulus(p[j])
             if weights is not None:
                 value /= w[j]
             # As integers, moduli keep their order, NaN is the largest, and the maximum vectorises.
             peak = max(peak, np.float64(value).view(np.int64) & 0x7FFF_FFFF_FFFF_FFFF)
+        if squared:
+            peak = np.float64(np.sqrt(np.int64(peak).view(np.float64))).view(np.int64)
         top, peaks[item, block] = max(top, peak), np.int64(peak).view(np.float64)
     sums[task, 0] = np.int64(top).view(np.float64)
 
@@ -267,6 +272,33 @@ def _clip(task: int, pieces: int, numbers: Array, out: Array, p: Array, z: Array
 @Threaded
 def clip(team: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
     spread(team, len(sums), _clip, (pieces, numbers, out, p, z, weights))
+
+
+@helper
+def _narrow_clip(
+    task: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array
+) -> None:
+    item, lo, hi = span(task, pieces, p.shape[1])
+    step, o, q, r = np.float32(numbers[item, 0]), out[item, lo:hi], p[item, lo:hi], z[item, lo:hi]
+    if weights is not None:
+        w = weights[item % len(weights), lo:hi]
+    unsafe = np.int32(step < _LEAST**2)
+    for j in range(o.size):
+        value, weight = q[j] + times(step, r[j]), _ONE
+        if weights is not None:
+            weight = w[j]
+        size = max(np.sqrt(inner(value, value)), _LEAST)
+        o[j] = times(weight / size if size > weight else _ONE, value)
+        unsafe = np.int32(unsafe | (size == np.float32(np.inf)) | ((weight > 0) & (weight < _LEAST)))
+    sums[task, 0] = unsafe
+
+
+@Threaded
+def narrow_clip(
+    team: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array
+) -> None:
+    """`clip` of complex64 in its own precision, at twice the speed. A sum above zero says that its range fell short."""
+    spread(team, len(sums), _narrow_clip, (pieces, sums, numbers, out, p, z, weights))
 
 
 @helper

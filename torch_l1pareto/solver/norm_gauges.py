@@ -146,6 +146,8 @@ class GroupGauge(ModulusGauge):
         return Gauge.value(self, self._moduli(x))
 
     def clip(self, p: Vector, z: Vector, step: Numbers) -> Vector:
+        if not isinstance(p, Tensor) and hasattr(self._compiled, "clip"):
+            return self._compiled.clip(p, z, self.kernels.xp.read(step), self.weights)
         c = self.kernels.combine((1.0, p), (step, z))
         moduli = self._moduli(c)
         if isinstance(moduli, Tensor):
