@@ -16,6 +16,7 @@ from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, pieces_for, threads_for
+from torch_l1pareto.linop.runs import runs
 
 Array = np.ndarray
 
@@ -89,9 +90,11 @@ def _table(n: int, real: Any) -> Array:
 def cosines_of_lines(x: Array, adjoint: bool) -> Array:
     """The DCT along the last axis of x."""
     lines = np.ascontiguousarray(x).reshape(-1, x.shape[-1])
-    y, table, threads = pool.empty(lines.shape, x.dtype), _table(x.shape[-1], x.dtype), threads_for(x.size)
-    pieces, pairs = pieces_for(len(lines), threads), torch.from_numpy(y.view(f"c{2 * x.itemsize}"))
-    _run(threads, pieces, _JOIN if adjoint else _REORDER, lines, y, table)
-    transformed = torch.fft.ifft(pairs, norm="forward") if adjoint else torch.fft.fft(pairs)
-    _run(threads, pieces, _RESTORE if adjoint else _SPLIT, transformed.contiguous().numpy().view(x.dtype), y, table)
+    y, table = pool.empty(lines.shape, x.dtype), _table(x.shape[-1], x.dtype)
+    for run in runs(len(lines), lines[0].nbytes):
+        out, threads = y[run], threads_for(x.size)
+        pieces, pairs = pieces_for(len(out), threads), torch.from_numpy(out.view(f"c{2 * x.itemsize}"))
+        _run(threads, pieces, _JOIN if adjoint else _REORDER, lines[run], out, table)
+        spectrum = torch.fft.ifft(pairs, norm="forward") if adjoint else torch.fft.fft(pairs)
+        _run(threads, pieces, _RESTORE if adjoint else _SPLIT, spectrum.contiguous().numpy().view(x.dtype), out, table)
     return y.reshape(x.shape)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, fft
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.linop.runs import runs
 from torch_l1pareto.operators._filter_kernels import shaped
 
 Array = np.ndarray
@@ -44,6 +45,10 @@ class Segments:
         self._responses: dict[tuple[int, int], Tensor] = {}  # by length and width
 
     def __call__(self, x: Array, y: Array, width: int, which: Array) -> None:
+        for run in runs(len(x), 2 * x[:1].nbytes):
+            self._correlate(x[run], y[run], width, which if len(which) == 1 else which[run])
+
+    def _correlate(self, x: Array, y: Array, width: int, which: Array) -> None:
         source, target = (torch.from_numpy(shaped(array, width, (len(x), -1))) for array in (x, y))
         (items, n), taps = target.shape, self._kernels.shape[1]
         length = best_segment(n, taps, items)[1]

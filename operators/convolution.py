@@ -136,7 +136,7 @@ class Convolution(PlannedOp):
             other = Convolution(turned(shape), self.kernel.movedim(-1, -ndim), self.boundary, turned(self.origin))
             plan = other._host_plan(dtype)
             return plan and turn_back(plan, shape)
-        kernel, by_torch = with_precision(self.kernel, dtype), partial(self._torch_plan, dtype, self.kernel.device)
+        kernel, by_torch = with_precision(self.kernel, dtype), partial(self._plan_in_runs, dtype)
         return host_plan(shape, to_array(kernel), self.origin, self.boundary, self._grid, by_torch)
 
 

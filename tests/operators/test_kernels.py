@@ -10,6 +10,8 @@ import torch
 
 from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
+from torch_l1pareto.kernels import pool
+from torch_l1pareto.linop import runs
 from torch_l1pareto.operators import _fft_kernels
 from torch_l1pareto.operators._host_convolution import _Convolver
 from torch_l1pareto.operators.dct import _suits_torch
@@ -198,6 +200,30 @@ def test_ffts_are_shared_among_any_number_of_threads(threads, monkeypatch):
         there, back = packing.A._plan(dtype.to_real(), CPU)
         assert_close(there(x), packing.pack(forward(x)), tol)
         assert_close(back(there(x)), adjoint(forward(x)), tol)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ops.Fourier(1018, centered=True),
+        lambda: ops.Sense(torch.randn(2, 4, 131), torch.rand(4, 131) < 0.5),
+        lambda: ops.Blur((30, 31), torch.randn(5, 5, dtype=torch.complex64), "reflect"),
+        lambda: ops.Blur((30, 31), torch.randn(7, 5, 5, dtype=torch.complex64)),
+        lambda: ops.Blur((32, 32), torch.randn(63, 63)),
+        lambda: ops.Blur(70_000, torch.randn(701), "zero"),
+        lambda: ops.Blur(70_000, torch.randn(7, 701), "reflect"),
+        lambda: ops.DCT(9000),
+    ],
+)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex64])
+def test_a_large_batch_is_taken_in_runs(make, dtype, monkeypatch):
+    A = make()
+    size = 2 * dtype.to_real().itemsize * np.prod(A.out_shape)
+    monkeypatch.setattr(runs, "_MAPPED", 5 * size)
+    monkeypatch.setattr(runs, "_RUN", 4 * size)
+    assert len(runs.runs(21, size)) == 6
+    with pool.pooling():
+        compare(A, (3, 7), dtype)
 
 
 def test_nan_spreads_without_a_warning():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch._C._functorch import is_legacy_batchedtensor
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import as_tensor, complex_dtype, promote, real_dtype
 from torch_l1pareto.linop.host import ArrayMap, is_eager, is_host_memory, is_plain, on_host
+from torch_l1pareto.linop.runs import in_runs
 
 _CPU = torch.device("cpu")
 
@@ -41,9 +43,18 @@ class PlannedOp(LinearOp):
         return device.type == "cpu" and is_eager() and all(is_plain(getattr(self, name)) for name in self._item_ndim)
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        if self._runs_on_host(device) and (plan := self._host_plan(dtype)):
-            return on_host(plan[0]), on_host(plan[1])
-        return self._torch_plan(dtype, device)
+        if not self._runs_on_host(device):
+            return self._torch_plan(dtype, device)
+        plan = self._host_plan(dtype)
+        return (on_host(plan[0]), on_host(plan[1])) if plan else self._plan_in_runs(dtype)
+
+    def _plan_in_runs(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        """The `_torch_plan` for plain CPU tensors."""
+        forward, adjoint = self._torch_plan(dtype, _CPU)
+        if self.batch_shape:
+            return forward, adjoint
+        size = 2 * dtype.itemsize * max(math.prod(self.in_shape), math.prod(self.out_shape))  # spectra are complex
+        return in_runs(forward, self.in_shape, size), in_runs(adjoint, self.out_shape, size)
 
     def _promoted(self, x: Tensor) -> Tensor:
         x = as_tensor(x, "x")
