@@ -90,9 +90,9 @@ def _table(n: int, real: Any) -> Array:
 def cosines_of_lines(x: Array, adjoint: bool) -> Array:
     """The DCT along the last axis of x."""
     lines = np.ascontiguousarray(x).reshape(-1, x.shape[-1])
-    y, table = pool.empty(lines.shape, x.dtype), _table(x.shape[-1], x.dtype)
+    y, table, threads = pool.empty(lines.shape, x.dtype), _table(x.shape[-1], x.dtype), threads_for(x.size)
     for run in runs(len(lines), lines[0].nbytes):
-        out, threads = y[run], threads_for(x.size)
+        out = y[run]
         pieces, pairs = pieces_for(len(out), threads), torch.from_numpy(out.view(f"c{2 * x.itemsize}"))
         _run(threads, pieces, _JOIN if adjoint else _REORDER, lines[run], out, table)
         spectrum = torch.fft.ifft(pairs, norm="forward") if adjoint else torch.fft.fft(pairs)

@@ -157,3 +157,9 @@ def test_planned_algebra_is_the_plain_one_and_keeps_its_input(n, dtype, two_thre
             before = x.clone()
             assert_close(torch.from_numpy(plan.on_arrays(x.numpy())), plain(x), 10 * torch.finfo(dtype).eps)
             assert torch.equal(x, before)
+
+
+def test_a_planned_diagonal_takes_bfloat16_from_a_users_operator():
+    d, x = torch.randn(2, 6)
+    A = ops.Diagonal(d) @ FunctionOp(torch.Tensor.bfloat16, torch.Tensor.bfloat16, 6, 6)
+    assert torch.equal(A._plan(torch.float32, CPU)[0](x), d * x.bfloat16())

@@ -44,6 +44,8 @@ def to_array(tensor: Tensor) -> np.ndarray:
         return tensor.numpy()
     except RuntimeError:
         return tensor.resolve_conj().resolve_neg().numpy()
+    except TypeError:  # a user's operator may return bfloat16, which NumPy lacks
+        return tensor.to(torch.promote_types(tensor.dtype, torch.float32)).numpy()
 
 
 def on_host(function: ArrayMap) -> Callable[[Tensor], Tensor]:
