@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
@@ -78,8 +79,8 @@ def _aligned(room: Array) -> Pointer:
 @helper
 def _piece(size: int, piece: int, pieces: int) -> tuple[int, int]:
     """Where a piece of `size` reals starts and stops, on whole vectors."""
-    vectors = -(-size // 16)
-    return min(16 * (vectors * piece // pieces), size), min(16 * (vectors * (piece + 1) // pieces), size)
+    _, first, last = span(piece, pieces, -(-size // 16))
+    return min(16 * first, size), min(16 * last, size)
 
 
 @helper
@@ -94,7 +95,7 @@ def _run(
     """
     pieces, ndim, points = len(strips) // len(planes), len(steps), index.shape[1]
     share, piece = divmod(part, pieces)
-    start, stop = len(jobs) * share // len(planes), len(jobs) * (share + 1) // len(planes)
+    _, start, stop = span(share, len(planes), len(jobs))
     strip = _aligned(strips[part])
     scattered, gathered = points > 0 and inverse, points > 0 and not inverse
     x_size, y_size = 2 * points if scattered else size, 2 * points if gathered else size
@@ -141,7 +142,7 @@ def _run_all(
     for i in range(first, last, together):
         spread(team, len(strips), _run, (*arguments, i, i + together))
     for share in range(1, len(planes)):
-        start = len(jobs) * share // len(planes)
+        start = span(share, len(planes), len(jobs))[1]
         if jobs[start, 3] == jobs[start - 1, 3]:
             total, rest = pointer(y) + jobs[start, 3] * size, pointer(planes[share, 2])
             for i in range(0, size, lanes(total)):

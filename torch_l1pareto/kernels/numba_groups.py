@@ -217,7 +217,7 @@ class Stacked:
         return out
 
     def clip(self, p: ndarray, z: ndarray, step: ndarray, weights: ndarray | None) -> ndarray:
-        """As `Kernels.clip`, for the groups. It is most of a step under total variation, so it takes one pass."""
+        """As `Kernels.clip`, for the groups. Every step under total variation needs it, so it takes one pass."""
         out, threads, shape = empty(p.shape, p.dtype), threads_for(p.size), self._shape
         weights = None if weights is None else weights.reshape(-1, shape[2])
         stacked_clip(threads, np.empty((threads, _RUN)), step, *(v.reshape(shape) for v in (out, p, z)), weights)
