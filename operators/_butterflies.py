@@ -37,6 +37,12 @@ def _put(at: Pointer, v: Any, roots: Pointer, power: int) -> None:
 
 
 @helper
+def _turned(angle: int, by: int, n: int) -> int:
+    """An offset into the n complex roots of unity, moved on by less than a turn."""
+    return angle + by - (2 * n if angle + by >= 2 * n else 0)
+
+
+@helper
 def _butterfly_of_four(at: Pointer, gap: int) -> tuple[Any, ...]:
     V = lanes(at)
     a, b, c, d = load(at, V), load(at + gap, V), load(at + 2 * gap, V), load(at + 3 * gap, V)
@@ -104,15 +110,20 @@ def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
                     store(spare + (2 * r - 1) * V, V, times_i(b - c))
                     even += b + c
                 store(at, V, even)
-                for k in range(1, (p + 1) >> 1):
-                    even, odd, angle = a, zero(strip), 0
+                # Two outputs share the loads. If one is left over, its partner is its mirror image.
+                for k in range(1, (p + 1) >> 1, 2):
+                    even, odd, next_even, next_odd, angle, next_angle = a, zero(strip), a, zero(strip), 0, 0
                     for r in range(p >> 1):
-                        angle += k * unit
-                        angle -= 2 * n if angle >= 2 * n else 0
-                        even += load(spare + 2 * r * V, V) * repeat(roots + angle)
-                        odd += load(spare + (2 * r + 1) * V, V) * repeat(roots + angle + 1)
+                        angle, next_angle = _turned(angle, k * unit, n), _turned(next_angle, (k + 1) * unit, n)
+                        b, c = load(spare + 2 * r * V, V), load(spare + (2 * r + 1) * V, V)
+                        even += b * repeat(roots + angle)
+                        odd += c * repeat(roots + angle + 1)
+                        next_even += b * repeat(roots + next_angle)
+                        next_odd += c * repeat(roots + next_angle + 1)
                     _put(at + k * gap, even + odd, roots, k * w)
                     _put(at + (p - k) * gap, even - odd, roots, (p - k) * w)
+                    _put(at + (k + 1) * gap, next_even + next_odd, roots, (k + 1) * w)
+                    _put(at + (p - k - 1) * gap, next_even - next_odd, roots, (p - k - 1) * w)
 
 
 @helper
