@@ -75,7 +75,7 @@ def _stand_up(x: Pointer, strip: Pointer, line: int, lines: int, rows: int, n: i
             store(strip + (k + i) * V, V, u)
             store(strip + (k + i + (V >> 1)) * V, V, v)
     for k in range(0, n, V >> 1):
-        transpose(strip + k * V)
+        transpose(strip + k * V, V, strip + k * V, V)
 
 
 @helper
@@ -83,7 +83,7 @@ def _lay_down(y: Pointer, strip: Pointer, line: int, lines: int, rows: int, n: i
     """The inverse of `_stand_up`."""
     V = lanes(y)
     for k in range(0, n, V >> 1):
-        transpose(strip + k * V)
+        transpose(strip + k * V, V, strip + k * V, V)
     for i in range(V >> 1):
         start, first, second = _line(line + i, lines, rows, n, width)
         for k in range(0, n, V):

@@ -17,13 +17,12 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
-from torch_l1pareto.linop.simd import Pointer, lanes, load, parts, pointer, repeat, store, times_i, transpose, zero
+from torch_l1pareto.linop.simd import Pointer, lanes, load, parts, pointer, repeat, store, times_i, transpose
 from torch_l1pareto.operators._butterflies import is_smooth, positions, radices, roots_of_unity, transform_strip
 
 Array = np.ndarray
 
 NONE = -1  # in a job, no factor
-_WHOLE = np.empty((1, 0), np.int64)  # as an index of points, all of them
 
 
 @helper
@@ -39,9 +38,12 @@ def first_axis_last(
             store(strip + i * V, V, scale * load(x + 2 * (steps[1 + i] * m + column), 2 * (m - column)))
         transform_strip(strip, n, steps + (2 * n + 1), roots)
         for k in range(0, n, side):
+            if k + side <= n and column + side <= m:
+                transpose(strip, steps + (1 + n + k), y + 2 * (column * n + k), 2 * n)
+                continue
             for i in range(side):
                 store(tile + i * V, V, load(strip + steps[1 + n + min(k + i, n - 1)] * V, V))
-            transpose(tile)
+            transpose(tile, V, tile, V)
             for i in range(side):
                 if column + i < m:
                     store(y + 2 * ((column + i) * n + k), 2 * (n - k), load(tile + i * V, V))
@@ -57,21 +59,7 @@ def multiply(x: Pointer, w: Pointer, y: Pointer, size: int, conjugate: bool, add
 
 
 @helper
-def _gather(x: Pointer, index: Pointer, y: Pointer, points: int) -> None:
-    for i in range(points):
-        at = 2 * index[i]
-        y[2 * i], y[2 * i + 1] = x[at], x[at + 1]
-
-
-@helper
-def _scatter(y: Pointer, index: Pointer, x: Pointer, points: int) -> None:
-    for i in range(points):
-        at = 2 * index[i]
-        x[at], x[at + 1] = y[2 * i], y[2 * i + 1]
-
-
-@helper
-def _aligned(room: Array) -> Pointer:
+def aligned(room: Array) -> Pointer:
     """The first entry that starts a cache line."""
     return pointer(room) + (-np.int64(room.ctypes.data) & 63) // room.itemsize
 
@@ -85,60 +73,45 @@ def _piece(size: int, piece: int, pieces: int) -> tuple[int, int]:
 
 @helper
 def _run(
-    part: int, x: Array, before: Array, after: Array, y: Array, jobs: Array, index: Array,
+    part: int, x: Array, before: Array, after: Array, y: Array, jobs: Array,
     size: int, steps: Array, roots: Array, inverse: bool, planes: Array, strips: Array, first: int, last: int,
 ) -> None:  # fmt: skip
     """The stages `first` to `last` of a share of the jobs, which has a row of `planes`; or of a piece of its entries.
 
-    The stages are clearing for a scatter, the factor before, each axis, and the factor after. Jobs that go on with the
-    sum of an earlier share add up their part of it in the last of the `planes`.
+    The stages are the factor before, each axis, and the factor after. Jobs that go on with the sum of an earlier share
+    add up their part of it in the last of the `planes`.
     """
-    pieces, ndim, points = len(strips) // len(planes), len(steps), index.shape[1]
+    pieces, ndim = len(strips) // len(planes), len(steps)
     share, piece = divmod(part, pieces)
     _, start, stop = span(share, len(planes), len(jobs))
-    strip = _aligned(strips[part])
-    scattered, gathered = points > 0 and inverse, points > 0 and not inverse
-    x_size, y_size = 2 * points if scattered else size, 2 * points if gathered else size
+    strip, (lo, hi) = aligned(strips[part]), _piece(size, piece, pieces)
     for job in range(start, stop):
-        source, result = pointer(x) + jobs[job, 0] * x_size, pointer(y) + jobs[job, 3] * y_size
+        source, result = pointer(x) + jobs[job, 0] * size, pointer(y) + jobs[job, 3] * size
         if start and jobs[job, 3] == jobs[start - 1, 3]:
             result = pointer(planes[share, 2])
-        free, busy, j, k = _aligned(planes[share, 0]), _aligned(planes[share, 1]), jobs[job, 1], jobs[job, 2]
-        if first == 0 and scattered:
-            lo, hi = _piece(size, piece, pieces)
-            for i in range(lo, hi, lanes(busy)):
-                store(busy + i, hi - i, zero(busy))
+        free, busy, j, k = aligned(planes[share, 0]), aligned(planes[share, 1]), jobs[job, 1], jobs[job, 2]
         if j != NONE:
-            if first <= 1 < last:
-                lo, hi = _piece(x_size, piece, pieces)
-                weighted = (free if scattered else busy) + lo
-                multiply(source + lo, pointer(before) + (j * x_size + lo), weighted, hi - lo, inverse, np.bool_(False))
-                if scattered:
-                    _scatter(weighted, pointer(index) + (j * points + lo // 2), busy, (hi - lo) // 2)
+            if first == 0:
+                multiply(source + lo, pointer(before) + (j * size + lo), busy + lo, hi - lo, inverse, np.bool_(False))
             source = busy
         for axis in range(ndim):
             target = result if axis == ndim - 1 and k == NONE else free
-            if first <= 2 + axis < last:
+            if first <= 1 + axis < last:
                 first_axis_last(source, target, size, pointer(steps[axis]), pointer(roots[axis]), strip, piece, pieces)
             source, free, busy = target, busy, free
-        if k != NONE and last > 2 + ndim:
-            lo, hi = _piece(y_size, piece, pieces)
-            if gathered:
-                _gather(source, pointer(index) + (k * points + lo // 2), free + lo, (hi - lo) // 2)
-                source = free
+        if k != NONE and last > 1 + ndim:
             add = job > start and jobs[job, 3] == jobs[job - 1, 3]
-            multiply(source + lo, pointer(after) + (k * y_size + lo), result + lo, hi - lo, inverse, add)
+            multiply(source + lo, pointer(after) + (k * size + lo), result + lo, hi - lo, inverse, add)
 
 
 @Threaded
 def _run_all(
-    team: int, x: Array, before: Array, after: Array, y: Array, jobs: Array, index: Array,
+    team: int, x: Array, before: Array, after: Array, y: Array, jobs: Array,
     size: int, steps: Array, roots: Array, inverse: bool, planes: Array, strips: Array,
 ) -> None:  # fmt: skip
-    first = 2 if jobs[0, 1] == NONE else 0 if inverse and index.size else 1
-    last = 2 + len(steps) + (jobs[0, 2] != NONE)
+    first, last = 1 if jobs[0, 1] == NONE else 0, 1 + len(steps) + (jobs[0, 2] != NONE)
     together = last - first if len(planes) == len(strips) else 1  # threads that share a plane wait for each other
-    arguments = x, before, after, y, jobs, index, size, steps, roots, inverse, planes, strips
+    arguments = x, before, after, y, jobs, size, steps, roots, inverse, planes, strips
     for i in range(first, last, together):
         spread(team, len(strips), _run, (*arguments, i, i + together))
     for share in range(1, len(planes)):
@@ -163,13 +136,10 @@ class Transform(NamedTuple):
     roots: Array  # for each axis: the n roots of unity, then 1/√n
     inverse: bool
 
-    def __call__(
-        self, x: Array, y: Array, jobs: Array, before: Any = None, after: Any = None, index: Array = _WHOLE
-    ) -> None:
+    def __call__(self, x: Array, y: Array, jobs: Array, before: Any = None, after: Any = None) -> None:
         """For each row `(i, j, k, l)` of `jobs`, y[l] = after[k]·FFT(before[j]·x[i]), counting in planes.
 
-        The inverse conjugates both factors, and sums consecutive jobs that share an l. With an `index`, the spectrum
-        and its factor hold only the points that the factor's row of it lists.
+        The inverse conjugates both factors, and sums consecutive jobs that share an l.
         """
         real = self.roots.dtype
         x, y = x.reshape(-1).view(real), y.reshape(-1).view(real)
@@ -179,7 +149,7 @@ class Transform(NamedTuple):
         threads -= threads % shares
         planes = pool.empty((shares, 3, self.size + 16), real)
         strips = pool.empty((threads, 16 * (self.roots.shape[1] + 16)), real)
-        _run_all(threads, x, before, after, y, jobs, index, *self, planes, strips)
+        _run_all(threads, x, before, after, y, jobs, *self, planes, strips)
 
     def each(self, x: Array, y: Array | None = None) -> Array:
         """The transform of every plane of a contiguous complex array, into y, which may be x."""
@@ -211,32 +181,26 @@ def transforms(shape: Shape, real: Any, centred: bool) -> tuple[Transform, Trans
 
 
 class Encoding:
-    """x ↦ mask·FFT(maps·x) and its adjoint, for complex `(*batch, coils, *shape)` maps and `(*batch, *shape)` mask.
+    """x ↦ mask·FFT(maps·x) and its adjoint, for complex `(*batch, coils, *shape)` maps and `(*batch, *shape)` mask."""
 
-    With an `index`, `(*batch, points)`, the mask has that shape too, and a plane of k-space has those points alone.
-    """
-
-    def __init__(self, maps: Array, mask: Array, ndim: int, index: Array | None = None) -> None:
+    def __init__(self, maps: Array, mask: Array, ndim: int) -> None:
         self._maps, self._mask, self._ndim = maps, mask, ndim
         self._coils, self._shape = maps.shape[-ndim - 1], maps.shape[-ndim:]
-        self._plane = self._shape if index is None else index.shape[-1:]
-        self._index = _WHOLE if index is None else np.ascontiguousarray(index).reshape(-1, *self._plane)
         self._there, self._back = transforms(self._shape, maps.real.dtype, True)
 
     def _jobs(self, batch: Shape) -> tuple[Shape, Array, Array]:
-        masks = self._mask.shape[: -len(self._plane)]
-        return _encoding_jobs(batch, self._maps.shape[: -self._ndim - 1], masks, self._coils)
+        return _encoding_jobs(batch, self._maps.shape[: -self._ndim - 1], self._mask.shape[: -self._ndim], self._coils)
 
     def forward(self, x: Array) -> Array:
         batch, jobs, _ = self._jobs(leading_axes(x, self._shape))
-        y = pool.empty((*batch, self._coils, *self._plane), self._maps.dtype)
-        self._there(np.ascontiguousarray(x, y.dtype), y, jobs, self._maps, self._mask, self._index)
+        y = pool.empty((*batch, self._coils, *self._shape), self._maps.dtype)
+        self._there(np.ascontiguousarray(x, y.dtype), y, jobs, self._maps, self._mask)
         return y
 
     def adjoint(self, y: Array) -> Array:
-        batch, _, jobs = self._jobs(leading_axes(y, (self._coils, *self._plane)))
+        batch, _, jobs = self._jobs(leading_axes(y, (self._coils, *self._shape)))
         x = pool.empty(batch + self._shape, self._maps.dtype)
-        self._back(np.ascontiguousarray(y, x.dtype), x, jobs, self._mask, self._maps, self._index)
+        self._back(np.ascontiguousarray(y, x.dtype), x, jobs, self._mask, self._maps)
         return x
 
 

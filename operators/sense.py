@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import reduce
 from typing import Any
 
@@ -139,16 +140,20 @@ class Sense(PlannedOp):
         if not self._runs_on_host(self.maps.device):
             return None
         from torch_l1pareto.operators._fft_kernels import suits
+        from torch_l1pareto.operators._packed_encoding import readout_of
 
-        ndim = len(self.in_shape)
-        mask = self.mask.detach().expand(self.mask.shape[:-ndim] + self.in_shape).flatten(-ndim)
-        unmeasured = (mask == 0).numpy()
-        points = mask.shape[-1] - int(unmeasured.sum(-1).min())
-        if not (suits(self.in_shape) and 0 < points <= _WORTH_PACKING * mask.shape[-1]):
+        ndim, size = len(self.in_shape), math.prod(self.in_shape)
+        mask = self.mask.detach().expand(self.mask.shape[:-ndim] + self.in_shape)
+        measured, batch = mask.bool().numpy(), mask.shape[:-ndim]
+        points = int(np.count_nonzero(measured.reshape(-1, size), 1).max())
+        if not (suits(self.in_shape) and 0 < points <= _WORTH_PACKING * size):
             return None
+        readout = readout_of(measured, ndim)
         # An item with fewer points than another is filled up with unmeasured ones.
-        index = torch.from_numpy(unmeasured.argsort(kind="stable")[..., :points].copy())
-        return _PackedSense(self.maps, mask.gather(-1, index), index, ndim), index
+        unmeasured = ~np.moveaxis(measured, readout - ndim, -1).reshape(*batch, size)
+        order = torch.from_numpy(unmeasured.argsort(kind="stable")[..., :points].copy())
+        index = torch.arange(size).reshape(self.in_shape).movedim(readout, -1).take(order)
+        return _PackedSense(self.maps, mask.flatten(-ndim).gather(-1, index), order, ndim, readout), index
 
     @property
     def gram(self) -> LinearOp:
@@ -164,24 +169,24 @@ class Sense(PlannedOp):
 
 
 class _PackedSense(LinearOp):
-    """`Sense` onto `(coils, points)`: the points `index` of the flattened k-space, times `weights`."""
+    """`Sense` onto `(coils, points)`: see `PackedEncoding`."""
 
     _declares_batch = True
     maps: Tensor
     weights: Tensor
     index: Tensor
 
-    def __init__(self, maps: Tensor, weights: Tensor, index: Tensor, ndim: int) -> None:
+    def __init__(self, maps: Tensor, weights: Tensor, index: Tensor, ndim: int, readout: int) -> None:
         super().__init__(maps.shape[-ndim:], (maps.shape[-ndim - 1], index.shape[-1]))
-        self._item_ndim = {"maps": ndim + 1, "weights": 1, "index": 1}
+        self._item_ndim, self.readout = {"maps": ndim + 1, "weights": 1, "index": 1}, readout
         for name, tensor in zip(self._item_ndim, (maps.detach(), weights, index), strict=True):
             self._register(name, tensor)
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        from torch_l1pareto.operators._fft_kernels import Encoding
+        from torch_l1pareto.operators._packed_encoding import PackedEncoding
 
-        maps, weights = (as_complex(to_array(tensor), dtype) for tensor in (self.maps, self.weights))
-        encoding = Encoding(maps, weights, len(self.in_shape), self.index.numpy())
+        maps = as_complex(to_array(self.maps), dtype)
+        encoding = PackedEncoding(maps, to_array(self.weights), self.index.numpy(), len(self.in_shape), self.readout)
         return on_host(encoding.forward), on_host(encoding.adjoint)
 
 

@@ -115,10 +115,10 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
 
 
 def _solve_system(
-    system: Conditions, g_bar: Tensor, options: Options, patience: Tensor
+    system: Conditions, products: Products, g_bar: Tensor, options: Options, patience: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
     """p, Ap, q, and the relative residual where the iterations ran out."""
-    kernels, products, xp = system.kernels, system.products, system.kernels.xp
+    kernels, xp = system.kernels, system.kernels.xp
     rhs = kernels.to_tensor(system.transform(kernels.from_tensor(g_bar)))
     unit = unit_of(rhs)
     rhs = rhs * (1 / unit)
@@ -142,14 +142,17 @@ def _solve_system(
 
 
 def solve_backward(
-    request: Request, options: Options, products: Products, terms: Terms, point: Point, data: Data
+    request: Request, options: Options, products: Products, gram: Products, terms: Terms, point: Point, data: Data
 ) -> tuple[Gradients, np.ndarray]:
-    """The gradients, and the relative residual where the solve failed. Every tensor is `(items, -1)`."""
+    """The gradients, and the relative residual where the solve failed. Every tensor is `(items, -1)`.
+
+    `gram` has the same AᴴA as `products`, and may do without the rows that a mask zeroes.
+    """
     kernels, r, w = products.kernels, point.r, data.weights
     u, moduli, free, lam, bound, fitted = _face(request, options, kernels, terms, point, data)
     s, rnorm = u * terms.spread(w), length(kernels, r)
     curvature = torch.where(free & (moduli > 0), lam * w / moduli, 0)
-    system = Conditions(products, terms, u, free, data.columns, curvature, s * bound)
+    system = Conditions(gram, terms, u, free, data.columns, curvature, s * bound)
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
@@ -157,7 +160,7 @@ def solve_backward(
     # causes a far larger error than a rougher solve does. On a small problem the steps are cheap enough anyway.
     patience = (point.iterations // 2).clamp(min=_CHEAP_ENTRIES // u.shape[1]).to(rnorm.dtype)
     patience = patience.masked_fill((point.gap <= options.tol) | (options.tol > 1e-4), math.inf)
-    p, Ap, q, failure = _solve_system(system, g_bar, options, patience.flatten())
+    p, Ap, q, failure = _solve_system(system, products, g_bar, options, patience.flatten())
 
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along

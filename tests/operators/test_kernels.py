@@ -15,7 +15,6 @@ from torch_l1pareto.linop import runs
 from torch_l1pareto.operators import _fft_kernels
 from torch_l1pareto.operators._host_convolution import _Convolver
 from torch_l1pareto.operators.dct import _suits_torch
-from torch_l1pareto.solver.packing import Packing
 
 CPU = torch.device("cpu")
 
@@ -194,12 +193,6 @@ def test_ffts_are_shared_among_any_number_of_threads(threads, monkeypatch):
         A = ops.Sense(torch.randn(coils, *shape, dtype=dtype), torch.rand(*batch, *shape) < 0.3, ndim=len(shape))
         compare(A, batch, dtype)
         compare(ops.Fourier(shape), batch, dtype)
-        packing, tol = Packing(*A._measured(), shape), 100 * torch.finfo(dtype).eps
-        forward, adjoint = A._torch_plan(dtype.to_real(), CPU)
-        x = torch.randn(*batch, *shape, dtype=dtype)
-        there, back = packing.A._plan(dtype.to_real(), CPU)
-        assert_close(there(x), packing.pack(forward(x)), tol)
-        assert_close(back(there(x)), adjoint(forward(x)), tol)
 
 
 @pytest.mark.parametrize(

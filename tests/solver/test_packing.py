@@ -71,3 +71,15 @@ def test_a_subclass_that_rewrites_its_products_is_obeyed():
     sense, b = scan((), (), "points")
     found = l1.bpdn(Doubled(sense.maps, sense.mask), b, 0.5, tol=1e-9)
     torch.testing.assert_close(2 * found.x, l1.bpdn(sense, b, 0.5, tol=1e-9).x, rtol=0, atol=1e-5)
+
+
+def test_gradients_are_those_of_the_whole_operator():
+    sense, b = scan((3,), (3,), "weights")
+    towards = torch.randn(3, *SHAPE, dtype=b.dtype)
+    towards[1] = 0  # so that the backward solve leaves an item out
+
+    def gradient(A):
+        given = b.clone().requires_grad_()
+        return torch.autograd.grad(l1.penalized(A, given, 0.05, tol=1e-13).x, given, towards)[0]
+
+    torch.testing.assert_close(gradient(sense), gradient(hidden(sense)), rtol=0, atol=1e-5)

@@ -198,6 +198,13 @@ def store(builder: Any, _: Any, p: Any, count: Any, v: Any) -> None:
             _store_part(builder, p, count, v)
 
 
+@_primitive(lambda source, target: types.none, _Pointer, _Pointer)
+def copy_pair(builder: Any, _: Any, source: Any, target: Any) -> None:
+    """copy_pair(source, target): one complex number, in one move."""
+    pair = ir.VectorType(source.type.pointee, 2).as_pointer()
+    builder.store(builder.load(builder.bitcast(source, pair), align=1), builder.bitcast(target, pair), align=1)
+
+
 @_primitive(lambda v, array: array.dtype, _Vector, types.Array)
 def total(builder: Any, number: Any, v: Any, array: Any) -> Any:
     """total(v, array): the sum of the numbers in v, which are real or complex as those of the array are."""
@@ -279,17 +286,43 @@ def deinterleave(builder: Any, _: Any, a: Any, b: Any, width: Any) -> Any:
     return _by_width(builder, a, b, width, lambda order: [order.index(lane) for lane in range(len(order))])
 
 
-@_primitive(lambda p: types.none, _Pointer)
-def transpose(builder: Any, _: Any, p: Any) -> None:
-    """transpose(p): in place, the square of complex numbers whose rows are consecutive vectors."""
-    vector = _vector_at(p)
-    side, order = vector.count // 2, _zipped(vector.count, 2)
-    addresses = [builder.gep(builder.bitcast(p, vector.as_pointer()), [_INT32(i)]) for i in range(side)]
-    rows = [builder.load(address, align=1) for address in addresses]
-    for _ in range(side.bit_length() - 1):
-        rows = [row for i in range(side // 2) for row in _rearranged(builder, rows[i], rows[i + side // 2], order)]
-    for row, address in zip(rows, addresses, strict=True):
-        builder.store(row, address, align=1)
+def _rows(builder: Any, p: Any, where: Any, count: int) -> list[Any]:
+    if not isinstance(where.type, ir.PointerType):
+        return [builder.gep(p, [builder.mul(where, where.type(i))]) for i in range(count)]
+    numbers = [builder.load(builder.gep(where, [_INT32(i)])) for i in range(count)]
+    return [builder.gep(p, [builder.mul(number, number.type(_vector_at(p).count))]) for number in numbers]
+
+
+@_primitive(lambda source, rows, target, columns: types.none, _Pointer, types.Any, _Pointer, types.Any)
+def transpose(builder: Any, _: Any, source: Any, rows: Any, target: Any, columns: Any) -> None:
+    """transpose(source, rows, target, columns): a square of complex numbers whose rows are vectors; it may be in place.
+
+    `rows` and `columns` are each a pitch in elements, or a pointer to the numbers of the vectors.
+    """
+    vector = _vector_at(source)
+    side = vector.count // 2
+    sources, targets = _rows(builder, source, rows, side), _rows(builder, target, columns, side)
+
+    def at(row: Any, column: int, count: int) -> Any:
+        kind = ir.VectorType(vector.element, count)
+        return builder.bitcast(builder.gep(row, [_INT32(2 * column)]), kind.as_pointer())
+
+    def pair(i: int, j: int) -> Any:
+        """Two entries of row i; in single precision also of row i + 2, as a load spares a shuffle across 16 bytes."""
+        halves = [builder.load(at(row, j, 4), align=1) for row in sources[i : i + side // 2 : 2]]
+        return halves[0] if len(halves) == 1 else _shuffle(builder, halves[0], halves[1], range(8))
+
+    def quadrant(i: int, j: int) -> Iterable[tuple[Any, Any]]:
+        order = [lane + part for start in range(0, side, 4) for lane in (start, start + side) for part in (0, 1)]
+        for k in range(j, j + side // 2, 2):
+            a, b = pair(i, k), pair(i + 1, k)
+            for n in (0, 1):
+                yield _shuffle(builder, a, b, (lane + 2 * n for lane in order)), at(targets[k + n], i, side)
+
+    middle = side // 2
+    for corners in [(0, 0)], [(0, middle), (middle, 0)], [(middle, middle)]:
+        for value, address in [move for corner in corners for move in quadrant(*corner)]:
+            builder.store(value, address, align=1)
 
 
 def _define_arithmetic(function: Any, instruction: str) -> None:

@@ -1,0 +1,140 @@
+"""The SENSE encoding onto the measured points alone: the tables and the memory for `_sense_kernels`."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.threads import threads_for
+from torch_l1pareto.linop.convert import Shape, broadcast_batches
+from torch_l1pareto.linop.host import leading_axes, owners
+from torch_l1pareto.operators._butterflies import positions, radices, roots_of_unity
+from torch_l1pareto.operators._sense_kernels import Axis, Geometry, Sampling, cut_into_strips, encode
+
+Array = np.ndarray
+
+_VECTOR = 64  # bytes
+_SIDE = 8  # the most complex numbers in a vector
+_BETWEEN = 8 * 2**20  # bytes of tiles for each thread; the image is read again for each further group of coils
+_LONG = 64  # a shorter readout would leave threads without a strip
+
+
+def readout_of(measured: Array, ndim: int) -> int:
+    """Which of the last `ndim` axes leaves the least share of its lines with a measured point; of equals, the last."""
+    shape = measured.shape[-ndim:]
+    axes = [axis for axis in reversed(range(ndim)) if shape[axis] >= min(_LONG, max(shape))]
+    return min(axes, key=lambda axis: measured.any(axis - ndim).mean())
+
+
+class _Centred(NamedTuple):
+    """What each index of centred k-space stands for in a plain FFT."""
+
+    places: Array  # where the FFT leaves its frequency, and where the adjoint's takes it
+    factors: Array  # the turn of its phase, with the unitary scale
+
+
+def _centred(axis: Axis) -> _Centred:
+    n = axis.n
+    frequencies = np.arange(n) - n // 2
+    places = np.stack([axis.positions[frequencies % n], -frequencies % n])
+    return _Centred(places, roots_of_unity(n)[-(n // 2) * frequencies % n] / math.sqrt(n))
+
+
+def _axis(n: int, dtype: Any) -> Axis:
+    places, roots = positions(n), roots_of_unity(n).astype(dtype)
+    return Axis(n, np.array(radices(n), np.int64), roots, np.pad(places, (0, _SIDE)), places.argsort())
+
+
+@lru_cache(maxsize=16)
+def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, _Centred, _Centred]:
+    """The geometry, and the tables for the positions along a line and for the lines."""
+    before, n, after = shape[:readout], shape[readout], shape[readout + 1 :]
+    axes = [_axis(length, dtype) for length in (n, *(1, *before, *after)[-2:])]
+    # An FFT overruns its vectors by less than its largest radix. Odd pitches spread the rows over the cache's sets.
+    pitch, tile = axes[2].n | 1, (n + max([_SIDE, *radices(n)])) | 1
+    along, slow, fast = map(_centred, axes)
+    rows = slow.places[:, :, None] * pitch + fast.places[:, None]
+    return (
+        Geometry(math.prod(before), math.prod(after), axes[0], axes[1], axes[2], pitch, tile),
+        _Centred(along.places.astype(np.int32) * (_VECTOR // dtype.itemsize), along.factors.astype(dtype)),
+        _Centred(rows.reshape(2, -1), np.outer(slow.factors, fast.factors).astype(dtype).ravel()),
+    )
+
+
+def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, weights: Array) -> list[Sampling]:
+    """For both directions, from an `index` and `weights` of shape `(masks, points)`."""
+    side, line = _VECTOR // along.factors.itemsize, index // g.readout.n
+    position, live = index - line * g.readout.n, weights != 0
+    opens = live.copy()
+    opens[:, 1:] &= line[:, 1:] != line[:, :-1]
+    rank = opens.cumsum(1, np.int32) - 1  # of each point's line
+    tiles, (mask, first) = max(int(rank.max()), 0) // side + 1, opens.nonzero()
+    starts = np.repeat(live.sum(1, keepdims=True), tiles * side + 1, 1)
+    starts[mask, rank[mask, first]] = first
+    starts = starts[:, ::side].copy()
+    weights = (weights * along.factors.take(position) * across.factors.take(line)).astype(along.factors.dtype)
+    found = []
+    for inverse in (0, 1):
+        lines = np.full((len(index), tiles * side), g.slow.n * g.pitch * inverse)  # idle lanes write past the block
+        lines[mask, rank[mask, first]] = across.places[inverse, line[mask, first]]
+        places = along.places[inverse].take(position) + (rank & (side - 1))
+        found.append(Sampling(lines.reshape(-1, tiles, side), starts, places, weights))
+    return found
+
+
+@lru_cache(maxsize=64)
+def _jobs(*batches: Shape) -> tuple[Shape, Array]:
+    batch = broadcast_batches(*batches)
+    return batch, np.stack([owners(own, batch) for own in batches], 1)
+
+
+class PackedEncoding:
+    """x ↦ weights·FFT(maps·x) at the points `index` of centred k-space, and the adjoint.
+
+    `maps` is complex and `(*batch, coils, *shape)`; the other two are `(*batch, points)`. The index counts with the
+    axis `readout` moved last, and ascends, but for points of weight zero at its end.
+    """
+
+    def __init__(self, maps: Array, weights: Array, index: Array, ndim: int, readout: int) -> None:
+        self._shape, self._dtype, self._real = maps.shape[-ndim:], maps.dtype, maps.real.dtype
+        self._out, self._batches = (maps.shape[-ndim - 1], index.shape[-1]), (maps.shape[: -ndim - 1], index.shape[:-1])
+        g, along, across = _layout(self._shape, readout, maps.dtype)
+        rows = (table.reshape(-1, index.shape[-1]) for table in (index, weights))
+        self._geometry, self._samplings = g, _samplings(g, along, across, *rows)
+
+        side, images = _VECTOR // maps.itemsize, maps.reshape(-1, math.prod(self._shape))
+        strips = pool.empty((len(images), -(-g.readout.n // side), g.slow.n * g.fast.n * side), maps.dtype)
+        threads = threads_for(2 * maps.size)
+        cut_into_strips(threads, images, g, strips, self._room(threads))
+        self._maps = strips.reshape(-1, self._out[0], *strips.shape[1:])
+
+    def _room(self, threads: int) -> Array:
+        g = self._geometry
+        vectors = max(g.slow.n * g.pitch + g.slow.n + g.fast.n, g.readout.n) + 16
+        return pool.empty((threads, 3, vectors * _VECTOR // self._real.itemsize), self._real)
+
+    def _encode(self, x: Array, y: Array, jobs: Array, inverse: bool) -> None:
+        g, sampling, coils, size = self._geometry, self._samplings[inverse], self._out[0], math.prod(self._shape)
+        threads, plane = threads_for(2 * len(jobs) * coils * size), (sampling.lines.shape[1] * g.tile + 1) * _VECTOR
+        # With as many items to a group as there are threads, no tile passes from one thread's cache to another's.
+        items = min(len(jobs), threads * max(_BETWEEN // 16 // (coils * plane), 1))
+        groups = -(-coils // max(threads * _BETWEEN // (items * plane), 1))
+        between = pool.empty((items, -(-coils // groups), plane // self._real.itemsize), self._real)
+        x, y = x.reshape(-1, size), y.reshape(-1, *self._out)
+        encode(threads, x, y, self._maps, between, jobs, g, sampling, self._room(threads), inverse)
+
+    def forward(self, x: Array) -> Array:
+        batch, jobs = _jobs(leading_axes(x, self._shape), *self._batches)
+        y = pool.empty(batch + self._out, self._dtype)
+        self._encode(np.ascontiguousarray(x, y.dtype), y, jobs, False)
+        return y
+
+    def adjoint(self, y: Array) -> Array:
+        batch, jobs = _jobs(leading_axes(y, self._out), *self._batches)
+        x = pool.empty(batch + self._shape, self._dtype)
+        self._encode(x, np.ascontiguousarray(y, x.dtype), jobs, True)
+        return x

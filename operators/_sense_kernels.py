@@ -1,0 +1,225 @@
+"""The compiled loops of `PackedEncoding`: two sweeps, each of which works on what fits in the cache.
+
+One axis counts as the readout, and a line is all of k-space along it. The image sweep takes a strip, which is a
+vector's worth of readout positions, through the maps and the FFTs of the other axes, coil after coil, and keeps the
+lines that have a measured point. The line sweep takes a tile, which is a vector's worth of those lines, through the
+readout's FFT, and keeps the points. The adjoint runs both backwards, with the same FFT on negated frequencies.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_l1pareto.kernels.numba_scalars import span
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper
+from torch_l1pareto.linop.simd import Pointer, copy_pair, lanes, load, parts, pointer, store, times_i, transpose, zero
+from torch_l1pareto.operators._butterflies import transform_strip
+from torch_l1pareto.operators._fft_kernels import aligned, multiply
+
+Array = np.ndarray
+Group = tuple[int, int, int, int]  # the first item and their number, the first coil and their number
+
+
+class Axis(NamedTuple):
+    n: int
+    radices: Array
+    roots: Array
+    positions: Array  # of the results, with zeros up to a whole number of vectors
+    order: Array  # the result at each position
+
+
+class Geometry(NamedTuple):
+    """An image is `(before, readout.n, after)`, and a strip of it has `(slow.n, fast.n)` vectors."""
+
+    before: int
+    after: int
+    readout: Axis
+    slow: Axis  # of length one for a slice
+    fast: Axis
+    pitch: int  # vectors from row to row of a strip's spectrum, the block
+    tile: int  # and from tile to tile
+
+
+class Sampling(NamedTuple):
+    """Where the measured points of each mask are, for one direction."""
+
+    lines: Array  # `(masks, tiles, side)`: the vector of the block that holds each line
+    starts: Array  # `(masks, tiles + 1)`: the first point of each tile
+    places: Array  # `(masks, points)`: the number in its tile that holds each point
+    weights: Array  # `(masks, points)`
+
+
+@helper
+def _transform(strip: Pointer, axis: Axis) -> None:
+    transform_strip(strip, axis.n, pointer(axis.radices), pointer(axis.roots))
+
+
+@helper
+def _clear(p: Pointer, vectors: int) -> None:
+    for i in range(vectors):
+        store(p + i * lanes(p), lanes(p), zero(p))
+
+
+@helper
+def _read_strip(image: Pointer, g: Geometry, column: int, strip: Pointer) -> None:
+    """With zeros past the image's edge. It may overrun the strip by a square of vectors."""
+    V, n, after = lanes(image), g.readout.n, g.after
+    for i in range(g.before):
+        source = image + 2 * (i * n + column) * after
+        if after == 1:
+            store(strip + i * V, V, load(source, 2 * (n - column)))
+            continue
+        for k in range(0, after, V >> 1):
+            square = strip + (i * after + k) * V
+            for j in range(V >> 1):
+                store(square + j * V, V, load(source + 2 * (j * after + k), 2 * (after - k) if column + j < n else 0))
+            transpose(square, V, square, V)
+
+
+@helper
+def _write_strip(strip: Pointer, g: Geometry, column: int, image: Pointer, add: bool, square: Pointer) -> None:
+    """The reverse of `_read_strip`."""
+    V, n, after = lanes(image), g.readout.n, g.after
+    for i in range(g.before):
+        target = image + 2 * (i * n + column) * after
+        if after == 1:
+            v, count = load(strip + i * V, V), 2 * (n - column)
+            store(target, count, v + load(target, count) if add else v)
+            continue
+        for k in range(0, after, V >> 1):
+            transpose(strip + (i * after + k) * V, V, square, V)
+            for j in range(min(V >> 1, n - column)):
+                v, at, count = load(square + j * V, V), target + 2 * (j * after + k), 2 * (after - k)
+                store(at, count, v + load(at, count) if add else v)
+
+
+@helper
+def _transform_slow(block: Pointer, g: Geometry, spare: Pointer) -> None:
+    V = lanes(block)
+    for j in range(g.fast.n if g.slow.n > 1 else 0):
+        for i in range(g.slow.n):
+            store(spare + i * V, V, load(block + (i * g.pitch + j) * V, V))
+        _transform(spare, g.slow)
+        for i in range(g.slow.n):
+            store(block + (i * g.pitch + j) * V, V, load(spare + i * V, V))
+
+
+@helper
+def _spectrum(strip: Pointer, maps: Pointer, g: Geometry, block: Pointer, spare: Pointer) -> None:
+    V = lanes(strip)
+    row = g.fast.n * V
+    for i in range(g.slow.n):  # an FFT overruns its row, so the next must be yet to come
+        multiply(strip + i * row, maps + i * row, block + i * g.pitch * V, row, np.bool_(False), np.bool_(False))
+        _transform(block + i * g.pitch * V, g.fast)
+    _transform_slow(block, g, spare)
+
+
+@helper
+def _add_image(block: Pointer, maps: Pointer, g: Geometry, strip: Pointer, spare: Pointer) -> None:
+    """Add the adjoint of `_spectrum`."""
+    V, positions = lanes(strip), pointer(g.fast.positions)
+    _transform_slow(block, g, spare)
+    for i in range(g.slow.n - 1, -1, -1):  # and here it must be done with
+        row, first = block + i * g.pitch * V, g.slow.order[i] * g.fast.n
+        _transform(row, g.fast)
+        for j in range(g.fast.n):
+            v, k = load(row + positions[j] * V, V), (first + j) * V
+            real, imaginary = parts(load(maps + k, V))
+            store(strip + k, V, load(strip + k, V) + v * real - times_i(v) * imaginary)
+
+
+@helper
+def _image_sweep(
+    part: int, x: Array, maps: Array, between: Array, jobs: Array, g: Geometry, s: Sampling, room: Array,
+    inverse: bool, group: Group,
+) -> None:  # fmt: skip
+    strip, block, spare = aligned(room[part, 0]), aligned(room[part, 1]), aligned(room[part, 2])
+    (first_item, items, first_coil, coils), (_, tiles, side), V = group, s.lines.shape, lanes(strip)
+    _, start, stop = span(part, len(room), items * maps.shape[2])
+    for task in range(start, stop):
+        item, k = divmod(task, maps.shape[2])
+        job = jobs[first_item + item]
+        image, lines = pointer(x[first_item + item if inverse else job[0]]), pointer(s.lines[job[2]])
+        if inverse:
+            _clear(strip, g.slow.n * g.fast.n)
+        else:
+            _read_strip(image, g, k * side, strip)
+        for coil in range(coils):
+            factors, kept = pointer(maps[job[1], first_coil + coil, k]), aligned(between[item, coil])
+            if inverse:
+                _clear(block, g.slow.n * g.pitch)
+                for t in range(tiles):
+                    transpose(kept + t * g.tile * V, pointer(g.readout.positions) + k * side, block, lines + t * side)
+                _add_image(block, factors, g, strip, spare)
+            else:
+                _spectrum(strip, factors, g, block, spare)
+                for t in range(tiles):
+                    transpose(block, lines + t * side, kept + (t * g.tile + k * side) * V, V)
+        if inverse:
+            _write_strip(strip, g, k * side, image, first_coil > 0, spare)
+
+
+@helper
+def _line_sweep(
+    part: int, y: Array, between: Array, jobs: Array, g: Geometry, s: Sampling, room: Array, inverse: bool, group: Group
+) -> None:
+    (first_item, items, first_coil, coils), tiles, values = group, s.lines.shape[1], aligned(room[part, 0])
+    _, start, stop = span(part, len(room), items * coils * tiles)
+    for task in range(start, stop):
+        plane, t = divmod(task, tiles)
+        item, coil = divmod(plane, coils)
+        source, _, mask = jobs[first_item + item]
+        tile, lo = aligned(between[item, coil]) + t * g.tile * lanes(values), s.starts[mask, t]
+        places, weights, count = s.places[mask, lo:], pointer(s.weights[mask, lo:]), s.starts[mask, t + 1] - lo
+        data = y[source if inverse else first_item + item, first_coil + coil, lo:]
+        if inverse:
+            _clear(tile, g.readout.n)
+            multiply(pointer(data), weights, values, 2 * count, inverse, np.bool_(False))
+            for i in range(count):
+                copy_pair(values + 2 * i, tile + 2 * places[i])
+        _transform(tile, g.readout)
+        if not inverse:
+            for i in range(count):
+                copy_pair(tile + 2 * places[i], values + 2 * i)
+            multiply(values, weights, pointer(data), 2 * count, inverse, np.bool_(False))
+            for i in range(count, len(data) if t == tiles - 1 else 0):  # where another mask has more points
+                data[i] = 0
+
+
+@Threaded
+def encode(
+    team: int, x: Array, y: Array, maps: Array, between: Array, jobs: Array, g: Geometry, s: Sampling, room: Array,
+    inverse: bool,
+) -> None:  # fmt: skip
+    """From images x to points y, or back. `jobs` has, for each item of the result, its input, maps and mask.
+
+    `between` is room for the tiles of a group of `(items, coils)`, and `room` for three strips on each thread.
+    """
+    items, coils, _ = between.shape
+    for item in range(0, len(jobs), items):
+        for coil in range(0, y.shape[1], coils):
+            group = item, min(items, len(jobs) - item), coil, min(coils, y.shape[1] - coil)
+            for sweep in range(2):
+                if sweep == inverse:
+                    spread(team, len(room), _image_sweep, (x, maps, between, jobs, g, s, room, inverse, group))
+                else:
+                    spread(team, len(room), _line_sweep, (y, between, jobs, g, s, room, inverse, group))
+
+
+@helper
+def _cut(part: int, images: Array, g: Geometry, strips: Array, room: Array) -> None:
+    strip, (count, each, size) = aligned(room[part, 0]), strips.shape
+    _, start, stop = span(part, len(room), count * each)
+    for task in range(start, stop):
+        image, k = divmod(task, each)
+        _read_strip(pointer(images[image]), g, k * (lanes(strip) >> 1), strip)
+        for i in range(0, 2 * size, lanes(strip)):
+            store(pointer(strips[image, k]) + i, lanes(strip), load(strip + i, lanes(strip)))
+
+
+@Threaded
+def cut_into_strips(team: int, images: Array, g: Geometry, strips: Array, room: Array) -> None:
+    spread(team, len(room), _cut, (images, g, strips, room))

@@ -1,0 +1,100 @@
+"""SENSE onto the measured points, against NumPy's FFT, by every readout axis and every way to share the work."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from tests.operators.catalogue import assert_close
+from torch_l1pareto import operators as ops
+from torch_l1pareto.kernels import pool
+from torch_l1pareto.operators import _packed_encoding, _sense_kernels
+from torch_l1pareto.solver.packing import Packing
+
+GUARD = 4096
+
+
+@pytest.fixture
+def guarded(monkeypatch):
+    """The kernels check no bounds. Their memory starts as NaN, between margins that must stay as they are."""
+    wholes = []
+
+    def empty(shape, dtype):
+        whole = np.full(math.prod(shape) + 2 * GUARD, 7, dtype)
+        whole[GUARD:-GUARD] = np.nan
+        wholes.append(whole)
+        return whole[GUARD:-GUARD].reshape(shape)
+
+    monkeypatch.setattr(pool, "empty", empty)
+    yield
+    assert wholes
+    assert all((whole[:GUARD] == 7).all() and (whole[-GUARD:] == 7).all() for whole in wholes)
+
+
+def check(maps, mask, batch):
+    shape, dtype = maps.shape[-mask.ndim + 1 :], maps.dtype
+    axes, tol = tuple(range(-len(shape), 0)), 100 * torch.finfo(dtype).eps
+    packing = Packing(*ops.Sense(maps, mask, ndim=len(shape))._measured(), shape)
+    forward, adjoint = packing.A._plan(dtype.to_real(), torch.device("cpu"))
+
+    def centred(transform, v):
+        return torch.from_numpy(np.fft.fftshift(transform(np.fft.ifftshift(v, axes), None, axes, "ortho"), axes)).to(
+            dtype
+        )
+
+    x = torch.randn(*batch, *shape, dtype=dtype)
+    spectrum = centred(np.fft.fftn, x.unsqueeze(axes[0] - 1) * maps) * mask[:, None]
+    assert_close(packing.unpack(forward(x)), spectrum, tol)
+    y = torch.randn(*batch, *packing.A.out_shape, dtype=dtype)
+    whole = packing.unpack(y.expand(*spectrum.shape[: axes[0]], -1)) * mask[:, None]
+    assert_close(adjoint(y), (centred(np.fft.ifftn, whole) * maps.conj()).sum(axes[0] - 1), tol)
+
+
+@pytest.mark.usefixtures("guarded")
+@pytest.mark.parametrize("seed", range(60))
+def test_any_shape_readout_and_sharing(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    ndim = 2 + seed % 2
+    shape = tuple(rng.choice([4, 5, 8, 9, 14, 16, 23, 31, 46, 49][: 18 - 4 * ndim], ndim).tolist())
+    if ndim == 3 and seed % 3 == 0:
+        shape = tuple(rng.permutation([rng.integers(1, 3), *shape[1:]]).tolist())
+    readout, threads = int(rng.integers(ndim)), int(rng.choice([1, 2, 3, 7, 32]))
+    monkeypatch.setattr(_packed_encoding, "readout_of", lambda *_: readout)
+    monkeypatch.setattr(_packed_encoding, "_BETWEEN", int(rng.choice([1, 2**13, 2**23])))
+    monkeypatch.setattr(_packed_encoding, "threads_for", lambda _: threads)
+    for name in "encode", "cut_into_strips":  # the threads take turns
+        kernel = getattr(_sense_kernels, name).compiled
+        monkeypatch.setattr(_packed_encoding, name, lambda _, *arguments, kernel=kernel: kernel(0, *arguments))
+
+    dtype = [torch.complex64, torch.complex128][seed // 2 % 2]
+    maps = torch.randn(*[(), (2, 1)][rng.integers(2)], rng.integers(1, 6), *shape, dtype=dtype)
+    shares = torch.tensor([[0.5], [0.5, 0.0, 0.1]][rng.integers(2)]).reshape(-1, *[1] * ndim)
+    lines = torch.rand(len(shares), *shape).narrow(1 + readout, 0, 1) < rng.choice([0.5, 1.0])
+    mask = (lines & (torch.rand(len(shares), *shape) < shares)) * (0.5 + torch.rand(shape))
+    mask[0].view(-1)[-1] = 1
+    check(maps, mask, [(), (3,), (2, 3)][rng.integers(3)])
+
+
+@pytest.mark.usefixtures("guarded", "two_threads")
+@pytest.mark.parametrize("shape", [(127, 132), (130, 1, 113), (26, 35, 22)])
+@pytest.mark.parametrize(("coils", "batch"), [(1, ()), (3, (3,))])
+def test_two_threads(shape, coils, batch):
+    for constant in range(len(shape)):
+        mask = (torch.rand(1, *shape) < 0.3).narrow(1 + constant, 0, 1)
+        check(torch.randn(coils, *shape, dtype=torch.complex64), mask, batch)
+
+
+@pytest.mark.parametrize(
+    ("shape", "varying", "readout"),
+    [
+        ((70, 80), (1, 80), 0),
+        ((70, 80), (70, 1), 1),
+        ((70, 80), (70, 80), 1),
+        ((64, 9, 70), (1, 9, 70), 0),
+        ((8, 70, 80), (1, 70, 80), 2),
+    ],
+)
+def test_the_readout_is_the_long_axis_with_fewest_lines(shape, varying, readout):
+    measured = (torch.rand(varying) < 0.4).expand(shape)
+    assert _packed_encoding.readout_of(measured.numpy(), len(shape)) == readout
