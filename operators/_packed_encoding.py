@@ -7,19 +7,21 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes, owners
 from torch_l1pareto.operators._butterflies import positions, radices, roots_of_unity
-from torch_l1pareto.operators._sense_kernels import Axis, Geometry, Sampling, cut_into_strips, encode
+from torch_l1pareto.operators._sense_kernels import Axis, Geometry, Sampling, encode
 
 Array = np.ndarray
 
 _VECTOR = 64  # bytes
 _SIDE = 8  # the most complex numbers in a vector
 _BETWEEN = 8 * 2**20  # bytes of tiles for each thread; the image is read again for each further group of coils
+_FEW = 2**19  # bytes of tiles up to which a thread takes several items at once
 _LONG = 64  # a shorter readout would leave threads without a strip
 
 
@@ -86,6 +88,18 @@ def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, wei
     return found
 
 
+def _strips(maps: Array, readout: int) -> Array:
+    """`(items, coils, *shape)` as `(items, coils, strips, entries)`, with zeros past the edge."""
+    side, lines = _VECTOR // maps.itemsize, torch.from_numpy(maps).movedim(2 + readout, -1)
+    whole, rest = divmod(lines.shape[-1], side)
+    strips = pool.empty((*maps.shape[:2], whole + bool(rest), *lines.shape[2:-1], side), maps.dtype)
+    target = torch.from_numpy(strips).movedim(2, -2)  # torch copies on several threads
+    target[..., :whole, :] = lines[..., : whole * side].unflatten(-1, (whole, side))
+    if rest:
+        target[..., whole, :rest], target[..., whole, rest:] = lines[..., -rest:], 0
+    return strips.reshape(*strips.shape[:3], -1)
+
+
 @lru_cache(maxsize=64)
 def _jobs(*batches: Shape) -> tuple[Shape, Array]:
     batch = broadcast_batches(*batches)
@@ -105,27 +119,19 @@ class PackedEncoding:
         g, along, across = _layout(self._shape, readout, maps.dtype)
         rows = (table.reshape(-1, index.shape[-1]) for table in (index, weights))
         self._geometry, self._samplings = g, _samplings(g, along, across, *rows)
-
-        side, images = _VECTOR // maps.itemsize, maps.reshape(-1, math.prod(self._shape))
-        strips = pool.empty((len(images), -(-g.readout.n // side), g.slow.n * g.fast.n * side), maps.dtype)
-        threads = threads_for(2 * maps.size)
-        cut_into_strips(threads, images, g, strips, self._room(threads))
-        self._maps = strips.reshape(-1, self._out[0], *strips.shape[1:])
-
-    def _room(self, threads: int) -> Array:
-        g = self._geometry
-        vectors = max(g.slow.n * g.pitch + g.slow.n + g.fast.n, g.readout.n) + 16
-        return pool.empty((threads, 3, vectors * _VECTOR // self._real.itemsize), self._real)
+        self._maps = _strips(maps.reshape(-1, self._out[0], *self._shape), readout)
 
     def _encode(self, x: Array, y: Array, jobs: Array, inverse: bool) -> None:
         g, sampling, coils, size = self._geometry, self._samplings[inverse], self._out[0], math.prod(self._shape)
         threads, plane = threads_for(2 * len(jobs) * coils * size), (sampling.lines.shape[1] * g.tile + 1) * _VECTOR
         # With as many items to a group as there are threads, no tile passes from one thread's cache to another's.
-        items = min(len(jobs), threads * max(_BETWEEN // 16 // (coils * plane), 1))
+        items = min(len(jobs), threads * max(_FEW // (coils * plane), 1))
         groups = -(-coils // max(threads * _BETWEEN // (items * plane), 1))
         between = pool.empty((items, -(-coils // groups), plane // self._real.itemsize), self._real)
+        vectors = max(g.slow.n * g.pitch + g.slow.n + g.fast.n, g.readout.n) + 2 * _SIDE
+        room = pool.empty((threads, 3, vectors * _VECTOR // self._real.itemsize), self._real)
         x, y = x.reshape(-1, size), y.reshape(-1, *self._out)
-        encode(threads, x, y, self._maps, between, jobs, g, sampling, self._room(threads), inverse)
+        encode(threads, x, y, self._maps, between, jobs, g, sampling, room, inverse)
 
     def forward(self, x: Array) -> Array:
         batch, jobs = _jobs(leading_axes(x, self._shape), *self._batches)

@@ -207,19 +207,3 @@ def encode(
                     spread(team, len(room), _image_sweep, (x, maps, between, jobs, g, s, room, inverse, group))
                 else:
                     spread(team, len(room), _line_sweep, (y, between, jobs, g, s, room, inverse, group))
-
-
-@helper
-def _cut(part: int, images: Array, g: Geometry, strips: Array, room: Array) -> None:
-    strip, (count, each, size) = aligned(room[part, 0]), strips.shape
-    _, start, stop = span(part, len(room), count * each)
-    for task in range(start, stop):
-        image, k = divmod(task, each)
-        _read_strip(pointer(images[image]), g, k * (lanes(strip) >> 1), strip)
-        for i in range(0, 2 * size, lanes(strip)):
-            store(pointer(strips[image, k]) + i, lanes(strip), load(strip + i, lanes(strip)))
-
-
-@Threaded
-def cut_into_strips(team: int, images: Array, g: Geometry, strips: Array, room: Array) -> None:
-    spread(team, len(room), _cut, (images, g, strips, room))

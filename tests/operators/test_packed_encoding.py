@@ -63,9 +63,8 @@ def test_any_shape_readout_and_sharing(seed, monkeypatch):
     monkeypatch.setattr(_packed_encoding, "readout_of", lambda *_: readout)
     monkeypatch.setattr(_packed_encoding, "_BETWEEN", int(rng.choice([1, 2**13, 2**23])))
     monkeypatch.setattr(_packed_encoding, "threads_for", lambda _: threads)
-    for name in "encode", "cut_into_strips":  # the threads take turns
-        kernel = getattr(_sense_kernels, name).compiled
-        monkeypatch.setattr(_packed_encoding, name, lambda _, *arguments, kernel=kernel: kernel(0, *arguments))
+    kernel = _sense_kernels.encode.compiled
+    monkeypatch.setattr(_packed_encoding, "encode", lambda _, *arguments: kernel(0, *arguments))  # by turns, on one
 
     dtype = [torch.complex64, torch.complex128][seed // 2 % 2]
     maps = torch.randn(*[(), (2, 1)][rng.integers(2)], rng.integers(1, 6), *shape, dtype=dtype)
