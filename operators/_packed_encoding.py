@@ -14,6 +14,7 @@ from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes, owners
 from torch_l1pareto.operators._butterflies import positions, radices, roots_of_unity
+from torch_l1pareto.operators._fft_kernels import suits
 from torch_l1pareto.operators._sense_kernels import Axis, Geometry, Sampling, encode
 
 Array = np.ndarray
@@ -25,9 +26,14 @@ _FEW = 2**19  # bytes of tiles up to which a thread takes several items at once
 _LONG = 64  # a shorter readout would leave threads without a strip
 
 
-def readout_of(measured: Array, ndim: int) -> int:
-    """Which of the last `ndim` axes leaves the least share of its lines with a measured point; of equals, the last."""
+def readout_of(measured: Array, ndim: int) -> int | None:
+    """Which of the last `ndim` axes leaves the least share of its lines with a measured point; of equals, the last.
+
+    None if the kernels cannot take the shape.
+    """
     shape = measured.shape[-ndim:]
+    if not suits(shape):
+        return None
     axes = [axis for axis in reversed(range(ndim)) if shape[axis] >= min(_LONG, max(shape))]
     return min(axes, key=lambda axis: measured.any(axis - ndim).mean())
 
@@ -69,8 +75,9 @@ def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, _Centred,
 
 def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, weights: Array) -> list[Sampling]:
     """For both directions, from an `index` and `weights` of shape `(masks, points)`."""
-    side, line = _VECTOR // along.factors.itemsize, index // g.readout.n
-    position, live = index - line * g.readout.n, weights != 0
+    side, live, row = _VECTOR // along.factors.itemsize, weights != 0, index // g.after
+    before = row // g.readout.n
+    line, position = index + (before - row) * g.after, row - before * g.readout.n
     opens = live.copy()
     opens[:, 1:] &= line[:, 1:] != line[:, :-1]
     rank = opens.cumsum(1, np.int32) - 1  # of each point's line
@@ -107,10 +114,10 @@ def _jobs(*batches: Shape) -> tuple[Shape, Array]:
 
 
 class PackedEncoding:
-    """x ↦ weights·FFT(maps·x) at the points `index` of centred k-space, and the adjoint.
+    """x ↦ weights·FFT(maps·x) at the points `index` of centred, flattened k-space, and the adjoint.
 
-    `maps` is complex and `(*batch, coils, *shape)`; the other two are `(*batch, points)`. The index counts with the
-    axis `readout` moved last, and ascends, but for points of weight zero at its end.
+    `maps` is complex and `(*batch, coils, *shape)`; the other two are `(*batch, points)`. The points of a line along
+    the axis `readout` must be consecutive, and those of weight zero come last.
     """
 
     def __init__(self, maps: Array, weights: Array, index: Array, ndim: int, readout: int) -> None:

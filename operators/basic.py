@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_l1pareto.linop import entrywise
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import Shape, as_data, as_shape, broadcast_batches, with_precision
+from torch_l1pareto.linop.convert import Shape, as_data, as_shape, broadcast_batches, gather_rows, with_precision
 from torch_l1pareto.linop.host import ArrayMap, is_eager, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 from torch_l1pareto.operators._common import as_count, unchanged
@@ -123,9 +123,7 @@ class Restriction(PlannedOp):
         flatten = _reshaping(shape, (n,))
 
         def forward(x: Tensor) -> Tensor:
-            x = flatten(x)
-            batch = broadcast_batches(x.shape[:-1], index.shape[:-1])
-            return x.expand(*batch, n).gather(-1, index.expand(*batch, -1))
+            return gather_rows(flatten(x), index)
 
         def adjoint(y: Tensor) -> Tensor:
             batch = broadcast_batches(y.shape[:-1], index.shape[:-1])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import reduce
 from typing import Any
 
@@ -16,8 +15,7 @@ from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, real
 from torch_l1pareto.linop.host import ArrayMap, as_complex, is_plain, on_host, to_array
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import last_axes
-
-_WORTH_PACKING = 0.75  # the largest share of k-space for which a solve keeps the measured points alone
+from torch_l1pareto.operators._packed_sense import PackedSense
 
 
 def _without_coil_axis(mask: Shape, maps: Shape, ndim: int) -> Shape:
@@ -137,23 +135,8 @@ class Sense(PlannedOp):
         return encoding.forward, encoding.adjoint
 
     def _measured(self) -> tuple[LinearOp, Tensor] | None:
-        if not self._runs_on_host(self.maps.device):
-            return None
-        from torch_l1pareto.operators._fft_kernels import suits
-        from torch_l1pareto.operators._packed_encoding import readout_of
-
-        ndim, size = len(self.in_shape), math.prod(self.in_shape)
-        mask = self.mask.detach().expand(self.mask.shape[:-ndim] + self.in_shape)
-        measured, batch = mask.bool().numpy(), mask.shape[:-ndim]
-        points = int(np.count_nonzero(measured.reshape(-1, size), 1).max())
-        if not (suits(self.in_shape) and 0 < points <= _WORTH_PACKING * size):
-            return None
-        readout = readout_of(measured, ndim)
-        # An item with fewer points than another is filled up with unmeasured ones.
-        unmeasured = ~np.moveaxis(measured, readout - ndim, -1).reshape(*batch, size)
-        order = torch.from_numpy(unmeasured.argsort(kind="stable")[..., :points].copy())
-        index = torch.arange(size).reshape(self.in_shape).movedim(readout, -1).take(order)
-        return _PackedSense(self.maps, mask.flatten(-ndim).gather(-1, index), order, ndim, readout), index
+        packed = PackedSense.of(self)
+        return None if packed is None else (packed, packed.index)
 
     @property
     def gram(self) -> LinearOp:
@@ -166,28 +149,6 @@ class Sense(PlannedOp):
 
     def extra_repr(self) -> str:
         return f"{self.out_shape[0]} coils, {self.in_shape}"
-
-
-class _PackedSense(LinearOp):
-    """`Sense` onto `(coils, points)`: see `PackedEncoding`."""
-
-    _declares_batch = True
-    maps: Tensor
-    weights: Tensor
-    index: Tensor
-
-    def __init__(self, maps: Tensor, weights: Tensor, index: Tensor, ndim: int, readout: int) -> None:
-        super().__init__(maps.shape[-ndim:], (maps.shape[-ndim - 1], index.shape[-1]))
-        self._item_ndim, self.readout = {"maps": ndim + 1, "weights": 1, "index": 1}, readout
-        for name, tensor in zip(self._item_ndim, (maps.detach(), weights, index), strict=True):
-            self._register(name, tensor)
-
-    def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        from torch_l1pareto.operators._packed_encoding import PackedEncoding
-
-        maps = as_complex(to_array(self.maps), dtype)
-        encoding = PackedEncoding(maps, to_array(self.weights), self.index.numpy(), len(self.in_shape), self.readout)
-        return on_host(encoding.forward), on_host(encoding.adjoint)
 
 
 class _SenseGram(OwnGram):

@@ -36,7 +36,6 @@ def check(maps, mask, batch):
     shape, dtype = maps.shape[-mask.ndim + 1 :], maps.dtype
     axes, tol = tuple(range(-len(shape), 0)), 100 * torch.finfo(dtype).eps
     packing = Packing(*ops.Sense(maps, mask, ndim=len(shape))._measured(), shape)
-    forward, adjoint = packing.A._plan(dtype.to_real(), torch.device("cpu"))
 
     def centred(transform, v):
         return torch.from_numpy(np.fft.fftshift(transform(np.fft.ifftshift(v, axes), None, axes, "ortho"), axes)).to(
@@ -45,10 +44,12 @@ def check(maps, mask, batch):
 
     x = torch.randn(*batch, *shape, dtype=dtype)
     spectrum = centred(np.fft.fftn, x.unsqueeze(axes[0] - 1) * maps) * mask[:, None]
-    assert_close(packing.unpack(forward(x)), spectrum, tol)
     y = torch.randn(*batch, *packing.A.out_shape, dtype=dtype)
     whole = packing.unpack(y.expand(*spectrum.shape[: axes[0]], -1)) * mask[:, None]
-    assert_close(adjoint(y), (centred(np.fft.ifftn, whole) * maps.conj()).sum(axes[0] - 1), tol)
+    for plan in packing.A._plan, packing.A._torch_plan:
+        forward, adjoint = plan(dtype.to_real(), torch.device("cpu"))
+        assert_close(packing.unpack(forward(x)), spectrum, tol)
+        assert_close(adjoint(y), (centred(np.fft.ifftn, whole) * maps.conj()).sum(axes[0] - 1), tol)
 
 
 @pytest.mark.usefixtures("guarded")
@@ -97,3 +98,8 @@ def test_two_threads(shape, coils, batch):
 def test_the_readout_is_the_long_axis_with_fewest_lines(shape, varying, readout):
     measured = (torch.rand(varying) < 0.4).expand(shape)
     assert _packed_encoding.readout_of(measured.numpy(), len(shape)) == readout
+
+
+@pytest.mark.parametrize("masks", [1, 3])
+def test_a_large_prime_goes_through_torch(masks):
+    check(torch.randn(2, 6, 131, dtype=torch.complex128), torch.rand(masks, 6, 131) < 0.3, (3,))

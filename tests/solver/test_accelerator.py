@@ -99,6 +99,29 @@ def test_the_device_gives_the_hosts_answers_and_is_seldom_waited_for(simulate, n
     torch.testing.assert_close(solution.tau, expected.tau, rtol=1e-3, atol=0)
 
 
+@pytest.mark.parametrize("analysis_form", [False, True])
+def test_a_device_keeps_only_the_measured_points(simulate, monkeypatch, analysis_form):
+    maps, mask = l1.problems.coil_maps(8, 16), torch.rand(3, 16, 16) < torch.tensor([0.2, 0.25, 0.3])[:, None, None]
+    b = ops.Sense(maps, mask, ndim=2)(torch.randn(3, 16, 16) ** 3)
+
+    def run(A, b):
+        return l1.bpdn_analysis(A, b, 4.0, ops.Identity((16, 16)), tol=1e-3) if analysis_form else l1.bpdn(A, b, 4.0)
+
+    def remote():
+        with simulate(double=False) as device:
+            arguments = ops.Sense(maps.to(DEVICE), mask.to(DEVICE), ndim=2), b.to(DEVICE)
+            solution = run(*arguments)
+            return fetched(solution), device.peak, device.waits
+
+    solution, peak, waits = remote()
+    monkeypatch.setattr(ops.Sense, "_measured", lambda _: None)
+    expected, whole_peak, _ = remote()
+    assert solution.converged.all() and peak < 0.8 * whole_peak
+    assert sum(count for place, count in waits.items() if "packed" in place or "_measured" in place) == 2, waits
+    for name in "x", "residual", "dual":
+        assert (getattr(solution, name) - getattr(expected, name)).norm() <= 0.02 * getattr(expected, name).norm()
+
+
 def test_a_hard_batch_waits_once_in_eight_iterations_all_told(simulate):
     """Through every stage, with items dropped as they finish, an operator for each, and an outsized column."""
     A, b = batch_of([0.03, 0.1, 0.15, 0.3, 0.3], own_matrices=True)

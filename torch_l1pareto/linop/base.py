@@ -209,7 +209,7 @@ class LinearOp(torch.nn.Module):
         return lambda x: adjoint(forward(x))
 
     def _measured(self) -> tuple[LinearOp, Tensor] | None:
-        """For one solve on the CPU, the operator without rows that a mask zeroes, if that pays, and the rows it keeps.
+        """For one solve, the operator without rows that a mask zeroes, if that pays, and the rows it keeps.
 
         Those are `(*batch, points)`, and count within the flattened `out_shape[1:]`. It gives `(out_shape[0], points)`.
         """

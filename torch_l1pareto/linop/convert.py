@@ -111,3 +111,9 @@ def broadcast_batches(*shapes: Sequence[int]) -> Shape:
                 raise ValueError(f"the batch shapes {result} and {shape} do not broadcast")
             result = tuple(b if a == 1 else a for a, b in pairs)
     return result
+
+
+def gather_rows(rows: Tensor, index: Tensor) -> Tensor:
+    """The entries `index` of the last axis; the other axes broadcast."""
+    batch = broadcast_batches(rows.shape[:-1], index.shape[:-1])
+    return rows.expand(*batch, -1).gather(-1, index.expand(*batch, -1))

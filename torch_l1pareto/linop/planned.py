@@ -53,8 +53,12 @@ class PlannedOp(LinearOp):
         forward, adjoint = self._torch_plan(dtype, _CPU)
         if self.batch_shape:
             return forward, adjoint
-        size = 2 * dtype.itemsize * max(math.prod(self.in_shape), math.prod(self.out_shape))  # spectra are complex
+        size = 2 * dtype.itemsize * self._widest()  # spectra are complex
         return in_runs(forward, self.in_shape, size), in_runs(adjoint, self.out_shape, size)
+
+    def _widest(self) -> int:
+        """The entries of an item's largest temporary in the `_torch_plan`."""
+        return max(math.prod(self.in_shape), math.prod(self.out_shape))
 
     def _promoted(self, x: Tensor) -> Tensor:
         x = as_tensor(x, "x")

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_l1pareto.linop.base import LinearOp
-from torch_l1pareto.linop.convert import Shape, broadcast_batches
+from torch_l1pareto.linop.convert import Shape, gather_rows
 from torch_l1pareto.linop.host import as_reals, is_plain, to_array
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Solution
@@ -17,7 +17,9 @@ from torch_l1pareto.solver.solution import Solution
 Result = TypeVar("Result", bound=Solution)
 
 
-def _nonzeros(tensor: Tensor) -> int:
+def _nonzeros(tensor: Tensor) -> int | Tensor:
+    if not is_plain(tensor):
+        return tensor.count_nonzero()
     return int(np.count_nonzero(as_reals(to_array(tensor)) != 0))  # several times faster on booleans
 
 
@@ -31,9 +33,7 @@ class Packing:
 
     def pack(self, y: Tensor) -> Tensor:
         """The measured entries of `(*batch, planes, *shape)`."""
-        planes, index = y.detach().flatten(-len(self.shape)), self.index.unsqueeze(-2)
-        rows = broadcast_batches(planes.shape[:-1], index.shape[:-1])
-        return planes.expand(*rows, -1).gather(-1, index.expand(*rows, -1))
+        return gather_rows(y.detach().flatten(-len(self.shape)), self.index.unsqueeze(-2))
 
     def unpack(self, y: Tensor) -> Tensor:
         full = y.new_zeros(y.shape[:-1] + self.shape)
@@ -46,7 +46,7 @@ class Packing:
 
 def packed(request: Request) -> tuple[Request, Packing | None]:
     """The same problem with fewer rows and how to undo that, if the operator offers it and b is zero on the others."""
-    found = request.A._measured() if is_plain(request.b) else None
+    found = request.A._measured()
     if found is None:
         return request, None
     packing = Packing(*found, request.A.out_shape[1:])
