@@ -4,6 +4,7 @@ import torch
 
 from tests.mri.scans import bart, needs_bart, read_cfl, simulate
 from torch_l1pareto import mri
+from torch_l1pareto.mri import calibration
 
 
 def alignment(maps, truth):
@@ -23,6 +24,21 @@ def test_maps_match_the_true_ones_up_to_a_phase(shape, coils, noise, device):
     assert alignment(maps, truth)[image != 0].min() > 0.99
     norm = maps.norm(dim=0)
     assert ((norm == 0) | ((norm - 1).abs() < 1e-5)).all()
+
+
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize(("shape", "coils"), [((47, 41), 5), ((30, 6), 2), ((13, 16, 19), 3)])
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.complex64, 1e-4), (torch.complex128, 1e-11)])
+def test_the_cpu_kernel_gives_the_maps_of_plain_torch(shape, coils, dtype, tol, monkeypatch):
+    kspace = torch.tensor(np.stack([simulate(shape, coils, seed=seed)[2] for seed in range(3)])).to(dtype)
+    found = [mri.espirit(kspace, ndim=len(shape))]
+    monkeypatch.setattr(calibration, "_CHUNK", 2**11)
+    found.append(mri.espirit(kspace, ndim=len(shape)))
+    monkeypatch.setattr(calibration, "is_eager", lambda: False)
+    expected = mri.espirit(kspace, ndim=len(shape))
+    assert expected.any()
+    for maps in found:
+        torch.testing.assert_close(maps, expected, rtol=0, atol=tol)
 
 
 def test_a_narrow_centre_is_enough():

@@ -8,12 +8,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_l1pareto.analysis import ordinary, undifferentiated
 from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.host import is_eager, is_plain, to_array
 from torch_l1pareto.mri._scan import Scan, as_scan, power
 from torch_l1pareto.mri.coils import principal_coils
 from torch_l1pareto.mri.noise import outer_noise
@@ -24,7 +26,8 @@ Box = tuple[tuple[int, int], ...]  # start and stop on each axis
 _NARROWEST = 5  # a narrower centre holds too few shifts of any kernel to show how the coils are related
 _WIDEST, _THRESHOLD = 24, 0.02
 _CROP = 0.4  # lower than is usual: the prior keeps the background quiet, and faint edges are not cut off
-_POWER_STEPS = 12
+# Whether to scale the vectors, at the start and after each of 12 power steps. No eigenvalue exceeds 1.
+_SCALED = np.isin(np.arange(13), (0, 11, 12))
 _CHUNK = 2**19  # entries of the pixels' coil-by-coil matrices held at once on a CPU, to stay in its cache
 
 
@@ -85,26 +88,33 @@ def _waves(first: int, count: int, n: int, like: Tensor) -> Tensor:
     return torch.exp(turns.double() * (2j * math.pi / n)).to(like)
 
 
-def _to_pixels(coefficients: Tensor, waves: list[Tensor]) -> Tensor:
-    """Evaluate a short Fourier series over the last axes, and flatten the pixels."""
+def _to_lines(coefficients: Tensor, waves: list[Tensor]) -> Tensor:
+    """Evaluate a short Fourier series over all its axes but the last, as `(..., lines, lags)`."""
     for matrix in waves:
-        coefficients = coefficients.movedim(-len(waves), -1) @ matrix
-    return coefficients.flatten(-len(waves))
+        coefficients = coefficients.movedim(-len(waves) - 1, -1) @ matrix
+    return coefficients.flatten(-len(waves)).mT
 
 
-def _top_eigenvectors(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """Power iteration on `(items, column, row, pixels)`, from `(items, coils, pixels)`."""
-    tiny = torch.finfo(vectors.dtype).tiny
-    for step in range(_POWER_STEPS + 1):
+def _top_eigenvectors(series: Tensor, waves: Tensor, vectors: Tensor, on_host: bool) -> tuple[Tensor, Tensor]:
+    """Power iteration from `(items, coils, lines, width)`; `series @ waves` has a column axis before the coils."""
+    least = torch.finfo(vectors.dtype).tiny ** 0.5
+    if on_host:
+        from torch_l1pareto.mri._power_kernels import iterate
+
+        arrays = [to_array(tensor.contiguous()) for tensor in (series.movedim(3, 1), waves, vectors)]
+        values = iterate(arrays[0], arrays[1], arrays[2], _SCALED, least)
+        return torch.from_numpy(arrays[2]), torch.from_numpy(values).unsqueeze(1)
+    matrices = series @ waves
+    for step, scaled in enumerate(_SCALED):
         if step:
             product = matrices[:, 0] * vectors[:, :1]
             for coil in range(1, vectors.shape[1]):
                 product.addcmul_(matrices[:, coil], vectors[:, coil : coil + 1])
             vectors = product
-        if step in (0, _POWER_STEPS - 1, _POWER_STEPS):  # no eigenvalue exceeds 1, so the other steps need no scaling
-            values = power(vectors).sum(1, keepdim=True).sqrt()
-            vectors = vectors * values.clamp_min(tiny**0.5).reciprocal()
-    return vectors, values
+        if scaled:
+            lengths = power(vectors).sum(1, keepdim=True).sqrt()
+            vectors = vectors * lengths.clamp_min(least).reciprocal()
+    return vectors, lengths
 
 
 def _maps_from_centre(
@@ -121,15 +131,16 @@ def _maps_from_centre(
     ]
     reference = principal_coils(centre, 1)
     maps = centre.new_empty(items, coils, *shape)
+    on_host = is_eager() and is_plain(centre)  # where no matrix is kept, only its series for each line
+    line = coils * (coils * len(lag_waves[-1]) + shape[-1]) if on_host else coils**2 * shape[-1]
     budget = _CHUNK if centre.device.type == "cpu" else 64 * _CHUNK
-    rows = max(budget // (coils**2 * math.prod(shape[1:])), 1)
+    rows = max(budget // (line * math.prod(shape[1:-1])), 1)
     together = max(rows // shape[0], 1)
     for first, top in itertools.product(range(0, items, together), range(0, shape[0], rows)):
         some, part = slice(first, first + together), slice(top, top + rows)
-        vectors, values = _top_eigenvectors(
-            _to_pixels(correlations[some], [lag_waves[0][:, part], *lag_waves[1:]]),
-            _to_pixels(centre[some], [blur_waves[0][:, part], *blur_waves[1:]]),
-        )
+        series = _to_lines(correlations[some], [lag_waves[0][:, part], *lag_waves[1:-1]])
+        start = _to_lines(centre[some], [blur_waves[0][:, part], *blur_waves[1:-1]]) @ blur_waves[-1]
+        vectors, values = (t.flatten(2) for t in _top_eigenvectors(series, lag_waves[-1], start, on_host))
         turn = torch.exp(-1j * (reference[some] @ vectors).angle())
         maps[some, :, part] = (vectors * (turn * (values > crop))).unflatten(-1, (-1, *shape[1:]))
     return maps
