@@ -12,6 +12,7 @@ import torch
 import torch_l1pareto as l1
 from tests.mri.scans import error, noise_like, simulate, to_images, to_kspace
 from torch_l1pareto import mri
+from torch_l1pareto.mri import tuning
 
 SHAPE = (48, 40)
 MASK = mri.line_mask(SHAPE, 3, calibration=12, pattern="equispaced")
@@ -73,6 +74,21 @@ def test_each_slice_gets_its_solo_answer():
             alone = mri.reconstruct(scans[item][2], masks[item], None if given is None else given[item])
             assert distance(together.image.flatten(0, 1)[item] / float(scales[item]), alone.image.numpy()) < 2e-3
         assert not together.image[1, 1].any() and together.sigma[1, 1] == together.noise_level[1, 1] == 0
+
+
+@pytest.mark.parametrize("coils", [1, 3])
+def test_a_large_batch_is_tuned_in_runs(coils, monkeypatch):
+    _, maps, kspace = map(
+        np.stack, zip(*(simulate(coils=coils, noise=0.02 * n, seed=n) for n in (1, 2, 3)), strict=True)
+    )
+    expected, sizes, tune = mri.reconstruct(kspace, MASK, maps), [], tuning._tune_at_once
+    monkeypatch.setattr(tuning, "RECYCLED", 2 * 10 * kspace[0, 0].nbytes)  # the bands of two items
+    monkeypatch.setattr(tuning, "_tune_at_once", lambda *arguments: sizes.append(len(arguments[0])) or tune(*arguments))
+    found = mri.reconstruct(kspace, MASK, maps)
+    assert sizes == [2, 1] and distance(found.image, expected.image.numpy()) < 2e-3
+    torch.testing.assert_close(
+        (found.sigma, found.noise_level), (expected.sigma, expected.noise_level), rtol=1e-3, atol=0
+    )
 
 
 @pytest.mark.parametrize("coils", [1, 4])

@@ -58,7 +58,7 @@ def deblur(
     # A σ that is 5% too low ruins the picture, while λ need only be right to a factor. Its form is the most probable
     # image's under a Laplace prior on the gradient: the noise's variance over the gradient's mean size.
     gradient = ops.FiniteDifference(shape)(torch.nn.functional.avg_pool2d(channels, 3, 1, 1, count_include_pad=False))
-    slope = torch.linalg.vector_norm(gradient, dim=1).mean((-2, -1))
+    slope = torch.hypot(*gradient.unbind(1)).mean((-2, -1))
     lam = torch.where(noise > 0, _WEIGHT * noise * (noise / torch.maximum(slope, 0.1 * noise)), 1)
     form, parameter = (PenalizedAnalysis, lam) if sigma is None else (Analysis, sigma)
     A, transform = crop @ ops.Blur(scene, kernel), ops.FiniteDifference(scene)

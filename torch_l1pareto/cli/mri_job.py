@@ -26,6 +26,7 @@ from torch_l1pareto.distributed import _runs
 from torch_l1pareto.io import arrays, images
 from torch_l1pareto.io.guard import atomic, describe_bytes
 from torch_l1pareto.io.stored import Stack
+from torch_l1pareto.linop.runs import RECYCLED
 
 _OPTIONS = ("axes", "mask", "maps", "sigma", "coils", "prior", "tol", "max_iter")  # all that can change an image
 _CPU_BUDGET = 2**31
@@ -167,7 +168,8 @@ class Job:
             excess = f"{cost}, over the --memory budget of {describe_bytes(budget)}"
             warnings.warn(f"{self.source}: {excess}; working on one at a time", stacklevel=1)
         fitting = max(int(budget // need), 1)
-        return min(fitting, _CPU_CHUNK) if device.type == "cpu" else fitting
+        recycled = max(RECYCLED // (8 * math.prod(scan.shape[len(scan.batch_shape) :])), 1)
+        return min(fitting, _CPU_CHUNK, recycled) if device.type == "cpu" else fitting
 
     def finish(self, plan: Plan) -> int:
         """Write the result, the preview and last the report, which marks the file as done. Returns the exit status."""

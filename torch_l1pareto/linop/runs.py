@@ -18,6 +18,7 @@ from torch_l1pareto.linop.host import to_array
 
 _MAPPED = 2**25  # bytes, from which glibc never recycles a block
 _RUN = 2**23  # bytes
+RECYCLED = 3 * 2**23  # bytes, for work that wants the longest runs that are safely under that
 
 
 def runs(items: int, size: int) -> list[slice]:

@@ -109,9 +109,8 @@ class _Job:
         noise = outer_noise(kspace, scan.mask)
         unit_maps = unit_maps * per_item(1 / top, maps)
         self.tuning = tune(kspace, scan.mask, unit_maps, gain, noise, prior, options.max_memory)
-        self.trial, penalty = self.tuning.trial, self.tuning.penalty
-        self.data_unit, self.map_unit = scan.peak * size, peak * top
-        self.penalty = Penalty(scan.unflatten(penalty.phase), scan.unflatten(penalty.weights))
+        self.gain, self.data_unit, self.map_unit = gain, scan.peak * size, peak * top
+        self.penalty = Penalty(scan.unflatten(self.tuning.phase), scan.unflatten(self.tuning.weights))
         self.A = ops.Sense(scan.unflatten(maps), scan.unflatten(scan.mask), ndim=len(scan.shape))
         self.b = self.scaled(scan.kspace, scan.peak)
 
@@ -120,7 +119,7 @@ class _Job:
 
     def solve(self, sigma: Tensor | None, options: Options) -> AnalysisSolution:
         """Without a σ, the penalized form: its λ need only be right to a factor, where σ must be to a few per cent."""
-        trial, scan = self.trial, self.scan
+        trial, scan = self.tuning, self.scan
         start = self.scaled(trial.x, self.data_unit / self.map_unit), self.scaled(trial.y, 1 / self.map_unit)
         lam = scan.unflatten(trial.lam * self.data_unit * self.map_unit)
         form, parameter = (PenalizedAnalysis, lam) if sigma is None else (Analysis, sigma)
@@ -140,11 +139,11 @@ class _Job:
 
     def out_of_reach(self, sigma: Tensor, solution: Solution) -> Tensor:
         """The items that missed their σ, or met it only by amplifying noise."""
-        trial, status, sigma = self.trial, solution.status.flatten(), sigma.flatten()
+        trial, status, sigma = self.tuning, solution.status.flatten(), sigma.flatten()
         x = solution.x.reshape(trial.x.shape) * per_item(self.map_unit / self.data_unit, trial.x)
         moved = (power(x - trial.x) * trial.support).flatten(1).mean(1).sqrt()
-        tight = sigma / self.data_unit < self.tuning.sigma
-        noisy = moved > (2 * trial.noise / trial.gain).clamp_min(0.05)
+        tight = sigma / self.data_unit < trial.sigma
+        noisy = moved > (2 * trial.noise / self.gain).clamp_min(0.05)
         missed = (status != Status.CONVERGED) & (solution.residual_norm.flatten() > 1.001 * sigma)
         return self.scan.unflatten(tight & (missed | noisy) & (status != Status.STOPPED))
 
@@ -215,8 +214,8 @@ def reconstruct(
         scan, virtual_maps, maps = _virtual_coils(scan, maps, noise, coils)
         job = _Job(scan, virtual_maps, chosen, options)
         solution, sigma = job.run(sigma)
-        image = solution.x * scan.unflatten(job.trial.support)
-        level = job.scaled(job.trial.noise * scan.mask.flatten(1).any(1), job.data_unit)
+        image = solution.x * scan.unflatten(job.tuning.support)
+        level = job.scaled(job.tuning.noise * scan.mask.flatten(1).any(1), job.data_unit)
     solution = undifferentiated_fields("reconstruct", solution, inputs)
     report_failures(solution, options.on_failure)
     return undifferentiated_fields(

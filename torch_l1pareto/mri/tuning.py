@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_l1pareto import operators as ops
+from torch_l1pareto.linop.runs import RECYCLED
 from torch_l1pareto.mri._scan import per_item, power, radius
 from torch_l1pareto.mri.mismatch import follow_drift, variances, wrapped_power
 from torch_l1pareto.mri.prior import Penalty, Prior
@@ -59,12 +61,17 @@ class Trial:
         return replace(self, **{name: vars(self)[name].index_copy(0, index, value) for name, value in rows.items()})
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """What the final solve needs. With the linear term Re⟨tilt, x⟩, its plain fit has the trial's solution."""
+class Tuning(NamedTuple):
+    """What the final solve needs. With the linear term Re⟨tilt, x⟩, its plain fit has the last trial's solution."""
 
-    trial: Trial
-    penalty: Penalty
+    x: Tensor
+    y: Tensor | None
+    p: Tensor | None
+    support: Tensor
+    noise: Tensor
+    lam: Tensor
+    phase: Tensor
+    weights: Tensor
     sigma: Tensor  # the norm of the trial's plain residual
     tilt: Tensor | None
 
@@ -104,8 +111,9 @@ def _mean(values: Tensor, where: Tensor) -> Tensor:
     return (values * where).flatten(1).sum(1) / where.flatten(1).sum(1).clamp_min(1)
 
 
-def _length(residual: Tensor) -> Tensor:
-    return power(residual).flatten(1).sum(1).sqrt()
+def _outcome(trial: Trial, penalty: Penalty, residual: Tensor, tilt: Tensor | None) -> Tuning:
+    point, sigma = (trial.x, trial.y, trial.p), power(residual).flatten(1).sum(1).sqrt()
+    return Tuning(*point, trial.support, trial.noise, trial.lam, penalty.phase, penalty.weights, sigma, tilt)
 
 
 def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options: Options) -> Trial:
@@ -157,13 +165,12 @@ def _settle(trial: Trial, prior: Prior, penalty: Penalty, options: Options) -> T
     fitted = (residual - trial.explained) * (1 / trial.variances[:, None])
     excess = (residual - fitted) * per_item(1 / trial.lam, residual)  # of the plain fit's multiplier over this one's
     trial = replace(trial, y=trial.y + excess, explained=None)
-    return Tuning(trial, penalty, _length(residual), trial.sense(trial.mask).H(excess))
+    return _outcome(trial, penalty, residual, trial.sense(trial.mask).H(excess))
 
 
-def tune(
+def _tune_at_once(
     kspace: Tensor, mask: Tensor, maps: Tensor, gain: Tensor, noise: Tensor, prior: Prior, max_memory: float | None
 ) -> Tuning:
-    """Start from an upper estimate of the `noise`."""
     x = ops.Sense(maps, mask, ndim=len(prior.shape)).H(kspace) / per_item(gain**2, mask)
     trial = Trial(kspace, mask, maps, maps.bool().any(1), gain, torch.maximum(noise, _LEAST_NOISE * gain), x)
     if kspace.shape[1] > 1:
@@ -172,5 +179,18 @@ def tune(
     assert trial.residual is not None
     penalty = prior.fit(trial.x, trial.support, trial.residual)
     if trial.wrapped is None:
-        return Tuning(trial, penalty, _length(trial.residual), None)
+        return _outcome(trial, penalty, trial.residual, None)
     return _settle(trial, prior, penalty, Options(max_iter=_LAST_STEPS, gap_tol=_LAST_GAP, max_memory=max_memory))
+
+
+def tune(
+    kspace: Tensor, mask: Tensor, maps: Tensor, gain: Tensor, noise: Tensor, prior: Prior, max_memory: float | None
+) -> Tuning:
+    """Start from an upper estimate of the `noise`. A CPU takes a large batch in runs."""
+    size = max(kspace.shape[1], prior.transform.out_shape[0]) * mask[0].numel() * kspace.element_size()
+    count = -(-len(kspace) // max(RECYCLED // size, 1)) if kspace.is_cpu else 1
+    runs = (tensor.tensor_split(count) for tensor in (kspace, mask, maps, gain, noise))
+    parts: list[Any] = list(map(partial(_tune_at_once, prior=prior, max_memory=max_memory), *runs))
+    if count == 1:
+        return parts[0]
+    return Tuning._make(None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True))
