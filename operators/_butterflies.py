@@ -27,6 +27,7 @@ from torch_l1pareto.linop.simd import (
 )
 
 _LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
+_CACHED = 400  # vectors that stay in the first-level cache
 
 
 @helper
@@ -51,11 +52,11 @@ def _butterfly_of_four(at: Pointer, gap: int) -> tuple[Any, ...]:
 
 
 @helper
-def _stage_of_four(strip: Pointer, n: int, span: int, roots: Pointer) -> None:
+def _stage_of_four(strip: Pointer, n: int, runs: int, span: int, roots: Pointer) -> None:
     """As `_stage`, by the commonest radix, with the twiddles held in registers."""
     V = lanes(strip)
     gap, turn = (span >> 2) * V, n // span
-    for run in range(turn):
+    for run in range(runs):
         at = strip + run * span * V
         a, b, c, d = _butterfly_of_four(at, gap)
         store(at, V, a)
@@ -65,7 +66,7 @@ def _stage_of_four(strip: Pointer, n: int, span: int, roots: Pointer) -> None:
     for j in range(1, span >> 2):
         w = 2 * j * turn
         first, second, third = factor(roots + w), factor(roots + 2 * w), factor(roots + 3 * w)
-        for run in range(turn):
+        for run in range(runs):
             at = strip + (run * span + j) * V
             a, b, c, d = _butterfly_of_four(at, gap)
             store(at, V, a)
@@ -75,14 +76,14 @@ def _stage_of_four(strip: Pointer, n: int, span: int, roots: Pointer) -> None:
 
 
 @helper
-def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
-    """Decimation in frequency by a prime radix p, in place, on each run of `span` of the n vectors of `strip`."""
+def _stage(strip: Pointer, n: int, runs: int, span: int, p: int, roots: Pointer, spare: Pointer) -> None:
+    """Decimation in frequency by a prime radix p, in place, on `runs` of `span` vectors, for an FFT of n."""
     V = lanes(strip)
-    m, unit, spare = span // p, 2 * (n // p), strip + n * V
+    m, unit = span // p, 2 * (n // p)
     gap, turn = m * V, n // span
     for j in range(m):
         w = j * turn
-        for run in range(turn):
+        for run in range(runs):
             at = strip + (run * span + j) * V
             a, b = load(at, V), load(at + gap, V)
             if p == 2:
@@ -129,14 +130,18 @@ def _stage(strip: Pointer, n: int, span: int, p: int, roots: Pointer) -> None:
 @helper
 def transform_strip(strip: Pointer, n: int, factors: Pointer, roots: Pointer) -> None:
     """The FFT in place, by the `radices` of n, with the results left at their `positions`. It uses n more vectors."""
-    span, stage = n, 0
-    while span > 1:
-        if factors[stage] == 4:
-            _stage_of_four(strip, n, span, roots)
-        else:
-            _stage(strip, n, span, factors[stage], roots)
-        span //= factors[stage]
-        stage += 1
+    V, part, stage = lanes(strip), n, 0
+    while part > _CACHED:  # such a part goes through all its stages before the next
+        part, stage = part // factors[stage], stage + 1
+    for start in range(0, n, part):
+        span, stage = n, 0
+        while span > 1:
+            runs = part // span or int(start % span == 0)
+            if runs and factors[stage] == 4:
+                _stage_of_four(strip + start * V, n, runs, span, roots)
+            elif runs:
+                _stage(strip + start * V, n, runs, span, factors[stage], roots, strip + n * V)
+            span, stage = span // factors[stage], stage + 1
 
 
 @helper

@@ -54,7 +54,7 @@ def test_windowed_dct(length, size, hop, frames, normal, apply):
     assert_close(apply(ops.WindowedDCT(length, taper, hop), x), scipy.fft.dct(pieces * taper, norm="ortho"))
 
 
-@pytest.mark.parametrize("shape", [(5,), (6, 7), (3, 4, 1)])
+@pytest.mark.parametrize("shape", [(5,), (6, 7), (3, 4, 1), (4096, 4), (5, 2 * 7 * 11 * 13), (4, 23 * 29)])
 def test_fourier(shape, normal):
     x = normal(shape) + 1j * normal(shape)
     assert_close(ops.Fourier(shape)(x), np.fft.fftn(x, norm="ortho"))
