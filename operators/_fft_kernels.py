@@ -17,7 +17,7 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
-from torch_l1pareto.linop.simd import Pointer, lanes, load, parts, pointer, repeat, store, times_i, transpose
+from torch_l1pareto.linop.simd import Pointer, aligned, lanes, load, parts, pointer, repeat, store, times_i, transpose
 from torch_l1pareto.operators._butterflies import is_smooth, positions, radices, roots_of_unity, transform_strip
 
 Array = np.ndarray
@@ -56,12 +56,6 @@ def multiply(x: Pointer, w: Pointer, y: Pointer, size: int, conjugate: bool, add
         real, imaginary = parts(load(w + i, size - i))
         v = v * real - times_i(v) * imaginary if conjugate else v * real + times_i(v) * imaginary
         store(y + i, size - i, v + load(y + i, size - i) if add else v)
-
-
-@helper
-def aligned(room: Array) -> Pointer:
-    """The first entry that starts a cache line."""
-    return pointer(room) + (-np.int64(room.ctypes.data) & 63) // room.itemsize
 
 
 @helper

@@ -13,13 +13,13 @@ from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes, owners
+from torch_l1pareto.linop.simd import VECTOR
 from torch_l1pareto.operators._butterflies import positions, radices, roots_of_unity
 from torch_l1pareto.operators._fft_kernels import suits
 from torch_l1pareto.operators._sense_kernels import Axis, Geometry, Sampling, encode
 
 Array = np.ndarray
 
-_VECTOR = 64  # bytes
 _SIDE = 8  # the most complex numbers in a vector
 _BETWEEN = 8 * 2**20  # bytes of tiles for each thread; the image is read again for each further group of coils
 _FEW = 2**19  # bytes of tiles up to which a thread takes several items at once
@@ -68,14 +68,14 @@ def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, _Centred,
     rows = slow.places[:, :, None] * pitch + fast.places[:, None]
     return (
         Geometry(math.prod(before), math.prod(after), axes[0], axes[1], axes[2], pitch, tile),
-        _Centred(along.places.astype(np.int32) * (_VECTOR // dtype.itemsize), along.factors.astype(dtype)),
+        _Centred(along.places.astype(np.int32) * (VECTOR // dtype.itemsize), along.factors.astype(dtype)),
         _Centred(rows.reshape(2, -1), np.outer(slow.factors, fast.factors).astype(dtype).ravel()),
     )
 
 
 def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, weights: Array) -> list[Sampling]:
     """For both directions, from an `index` and `weights` of shape `(masks, points)`."""
-    side, live, row = _VECTOR // along.factors.itemsize, weights != 0, index // g.after
+    side, live, row = VECTOR // along.factors.itemsize, weights != 0, index // g.after
     before = row // g.readout.n
     line, position = index + (before - row) * g.after, row - before * g.readout.n
     opens = live.copy()
@@ -97,7 +97,7 @@ def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, wei
 
 def _strips(maps: Array, readout: int) -> Array:
     """`(items, coils, *shape)` as `(items, coils, strips, entries)`, with zeros past the edge."""
-    side, lines = _VECTOR // maps.itemsize, torch.from_numpy(maps).movedim(2 + readout, -1)
+    side, lines = VECTOR // maps.itemsize, torch.from_numpy(maps).movedim(2 + readout, -1)
     whole, rest = divmod(lines.shape[-1], side)
     strips = pool.empty((*maps.shape[:2], whole + bool(rest), *lines.shape[2:-1], side), maps.dtype)
     target = torch.from_numpy(strips).movedim(2, -2)  # torch copies on several threads
@@ -130,13 +130,13 @@ class PackedEncoding:
 
     def _encode(self, x: Array, y: Array, jobs: Array, inverse: bool) -> None:
         g, sampling, coils, size = self._geometry, self._samplings[inverse], self._out[0], math.prod(self._shape)
-        threads, plane = threads_for(2 * len(jobs) * coils * size), (sampling.lines.shape[1] * g.tile + 1) * _VECTOR
+        threads, plane = threads_for(2 * len(jobs) * coils * size), (sampling.lines.shape[1] * g.tile + 1) * VECTOR
         # With as many items to a group as there are threads, no tile passes from one thread's cache to another's.
         items = min(len(jobs), threads * max(_FEW // (coils * plane), 1))
         groups = -(-coils // max(threads * _BETWEEN // (items * plane), 1))
         between = pool.empty((items, -(-coils // groups), plane // self._real.itemsize), self._real)
         vectors = max(g.slow.n * g.pitch + g.slow.n + g.fast.n, g.readout.n) + 2 * _SIDE
-        room = pool.empty((threads, 3, vectors * _VECTOR // self._real.itemsize), self._real)
+        room = pool.empty((threads, 3, vectors * VECTOR // self._real.itemsize), self._real)
         x, y = x.reshape(-1, size), y.reshape(-1, *self._out)
         encode(threads, x, y, self._maps, between, jobs, g, sampling, room, inverse)
 

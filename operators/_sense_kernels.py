@@ -15,9 +15,21 @@ import numpy as np
 from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
-from torch_l1pareto.linop.simd import Pointer, copy_pair, lanes, load, parts, pointer, store, times_i, transpose, zero
+from torch_l1pareto.linop.simd import (
+    Pointer,
+    aligned,
+    copy_pair,
+    lanes,
+    load,
+    parts,
+    pointer,
+    store,
+    times_i,
+    transpose,
+    zero,
+)
 from torch_l1pareto.operators._butterflies import transform_strip
-from torch_l1pareto.operators._fft_kernels import aligned, multiply
+from torch_l1pareto.operators._fft_kernels import multiply
 
 Array = np.ndarray
 Group = tuple[int, int, int, int]  # the first item and their number, the first coil and their number

@@ -83,7 +83,7 @@ def test_a_large_batch_is_tuned_in_runs(coils, monkeypatch):
     )
     expected, sizes, tune = mri.reconstruct(kspace, MASK, maps), [], tuning._tune_at_once
     monkeypatch.setattr(tuning, "RECYCLED", 2 * 10 * kspace[0, 0].nbytes)  # the bands of two items
-    monkeypatch.setattr(tuning, "_tune_at_once", lambda *arguments: sizes.append(len(arguments[0])) or tune(*arguments))
+    monkeypatch.setattr(tuning, "_tune_at_once", lambda *run, **rest: sizes.append(len(run[0])) or tune(*run, **rest))
     found = mri.reconstruct(kspace, MASK, maps)
     assert sizes == [2, 1] and distance(found.image, expected.image.numpy()) < 2e-3
     torch.testing.assert_close(

@@ -17,8 +17,8 @@ from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import to_array
 
 _MAPPED = 2**25  # bytes, from which glibc never recycles a block
+RECYCLED = 3 * 2**23  # bytes, safely under that, for work that gains from long runs
 _RUN = 2**23  # bytes
-RECYCLED = 3 * 2**23  # bytes, for work that wants the longest runs that are safely under that
 
 
 def runs(items: int, size: int) -> list[slice]:

@@ -12,11 +12,15 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from torch_l1pareto.kernels.threads import helper
+
+VECTOR = 64  # bytes
 _INT32 = ir.IntType(32)
 
 
@@ -34,7 +38,7 @@ register_model(_Pointer)(models.PointerModel)
 
 class _Vector(types.Type):
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.lanes = dtype, 512 // dtype.bitwidth
+        self.dtype, self.lanes = dtype, 8 * VECTOR // dtype.bitwidth
         super().__init__(f"Vector({dtype})")
 
 
@@ -134,6 +138,12 @@ def _real(number: Any) -> Any:
 def pointer(builder: Any, kind: Any, data: Any) -> Any:
     """pointer(array): its first real number's address p, which allows p + n and p[n]."""
     return builder.bitcast(data, kind)
+
+
+@helper
+def aligned(room: Any) -> Pointer:
+    """The first entry of a real array that starts a cache line."""
+    return pointer(room) + (-np.int64(room.ctypes.data) & (VECTOR - 1)) // room.itemsize
 
 
 @_primitive(lambda array: types.intp, types.Array)

@@ -7,8 +7,19 @@ import numpy as np
 from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
-from torch_l1pareto.linop.simd import Pointer, lanes, load, parts, pointer, repeat, store, times_i, zero
-from torch_l1pareto.operators._fft_kernels import aligned
+from torch_l1pareto.linop.simd import (
+    VECTOR,
+    Pointer,
+    aligned,
+    lanes,
+    load,
+    parts,
+    pointer,
+    repeat,
+    store,
+    times_i,
+    zero,
+)
 
 Array = np.ndarray
 
@@ -101,6 +112,6 @@ def iterate(series: Array, waves: Array, vectors: Array, scaled: Array, least: f
     """
     (items, coils, *pixels), real = vectors.shape, vectors.real.dtype
     threads, values = threads_for(vectors.size * coils), np.empty((items, *pixels), real)
-    room = np.empty((threads, (coils * (coils + 3) + len(waves) + 1) * 64 // real.itemsize), real)
+    room = np.empty((threads, (coils * (coils + 3) + len(waves) + 1) * VECTOR // real.itemsize), real)
     _iterate(threads, series, waves, vectors, values, scaled, least, room)
     return values

@@ -28,7 +28,7 @@ _WIDEST, _THRESHOLD = 24, 0.02
 _CROP = 0.4  # lower than is usual: the prior keeps the background quiet, and faint edges are not cut off
 # Whether to scale the vectors, at the start and after each of 12 power steps. No eigenvalue exceeds 1.
 _SCALED = np.isin(np.arange(13), (0, 11, 12))
-_CHUNK = 2**19  # entries of the pixels' coil-by-coil matrices held at once on a CPU, to stay in its cache
+_CHUNK = 2**19  # entries of coil-by-coil matrices, or of their series, held at once on a CPU, to stay in its cache
 
 
 def _within(array: Any, box: Sequence[tuple[int, int]]) -> Any:
