@@ -16,7 +16,7 @@ from torch_l1pareto.linop.host import leading_axes, owners
 from torch_l1pareto.linop.simd import VECTOR
 from torch_l1pareto.operators._butterflies import positions, radices, roots_of_unity
 from torch_l1pareto.operators._fft_kernels import suits
-from torch_l1pareto.operators._sense_kernels import Axis, Geometry, Sampling, encode
+from torch_l1pareto.operators._sense_kernels import Geometry, Sampling, encode
 
 Array = np.ndarray
 
@@ -45,39 +45,38 @@ class _Centred(NamedTuple):
     factors: Array  # the turn of its phase, with the unitary scale
 
 
-def _centred(axis: Axis) -> _Centred:
-    n = axis.n
+def _centred(n: int) -> _Centred:
     frequencies = np.arange(n) - n // 2
-    places = np.stack([axis.positions[frequencies % n], -frequencies % n])
+    places = np.stack([positions(n)[frequencies % n], -frequencies % n])
     return _Centred(places, roots_of_unity(n)[-(n // 2) * frequencies % n] / math.sqrt(n))
-
-
-def _axis(n: int, dtype: Any) -> Axis:
-    places, roots = positions(n), roots_of_unity(n).astype(dtype)
-    return Axis(n, np.array(radices(n), np.int64), roots, np.pad(places, (0, _SIDE)), places.argsort())
 
 
 @lru_cache(maxsize=16)
 def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, _Centred, _Centred]:
     """The geometry, and the tables for the positions along a line and for the lines."""
     before, n, after = shape[:readout], shape[readout], shape[readout + 1 :]
-    axes = [_axis(length, dtype) for length in (n, *(1, *before, *after)[-2:])]
+    slow, fast = (1, *before, *after)[-2:]
+    tables, roots = np.zeros((3, 3, max(shape) + _SIDE), np.int64), np.zeros((3, max(shape)), dtype)
+    for axis, length in enumerate((n, slow, fast)):
+        roots[axis, :length] = roots_of_unity(length)
+        for kind, table in enumerate((radices(length), positions(length), positions(length).argsort())):
+            tables[axis, kind, : len(table)] = table
     # An FFT overruns its vectors by less than its largest radix. Odd pitches spread the rows over the cache's sets.
-    pitch, tile = axes[2].n | 1, (n + max([_SIDE, *radices(n)])) | 1
-    along, slow, fast = map(_centred, axes)
-    rows = slow.places[:, :, None] * pitch + fast.places[:, None]
+    pitch, tile = fast | 1, (n + max([_SIDE, *radices(n)])) | 1
+    along, rows, columns = map(_centred, (n, slow, fast))
+    lines = rows.places[:, :, None] * pitch + columns.places[:, None]
     return (
-        Geometry(math.prod(before), math.prod(after), axes[0], axes[1], axes[2], pitch, tile),
+        Geometry(math.prod(before), n, math.prod(after), slow, fast, pitch, tile, tables, roots),
         _Centred(along.places.astype(np.int32) * (VECTOR // dtype.itemsize), along.factors.astype(dtype)),
-        _Centred(rows.reshape(2, -1), np.outer(slow.factors, fast.factors).astype(dtype).ravel()),
+        _Centred(lines.reshape(2, -1), np.outer(rows.factors, columns.factors).astype(dtype).ravel()),
     )
 
 
 def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, weights: Array) -> list[Sampling]:
     """For both directions, from an `index` and `weights` of shape `(masks, points)`."""
     side, live, row = VECTOR // along.factors.itemsize, weights != 0, index // g.after
-    before = row // g.readout.n
-    line, position = index + (before - row) * g.after, row - before * g.readout.n
+    before = row // g.n
+    line, position = index + (before - row) * g.after, row - before * g.n
     opens = live.copy()
     opens[:, 1:] &= line[:, 1:] != line[:, :-1]
     rank = opens.cumsum(1, np.int32) - 1  # of each point's line
@@ -88,7 +87,7 @@ def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, wei
     weights = (weights * along.factors.take(position) * across.factors.take(line)).astype(along.factors.dtype)
     found = []
     for inverse in (0, 1):
-        lines = np.full((len(index), tiles * side), g.slow.n * g.pitch * inverse)  # idle lanes write past the block
+        lines = np.full((len(index), tiles * side), g.slow * g.pitch * inverse)  # idle lanes write past the block
         lines[mask, rank[mask, first]] = across.places[inverse, line[mask, first]]
         places = along.places[inverse].take(position) + (rank & (side - 1))
         found.append(Sampling(lines.reshape(-1, tiles, side), starts, places, weights))
@@ -135,7 +134,7 @@ class PackedEncoding:
         items = min(len(jobs), threads * max(_FEW // (coils * plane), 1))
         groups = -(-coils // max(threads * _BETWEEN // (items * plane), 1))
         between = pool.empty((items, -(-coils // groups), plane // self._real.itemsize), self._real)
-        vectors = max(g.slow.n * g.pitch + g.slow.n + g.fast.n, g.readout.n) + 2 * _SIDE
+        vectors = max(g.slow * g.pitch + g.slow + g.fast, g.n) + 2 * _SIDE
         room = pool.empty((threads, 3, vectors * VECTOR // self._real.itemsize), self._real)
         x, y = x.reshape(-1, size), y.reshape(-1, *self._out)
         encode(threads, x, y, self._maps, between, jobs, g, sampling, room, inverse)

@@ -33,26 +33,25 @@ from torch_l1pareto.operators._fft_kernels import multiply
 
 Array = np.ndarray
 Group = tuple[int, int, int, int]  # the first item and their number, the first coil and their number
-
-
-class Axis(NamedTuple):
-    n: int
-    radices: Array
-    roots: Array
-    positions: Array  # of the results, with zeros up to a whole number of vectors
-    order: Array  # the result at each position
+READOUT, SLOW, FAST = np.arange(3)
+RADICES, POSITIONS, ORDER = np.arange(3)  # Python integers would each compile a helper anew
 
 
 class Geometry(NamedTuple):
-    """An image is `(before, readout.n, after)`, and a strip of it has `(slow.n, fast.n)` vectors."""
+    """An image is `(before, n, after)`, and a strip of it has `(slow, fast)` vectors. In a slice, `slow` is one.
+
+    The axes share two arrays, as each array costs compiling in each function that gets it.
+    """
 
     before: int
+    n: int
     after: int
-    readout: Axis
-    slow: Axis  # of length one for a slice
-    fast: Axis
+    slow: int
+    fast: int
     pitch: int  # vectors from row to row of a strip's spectrum, the block
     tile: int  # and from tile to tile
+    tables: Array  # by axis: the radices; the results' positions, then zeros; and the result at each position
+    roots: Array  # by axis
 
 
 class Sampling(NamedTuple):
@@ -65,8 +64,13 @@ class Sampling(NamedTuple):
 
 
 @helper
-def _transform(strip: Pointer, axis: Axis) -> None:
-    transform_strip(strip, axis.n, pointer(axis.radices), pointer(axis.roots))
+def _table(g: Geometry, axis: int, kind: int) -> Pointer:
+    return pointer(g.tables) + (3 * axis + kind) * g.tables.shape[2]
+
+
+@helper
+def _transform(strip: Pointer, n: int, g: Geometry, axis: int) -> None:
+    transform_strip(strip, n, _table(g, axis, RADICES), pointer(g.roots) + 2 * axis * g.roots.shape[1])
 
 
 @helper
@@ -78,7 +82,7 @@ def _clear(p: Pointer, vectors: int) -> None:
 @helper
 def _read_strip(image: Pointer, g: Geometry, column: int, strip: Pointer) -> None:
     """With zeros past the image's edge. It may overrun the strip by a square of vectors."""
-    V, n, after = lanes(image), g.readout.n, g.after
+    V, n, after = lanes(image), g.n, g.after
     for i in range(g.before):
         source = image + 2 * (i * n + column) * after
         if after == 1:
@@ -94,7 +98,7 @@ def _read_strip(image: Pointer, g: Geometry, column: int, strip: Pointer) -> Non
 @helper
 def _write_strip(strip: Pointer, g: Geometry, column: int, image: Pointer, add: bool, square: Pointer) -> None:
     """The reverse of `_read_strip`."""
-    V, n, after = lanes(image), g.readout.n, g.after
+    V, n, after = lanes(image), g.n, g.after
     for i in range(g.before):
         target = image + 2 * (i * n + column) * after
         if after == 1:
@@ -111,33 +115,33 @@ def _write_strip(strip: Pointer, g: Geometry, column: int, image: Pointer, add: 
 @helper
 def _transform_slow(block: Pointer, g: Geometry, spare: Pointer) -> None:
     V = lanes(block)
-    for j in range(g.fast.n if g.slow.n > 1 else 0):
-        for i in range(g.slow.n):
+    for j in range(g.fast if g.slow > 1 else 0):
+        for i in range(g.slow):
             store(spare + i * V, V, load(block + (i * g.pitch + j) * V, V))
-        _transform(spare, g.slow)
-        for i in range(g.slow.n):
+        _transform(spare, g.slow, g, SLOW)
+        for i in range(g.slow):
             store(block + (i * g.pitch + j) * V, V, load(spare + i * V, V))
 
 
 @helper
 def _spectrum(strip: Pointer, maps: Pointer, g: Geometry, block: Pointer, spare: Pointer) -> None:
     V = lanes(strip)
-    row = g.fast.n * V
-    for i in range(g.slow.n):  # an FFT overruns its row, so the next must be yet to come
+    row = g.fast * V
+    for i in range(g.slow):  # an FFT overruns its row, so the next must be yet to come
         multiply(strip + i * row, maps + i * row, block + i * g.pitch * V, row, np.bool_(False), np.bool_(False))
-        _transform(block + i * g.pitch * V, g.fast)
+        _transform(block + i * g.pitch * V, g.fast, g, FAST)
     _transform_slow(block, g, spare)
 
 
 @helper
 def _add_image(block: Pointer, maps: Pointer, g: Geometry, strip: Pointer, spare: Pointer) -> None:
     """Add the adjoint of `_spectrum`."""
-    V, positions = lanes(strip), pointer(g.fast.positions)
+    V, positions = lanes(strip), _table(g, FAST, POSITIONS)
     _transform_slow(block, g, spare)
-    for i in range(g.slow.n - 1, -1, -1):  # and here it must be done with
-        row, first = block + i * g.pitch * V, g.slow.order[i] * g.fast.n
-        _transform(row, g.fast)
-        for j in range(g.fast.n):
+    for i in range(g.slow - 1, -1, -1):  # and here it must be done with
+        row, first = block + i * g.pitch * V, _table(g, SLOW, ORDER)[i] * g.fast
+        _transform(row, g.fast, g, FAST)
+        for j in range(g.fast):
             v, k = load(row + positions[j] * V, V), (first + j) * V
             real, imaginary = parts(load(maps + k, V))
             store(strip + k, V, load(strip + k, V) + v * real - times_i(v) * imaginary)
@@ -156,15 +160,15 @@ def _image_sweep(
         job = jobs[first_item + item]
         image, lines = pointer(x[first_item + item if inverse else job[0]]), pointer(s.lines[job[2]])
         if inverse:
-            _clear(strip, g.slow.n * g.fast.n)
+            _clear(strip, g.slow * g.fast)
         else:
             _read_strip(image, g, k * side, strip)
         for coil in range(coils):
             factors, kept = pointer(maps[job[1], first_coil + coil, k]), aligned(between[item, coil])
             if inverse:
-                _clear(block, g.slow.n * g.pitch)
+                _clear(block, g.slow * g.pitch)
                 for t in range(tiles):
-                    transpose(kept + t * g.tile * V, pointer(g.readout.positions) + k * side, block, lines + t * side)
+                    transpose(kept + t * g.tile * V, _table(g, READOUT, POSITIONS) + k * side, block, lines + t * side)
                 _add_image(block, factors, g, strip, spare)
             else:
                 _spectrum(strip, factors, g, block, spare)
@@ -188,11 +192,11 @@ def _line_sweep(
         places, weights, count = s.places[mask, lo:], pointer(s.weights[mask, lo:]), s.starts[mask, t + 1] - lo
         data = y[source if inverse else first_item + item, first_coil + coil, lo:]
         if inverse:
-            _clear(tile, g.readout.n)
+            _clear(tile, g.n)
             multiply(pointer(data), weights, values, 2 * count, inverse, np.bool_(False))
             for i in range(count):
                 copy_pair(values + 2 * i, tile + 2 * places[i])
-        _transform(tile, g.readout)
+        _transform(tile, g.n, g, READOUT)
         if not inverse:
             for i in range(count):
                 copy_pair(tile + 2 * places[i], values + 2 * i)
