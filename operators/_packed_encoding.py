@@ -58,8 +58,8 @@ def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, _Centred,
     slow, fast = (1, *before, *after)[-2:]
     tables, roots = np.zeros((3, 3, max(shape) + _SIDE), np.int64), np.zeros((3, max(shape)), dtype)
     for axis, length in enumerate((n, slow, fast)):
-        roots[axis, :length] = roots_of_unity(length)
-        for kind, table in enumerate((radices(length), positions(length), positions(length).argsort())):
+        roots[axis, :length], places = roots_of_unity(length), positions(length)
+        for kind, table in enumerate(map(np.array, (radices(length), places, places.argsort()))):
             tables[axis, kind, : len(table)] = table
     # An FFT overruns its vectors by less than its largest radix. Odd pitches spread the rows over the cache's sets.
     pitch, tile = fast | 1, (n + max([_SIDE, *radices(n)])) | 1
