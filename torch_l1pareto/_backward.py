@@ -87,14 +87,11 @@ def _pull_items(
     """The gradients of the items `index` as rows, and the relative residual where their solve failed."""
     A, batch, like, device = request.A, request.batch, point.tau, point.x.device
     items, terms, kernels = math.prod(batch), Terms(request.norm, A.in_shape), kernels_for(device, len(index))
-
-    def products_of(op: LinearOp) -> Products:
-        found = Products(kernels, op, batch, shared, point.r.dtype, device)
-        found.x_dtype = point.x.dtype
-        return found.take(kernels, index) if len(index) < items else found
-
-    products, measured = products_of(A), A._measured()
-    gram = products_of(measured[0]) if measured else products
+    products = Products(kernels, A, batch, shared, point.r.dtype, device)
+    products.x_dtype = point.x.dtype
+    if len(index) < items:
+        products = products.take(kernels, index)
+    gram = products.through(measured[0]) if (measured := products.A._measured()) else products
     chosen = slice(None) if len(index) == items else torch.from_numpy(index).to(device)
 
     def rows(tensor: Tensor) -> Tensor:

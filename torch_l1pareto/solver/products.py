@@ -72,6 +72,10 @@ class Products(PerItem):
         count, self.count = self.count, 0
         return count
 
+    def through(self, A: LinearOp) -> Self:
+        """The products of another operator, for the same items and types."""
+        return self.replace(A=A, _maps=A._plan(real_dtype(self.y_dtype), self.device))
+
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
         if self.shared:
             return self.replace(batch=(len(index),))
@@ -81,4 +85,4 @@ class Products(PerItem):
         A = self.A._select(self.batch, rows)
         if A is None:
             return self.replace(_rows=rows)
-        return self.replace(A=A, batch=(len(index),), _maps=A._plan(real_dtype(self.y_dtype), self.device))
+        return self.through(A).replace(batch=(len(index),))
