@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,22 +38,15 @@ def readout_of(measured: Array, ndim: int) -> int | None:
     return min(axes, key=lambda axis: measured.any(axis - ndim).mean())
 
 
-class _Centred(NamedTuple):
-    """What each index of centred k-space stands for in a plain FFT."""
-
-    places: Array  # where the FFT leaves its frequency, and where the adjoint's takes it
-    factors: Array  # the turn of its phase, with the unitary scale
-
-
-def _centred(n: int) -> _Centred:
+def _places(n: int) -> Array:
+    """For each index of centred k-space, where the FFT leaves its frequency, and where the adjoint's takes it."""
     frequencies = np.arange(n) - n // 2
-    places = np.stack([positions(n)[frequencies % n], -frequencies % n])
-    return _Centred(places, roots_of_unity(n)[-(n // 2) * frequencies % n] / math.sqrt(n))
+    return np.stack([positions(n)[frequencies % n], -frequencies % n])
 
 
 @lru_cache(maxsize=16)
-def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, _Centred, _Centred]:
-    """The geometry, and the tables for the positions along a line and for the lines."""
+def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, Array, Array]:
+    """The geometry, and the `_places` of the positions along a line and of the lines."""
     before, n, after = shape[:readout], shape[readout], shape[readout + 1 :]
     slow, fast = (1, *before, *after)[-2:]
     tables, roots = np.zeros((3, 3, max(shape) + _SIDE), np.int64), np.zeros((3, max(shape)), dtype)
@@ -63,18 +56,14 @@ def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, _Centred,
             tables[axis, kind, : len(table)] = table
     # An FFT overruns its vectors by less than its largest radix. Odd pitches spread the rows over the cache's sets.
     pitch, tile = fast | 1, (n + max([_SIDE, *radices(n)])) | 1
-    along, rows, columns = map(_centred, (n, slow, fast))
-    lines = rows.places[:, :, None] * pitch + columns.places[:, None]
-    return (
-        Geometry(math.prod(before), n, math.prod(after), slow, fast, pitch, tile, tables, roots),
-        _Centred(along.places.astype(np.int32) * (VECTOR // dtype.itemsize), along.factors.astype(dtype)),
-        _Centred(lines.reshape(2, -1), np.outer(rows.factors, columns.factors).astype(dtype).ravel()),
-    )
+    geometry = Geometry(math.prod(before), n, math.prod(after), slow, fast, pitch, tile, tables, roots)
+    lines = _places(slow)[:, :, None] * pitch + _places(fast)[:, None]
+    return geometry, _places(n).astype(np.int32) * (VECTOR // dtype.itemsize), lines.reshape(2, -1)
 
 
-def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, weights: Array) -> list[Sampling]:
+def _samplings(g: Geometry, along: Array, across: Array, index: Array, weights: Array) -> list[Sampling]:
     """For both directions, from an `index` and `weights` of shape `(masks, points)`."""
-    side, live, row = VECTOR // along.factors.itemsize, weights != 0, index // g.after
+    side, live, row = VECTOR // g.roots.itemsize, weights != 0, index // g.after
     before = row // g.n
     line, position = index + (before - row) * g.after, row - before * g.n
     opens = live.copy()
@@ -84,12 +73,12 @@ def _samplings(g: Geometry, along: _Centred, across: _Centred, index: Array, wei
     starts = np.repeat(live.sum(1, keepdims=True), tiles * side + 1, 1)
     starts[mask, rank[mask, first]] = first
     starts = starts[:, ::side].copy()
-    weights = (weights * along.factors.take(position) * across.factors.take(line)).astype(along.factors.dtype)
+    weights = (weights * (g.n * g.slow * g.fast) ** -0.5).astype(g.roots.dtype)
     found = []
     for inverse in (0, 1):
         lines = np.full((len(index), tiles * side), g.slow * g.pitch * inverse)  # idle lanes write past the block
-        lines[mask, rank[mask, first]] = across.places[inverse, line[mask, first]]
-        places = along.places[inverse].take(position) + (rank & (side - 1))
+        lines[mask, rank[mask, first]] = across[inverse, line[mask, first]]
+        places = along[inverse].take(position) + (rank & (side - 1))
         found.append(Sampling(lines.reshape(-1, tiles, side), starts, places, weights))
     return found
 
@@ -113,7 +102,7 @@ def _jobs(*batches: Shape) -> tuple[Shape, Array]:
 
 
 class PackedEncoding:
-    """x ↦ weights·FFT(maps·x) at the points `index` of centred, flattened k-space, and the adjoint.
+    """x ↦ weights·fftshift(FFT(maps·x)) at the flat positions `index`, and the adjoint. The FFT is unitary.
 
     `maps` is complex and `(*batch, coils, *shape)`; the other two are `(*batch, points)`. The points of a line along
     the axis `readout` must be consecutive, and those of weight zero come last.

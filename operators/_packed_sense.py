@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, fft
 
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import Shape, gather_rows, with_precision
+from torch_l1pareto.linop.convert import Shape, gather_rows, scatter_rows, with_precision
 from torch_l1pareto.linop.host import ArrayMap, as_complex, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 from torch_l1pareto.operators._common import last_axes
@@ -24,7 +24,7 @@ def _sorted_points(measured: Tensor, shape: Shape, readout: int, points: int) ->
     """The measured points, line after line. An item with fewer is filled up with others."""
     batch = measured.shape[: -len(shape)]
     missing = ~measured.movedim(readout - len(shape), -1).reshape(*batch, -1)
-    if missing.is_cpu:  # where NumPy sorts booleans ten times faster
+    if missing.is_cpu:  # where NumPy sorts a batch of masks several times faster
         order = torch.from_numpy(missing.numpy().argsort(kind="stable"))
     else:
         order = missing.to(torch.uint8).argsort(stable=True)
@@ -80,9 +80,8 @@ class PackedSense(PlannedOp):
             return gather_rows(spectrum.flatten(axes[0]), index) * weights
 
         def adjoint(y: Tensor) -> Tensor:
-            y = y * conjugate_weights
-            spectrum = y.new_zeros((*y.shape[:-1], math.prod(shape))).scatter_(-1, index.expand_as(y), y)
-            return (fft.ifftn(spectrum.unflatten(-1, shape), dim=axes, norm="ortho") * conjugate_maps).sum(axes[0] - 1)
+            spectrum = scatter_rows(y * conjugate_weights, index, shape)
+            return (fft.ifftn(spectrum, dim=axes, norm="ortho") * conjugate_maps).sum(axes[0] - 1)
 
         return forward, adjoint
 
@@ -91,6 +90,7 @@ class PackedSense(PlannedOp):
             return None
         from torch_l1pareto.operators._packed_encoding import PackedEncoding
 
-        maps, weights = as_complex(to_array(self.maps), dtype), to_array(self.weights)
-        encoding = PackedEncoding(maps, weights, self.index.numpy(), len(self.in_shape), self._readout)
+        maps, index = as_complex(to_array(self.maps), dtype), self.index.numpy()
+        weights = to_array(self.weights) * self._after.array.take(index)
+        encoding = PackedEncoding(maps, weights, index, len(self.in_shape), self._readout)
         return encoding.forward, encoding.adjoint

@@ -117,3 +117,10 @@ def gather_rows(rows: Tensor, index: Tensor) -> Tensor:
     """The entries `index` of the last axis; the other axes broadcast."""
     batch = broadcast_batches(rows.shape[:-1], index.shape[:-1])
     return rows.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
+
+
+def scatter_rows(rows: Tensor, index: Tensor, shape: Shape) -> Tensor:
+    """Zeros of `shape` for each row, with its entries at the distinct, flat positions `index`."""
+    full = rows.new_zeros(rows.shape[:-1] + shape)
+    full.flatten(-len(shape)).scatter_(-1, index.expand_as(rows), rows)
+    return full

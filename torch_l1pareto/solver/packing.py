@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_l1pareto.linop.base import LinearOp
-from torch_l1pareto.linop.convert import Shape, gather_rows
+from torch_l1pareto.linop.convert import Shape, gather_rows, scatter_rows
 from torch_l1pareto.linop.host import as_reals, is_plain, to_array
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Solution
@@ -36,9 +36,7 @@ class Packing:
         return gather_rows(y.detach().flatten(-len(self.shape)), self.index.unsqueeze(-2))
 
     def unpack(self, y: Tensor) -> Tensor:
-        full = y.new_zeros(y.shape[:-1] + self.shape)
-        full.flatten(-len(self.shape)).scatter_(-1, self.index.unsqueeze(-2).expand_as(y), y)
-        return full
+        return scatter_rows(y, self.index.unsqueeze(-2), self.shape)
 
     def restore(self, solution: Result) -> Result:
         return replace(solution, residual=self.unpack(solution.residual), dual=self.unpack(solution.dual))
