@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_l1pareto.kernels.threads import helper
-from torch_l1pareto.linop.simd import (
+from torch_l1pareto.kernels.simd import (
     Pointer,
     deinterleave,
     factor,
@@ -25,6 +24,7 @@ from torch_l1pareto.linop.simd import (
     times_i,
     zero,
 )
+from torch_l1pareto.kernels.threads import helper
 
 _LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
 _CACHED = 400  # vectors that stay in the first-level cache

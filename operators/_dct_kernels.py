@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.simd import Pointer, lanes, load, pointer, repeat, store, times_i, transpose
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals
-from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, repeat, store, times_i, transpose
 from torch_l1pareto.operators._butterflies import (
     is_smooth,
     load_line,

@@ -12,11 +12,11 @@ import numpy as np
 
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.numba_scalars import span
+from torch_l1pareto.kernels.simd import Pointer, lanes, load, pointer, store
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals, leading_axes
-from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, store
 
 Array = np.ndarray
 Triple = tuple[int, int, int]

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from torch_l1pareto.kernels.simd import Pointer, lanes, load, pointer, repeat, store, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, serial
-from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, repeat, store, zero
 
 Array = np.ndarray
 

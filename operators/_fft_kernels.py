@@ -13,11 +13,11 @@ import numpy as np
 
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.numba_scalars import span
+from torch_l1pareto.kernels.simd import Pointer, aligned, lanes, load, parts, pointer, repeat, store, times_i, transpose
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
-from torch_l1pareto.linop.simd import Pointer, aligned, lanes, load, parts, pointer, repeat, store, times_i, transpose
 from torch_l1pareto.operators._butterflies import is_smooth, positions, radices, roots_of_unity, transform_strip
 
 Array = np.ndarray

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from torch_l1pareto.kernels.simd import Pointer, lanes, load, repeat, store, zero
 from torch_l1pareto.kernels.threads import helper
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals
-from torch_l1pareto.linop.simd import Pointer, lanes, load, repeat, store, zero
 
 Array = np.ndarray
 

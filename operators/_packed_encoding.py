@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.simd import VECTOR
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes, owners
-from torch_l1pareto.linop.simd import VECTOR
 from torch_l1pareto.operators._butterflies import positions, radices, roots_of_unity
 from torch_l1pareto.operators._fft_kernels import suits
 from torch_l1pareto.operators._sense_kernels import Geometry, Sampling, encode

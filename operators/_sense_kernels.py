@@ -13,9 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_l1pareto.kernels.numba_scalars import span
-from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper
-from torch_l1pareto.linop.simd import (
+from torch_l1pareto.kernels.simd import (
     Pointer,
     aligned,
     copy_pair,
@@ -28,6 +26,8 @@ from torch_l1pareto.linop.simd import (
     transpose,
     zero,
 )
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper
 from torch_l1pareto.operators._butterflies import transform_strip
 from torch_l1pareto.operators._fft_kernels import multiply
 

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.simd import Pointer, lanes, load, pointer, store
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
-from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, store
 from torch_l1pareto.operators._butterflies import load_line, store_line
 from torch_l1pareto.operators._direct_kernels import kernel_of
 from torch_l1pareto.operators._fft_kernels import first_axis_last, multiply, transforms

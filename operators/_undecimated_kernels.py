@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.simd import Pointer, lanes, load, pointer, repeat, store, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
-from torch_l1pareto.linop.simd import Pointer, lanes, load, pointer, repeat, store, zero
 from torch_l1pareto.operators._filter_kernels import Array, filter_pair, flat, shaped, wrap
 
 _FEW = 4  # fewer entries than this are not worth a vector

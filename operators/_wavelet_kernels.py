@@ -7,11 +7,11 @@ from functools import lru_cache, partial
 import numpy as np
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import ArrayMap
-from torch_l1pareto.linop.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
 from torch_l1pareto.operators._common import corner
 from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, flat, shaped, wrap
 from torch_l1pareto.operators._short_axis import is_short, turn_back, turned

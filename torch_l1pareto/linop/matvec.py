@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, allocating, helper, serial, threads_for
-from torch_l1pareto.linop.simd import (
+from torch_l1pareto.kernels.simd import (
     add_product,
     broadcast,
     lanes,
@@ -19,6 +17,8 @@ from torch_l1pareto.linop.simd import (
     width_of,
     zero,
 )
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, allocating, helper, serial, threads_for
 
 Array = np.ndarray
 

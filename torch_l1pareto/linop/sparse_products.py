@@ -14,9 +14,9 @@ from numba import types
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.linked import define
 from torch_l1pareto.kernels.numba_scalars import span, times
+from torch_l1pareto.kernels.simd import add_product, broadcast, lanes, load, pointer, store, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, allocating, helper, pieces_for, threads_for
-from torch_l1pareto.linop.simd import add_product, broadcast, lanes, load, pointer, store, zero
 
 Array = np.ndarray
 Columns = tuple[Array, Array, Array]  # where each column starts, and the entries' rows and values

@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from torch_l1pareto.kernels.numba_scalars import span
-from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
-from torch_l1pareto.linop.simd import (
+from torch_l1pareto.kernels.simd import (
     VECTOR,
     Pointer,
     aligned,
@@ -20,6 +18,8 @@ from torch_l1pareto.linop.simd import (
     times_i,
     zero,
 )
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 
 Array = np.ndarray
 
