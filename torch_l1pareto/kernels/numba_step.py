@@ -3,7 +3,7 @@
 One pass writes the gradient point into the result, and lists the runs of blocks in which x is or may become nonzero.
 It reads a block only if `peaks` leave that in doubt, and does not clear one that is zero already. The search for the
 threshold and the shrinking then visit those runs alone. Tasks and precision are as in `numba_loops`, but a row's pieces
-are interleaved, as nonzeros cluster.
+are interleaved, as nonzeros cluster, and the move from x to the gradient point is in the precision of the vectors.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import numpy as np
 
 from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, newton, row, soft, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
+from torch_l1pareto.kernels.simd import lanes, load, pointer, rounded, store, width_of, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
 
@@ -31,6 +32,18 @@ def _peak(peaks: Array, item: int, block: int) -> float:
 
 
 @helper
+def _exceeds(c: Array, w: Array, m: Array, start: int, stop: int, cut: float) -> bool:
+    """Whether one of these entries is over the cut, or NaN."""
+    big = 0
+    for j in range(np.uint64(start), np.uint64(stop)):
+        size, level = modulus(c[j]) if m is None else np.float64(m[j]), cut
+        if w is not None:
+            level = cut * w[j]
+        big |= not size <= level
+    return big != 0
+
+
+@helper
 def _ahead(
     k: Array,
     runs: Array,
@@ -45,35 +58,34 @@ def _ahead(
     pieces: int,
 ) -> None:
     """Write the gradient point, and its moduli if there is an m. `runs` gets their number, then starts and stops."""
-    x, old_x, g, old_g = vectors[0][item], vectors[1][item], vectors[2][item], vectors[3][item]
+    x, old_x = pointer(vectors[0][item]), pointer(vectors[1][item])
+    g, old_g, c, width = pointer(vectors[2][item]), pointer(vectors[3][item]), pointer(out), width_of(out)
     ahead, behind, alpha, cut = 1 + k[MOMENTUM], k[MOMENTUM], k[ALPHA], k[CUT]
+    momentum, root = rounded(c, behind), rounded(c, np.sqrt(alpha))  # α itself may not fit in single precision
     blocks, count, zeros = -(-out.size // BLOCK), 0, -1
     for stripe in range(piece * _STRIPE, blocks, pieces * _STRIPE):
         inside = False
         for block in range(stripe, min(stripe + _STRIPE, blocks)):
-            start, stop, big = block * BLOCK, min((block + 1) * BLOCK, out.size), 0
-            at, length = np.uint64(start), np.uint64(stop - start)
-            empty = _peak(peaks[0], item, block) + _peak(peaks[1], item, block) == 0
-            if empty and zeros < 0:
+            start, stop = block * BLOCK, min((block + 1) * BLOCK, out.size)
+            live = _peak(peaks[0], item, block) + _peak(peaks[1], item, block) != 0
+            if not live and zeros < 0:
                 zeros = start
-            if empty and alpha * (ahead * _peak(peaks[2], item, block) + behind * _peak(peaks[3], item, block)) < cut:
-                if found[block]:
-                    for i in range(length):
-                        out[at + i] = 0
-            else:
-                source = np.uint64(zeros if empty else start)  # empty blocks are alike, and the first is in the cache
-                for i in range(length):
-                    now = wide(x[source + i]) + times(alpha, wide(g[at + i]))
-                    then = wide(old_x[source + i]) + times(alpha, wide(old_g[at + i]))
-                    c = times(ahead, now) - times(behind, then)
-                    size, level = modulus(c), cut
-                    if w is not None:
-                        level = cut * w[at + i]
-                    if m is not None:
-                        m[at + i] = size
-                    out[at + i] = 0 if size <= level else c
-                    big |= not size <= level
-            live = big != 0 or not empty
+            reach = alpha * (ahead * _peak(peaks[2], item, block) + behind * _peak(peaks[3], item, block))
+            written = live or not reach < cut
+            if written:
+                back = 0 if live else width * (zeros - start)  # empty blocks are alike, and the first is in the cache
+                for i in range(width * start, width * stop, lanes(c)):
+                    n = width * stop - i
+                    here, slope = load(x + (i + back), n), load(g + i, n)
+                    slope += momentum * (slope - load(old_g + i, n))
+                    store(c + i, n, here + (momentum * (here - load(old_x + (i + back), n)) + root * (root * slope)))
+                if m is not None:
+                    for j in range(np.uint64(start), np.uint64(stop)):
+                        m[j] = modulus(out[j])
+                live = live or _exceeds(out, w, m, start, stop, cut)
+            if not live and (written or found[block]):
+                for i in range(width * start, width * stop, lanes(c)):
+                    store(c + i, width * stop - i, zero(c))
             found[block] = np.inf if live else 0.0
             if live and not inside:
                 count += 1

@@ -179,6 +179,12 @@ def broadcast(builder: Any, vector: Any, z: Any) -> Any:
     return _shuffle(builder, real, imaginary, _zipped(vector.count, 1)[: vector.count])
 
 
+@_primitive(lambda p, number: _Vector(p.dtype), _Pointer, types.float64)
+def rounded(builder: Any, vector: Any, p: Any, number: Any) -> Any:
+    """rounded(p, number): a double in every lane of a vector of the pointer's precision."""
+    return _splat(builder, builder.fptrunc(number, vector.element), vector.count)
+
+
 @_primitive(lambda p, count: _Vector(p.dtype), _Pointer, types.Integer)
 def load(builder: Any, vector: Any, p: Any, count: Any) -> Any:
     """load(p, count): at most `count` elements, then zeros."""
