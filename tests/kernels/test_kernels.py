@@ -7,6 +7,7 @@ import torch
 import torch_l1pareto as l1
 from torch_l1pareto.kernels import peaks, pool
 from torch_l1pareto.kernels.choice import kernels_for
+from torch_l1pareto.kernels.numba_groups import Stacked
 from torch_l1pareto.kernels.numba_kernels import NumbaKernels
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
 
@@ -59,15 +60,32 @@ def test_a_projection_goes_on_past_a_threshold_that_only_looks_final(dtype, n, t
     "size, step, weight",
     [(1, 1, None), (1, 1, 1), (1e25, 1, 1), (1e25, 1, 1e25), (1e-25, 1, 1e-25), (1e-25, 1, 1), (1e-8, 1e-44, 1e-8)],
 )
-def test_clipping_holds_at_any_scale(dtype, size, step, weight, two_threads):
-    p, z = (torch.randn(2, 40_001, dtype=dtype).numpy() * factor for factor in (size, size / step))
+@pytest.mark.parametrize("group", [1, 3, 17])
+def test_clipping_holds_at_any_scale(dtype, size, step, weight, group, two_threads):
+    p, z = (torch.randn(2, group * 40_001, dtype=dtype).numpy() * factor for factor in (size, size / step))
     weights = None if weight is None else torch.randn(1, 40_001, dtype=dtype.to_real()).relu().numpy() * weight
     steps = np.array([0.5, 2.0]) * step
-    c = p + steps[:, None] * z
-    expected = c * np.minimum(1, (1 if weights is None else weights) / abs(c))
-    found = NumbaKernels(False).clip(p, z, steps, weights)
+    c = (p + steps[:, None] * z).reshape(2, group, -1)
+    expected = c * np.minimum(1, (1 if weights is None else weights) / np.linalg.norm(c, axis=1, keepdims=True))
+    kernels = NumbaKernels(False) if group == 1 else Stacked(group, 40_001)
+    found = kernels.clip(p, z, steps, weights).reshape(c.shape)
     assert abs(found - expected).max() <= 20 * torch.finfo(dtype).eps * abs(expected).max()
-    assert weights is None or not found[:, weights[0] == 0].any()
+    assert weights is None or not found[..., weights[0] == 0].any()
+
+
+def test_long_groups_are_clipped_to_single_precision():
+    p = np.full((1, 16 * 50_000), 0.1, np.float32)
+    np.testing.assert_allclose(Stacked(50_000, 16).clip(p, p, np.ones(1), None), 50_000**-0.5, rtol=2e-7)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("gain", [1e-24, 1.0, 1e24])
+def test_a_step_holds_under_an_operator_of_any_norm(dtype, gain):
+    x, g = (tuple(torch.randn(2, 1, 1001, dtype=dtype).numpy() * factor) for factor in (1 / gain, gain))
+    now, then = (a + np.float64(gain**-2) * b.astype(complex) for a, b in zip(x, g, strict=True))
+    c = 1.5 * now - 0.5 * then
+    found = NumbaKernels(True).step(x, g, 0.5, gain**-2, None, 1 / gain, None).x
+    np.testing.assert_allclose(found, c * np.maximum(1 - 1 / abs(gain * c), 0), rtol=0, atol=3e-6 / gain)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -83,6 +101,8 @@ def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
         w = kernels.from_tensor(weight) if weighted else None
         values = [
             kernels.combine((s, a), (-2.0, b), (t, c)),
+            kernels.update((s, kernels.spendable(a)), (t, b)),
+            kernels.update((s, kernels.spendable(a)), (t, b), (-1.0, c), (u, a)),
             kernels.select(s > 0.6, a, b),
             kernels.norm2((s, a), (t, b)),
             *kernels.measure(a, b),

@@ -192,6 +192,18 @@ def test_warm_starts():
         assert l1.bpdn_analysis(A, b, sigma, L, x0=start).tau == pytest.approx(cold.tau.item(), rel=2e-3)
 
 
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_warm_start_is_left_as_it_was(exact):
+    """Under the identity, the transform's products are their own arguments."""
+    A, b, sigma, _ = steps()
+    problem = A, b, 0.0 if exact else sigma, l1.FunctionOp(lambda x: x, lambda p: p, 30, 30)
+    start = l1.bpdn_analysis(*problem, max_iter=5, on_failure="ignore")
+    before = [tensor.clone() for tensor in (start.x, start.dual, start._p)]
+    solution = l1.bpdn_analysis(*problem, x0=start)
+    assert solution.tau == pytest.approx(l1.bpdn(*problem[:3], **TIGHT).tau.item(), rel=2e-3)
+    assert all(map(torch.equal, before, (start.x, start.dual, start._p)))
+
+
 @pytest.mark.parametrize("too_low", [(0.2, 1), (1, 0.2)])
 def test_underestimated_norms_are_corrected(too_low, monkeypatch):
     A, b, sigma, L = steps()

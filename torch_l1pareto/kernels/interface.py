@@ -124,6 +124,14 @@ class Kernels(ABC):
         """As `select`, where the first vector may be overwritten."""
         return self.select(mask, spent, b)
 
+    def update(self, spent: Term, *others: Term) -> Vector:
+        """As `combine`, where the first vector may be overwritten."""
+        return self.combine(spent, *others)
+
+    def spendable(self, vector: Vector) -> Vector:
+        """The vector for `update` to take as its first: a copy, if that would overwrite it."""
+        return vector
+
     def combine_measured(self, *terms: Term) -> tuple[Vector, Numbers]:
         """A combination and its squared two-norm."""
         u = self.combine(*terms)

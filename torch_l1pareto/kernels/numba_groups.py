@@ -1,4 +1,4 @@
-"""The two-norms of groups of entries, and scaling each group to a new one. Sums run in double precision."""
+"""The two-norms of groups of entries, and scaling each group to a new one. Long sums run in double precision."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from torch_l1pareto.kernels.numba_clipping import ONE, beyond_single, cut_down, run_narrow
 from torch_l1pareto.kernels.numba_scalars import Array, inner, span, times, wide
 from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 
 _RUN = 1024  # groups whose sums stay in the nearest cache while their entries are added
+_FEW = 16  # entries of a group, whose squares may be added in single precision
 _SHORTEST = 16  # neighbouring groups; for fewer, a vectorised loop does not pay
 
 
@@ -101,35 +103,42 @@ def stacked_resize(team: int, tasks: int, out: Array, c: Array, spent: Array, wa
 
 
 @helper
-def _stacked_clip(task: int, sums: Array, steps: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
-    runs, factors = -(-p.shape[2] // _RUN), sums[task]
-    _, first, last = span(task, len(sums), len(p) * runs)
+def _stacked_clip(
+    task: int, room: Array, sums: Array, steps: Array, out: Array, p: Array, z: Array, weights: Array
+) -> None:
+    runs, factors, unsafe = -(-p.shape[2] // _RUN), room[task], np.int32(0)
+    _, first, last = span(task, len(room), len(p) * runs)
     for job in range(first, last):
         slab, lo = job // runs, job % runs * _RUN
-        step, n = steps[slab * len(steps) // len(p)], min(_RUN, p.shape[2] - lo)
+        step, n = steps[slab * len(steps) // len(p), 0], min(_RUN, p.shape[2] - lo)
         for j in range(n):
             factors[j] = 0
         for entry in range(p.shape[1]):
             o, q, r = out[slab, entry, lo:], p[slab, entry, lo:], z[slab, entry, lo:]
             for j in range(n):
-                o[j] = value = wide(q[j]) + times(step, wide(r[j]))
+                o[j] = value = q[j] + times(step, r[j])
                 factors[j] += inner(value, value)
         if weights is not None:
             w = weights[slab % len(weights), lo:]
         for j in range(n):
-            size, weight = math.sqrt(factors[j]), 1.0
+            weight = ONE
             if weights is not None:
-                weight = np.float64(w[j])
-            factors[j] = weight / size if size > weight else 1.0
+                weight = w[j]
+            unsafe = np.int32(unsafe | beyond_single(factors[j], weight))
+            factors[j] = cut_down(factors[j], weight)
         for entry in range(p.shape[1]):
             o = out[slab, entry, lo:]
             for j in range(n):
                 o[j] = times(factors[j], o[j])
+    sums[task] = unsafe
 
 
 @Threaded
-def stacked_clip(team: int, sums: Array, steps: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
-    spread(team, len(sums), _stacked_clip, (sums, steps, out, p, z, weights))
+def stacked_clip(
+    team: int, room: Array, sums: Array, steps: Array, out: Array, p: Array, z: Array, weights: Array
+) -> None:
+    """In the precision of `room` and `steps`. A sum above zero says that single is not enough."""
+    spread(team, len(room), _stacked_clip, (room, sums, steps, out, p, z, weights))
 
 
 @helper
@@ -220,7 +229,16 @@ class Stacked:
         """As `Kernels.clip`, for the groups. Every step under total variation needs it, so it takes one pass."""
         out, threads, shape = empty(p.shape, p.dtype), threads_for(p.size), self._shape
         weights = None if weights is None else weights.reshape(-1, shape[2])
-        stacked_clip(threads, np.empty((threads, _RUN)), step, *(v.reshape(shape) for v in (out, p, z)), weights)
+        arrays = *(v.reshape(shape) for v in (out, p, z)), weights
+
+        def run(steps: ndarray) -> ndarray:
+            stacked_clip(threads, np.empty((threads, _RUN), steps.dtype), sums := np.empty(threads), steps, *arrays)
+            return sums
+
+        if shape[1] > _FEW:
+            run(step.reshape(-1, 1))
+        else:
+            run_narrow(run, step.reshape(-1, 1), p)
         return out
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_l1pareto.kernels import numba_loops as loops
 from torch_l1pareto.kernels import numba_projection, numba_step, peaks
 from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights, leeway
+from torch_l1pareto.kernels.numba_clipping import run_narrow
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
 from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, pieces_for, threads_for
@@ -42,6 +43,11 @@ def _table(items: int, *columns: Numbers) -> ndarray:
     for j, column in enumerate(columns):
         table[:, j] = column
     return table
+
+
+def _four(terms: Sequence[Term]) -> Iterator[tuple[Any, ...]]:
+    """The coefficients and the vectors, filled up with zero times the last."""
+    return zip(*terms, *((0.0, terms[-1][1]),) * (4 - len(terms)), strict=True)
 
 
 def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = np.add) -> ndarray:
@@ -89,7 +95,7 @@ class NumbaKernels(Kernels):
         return spent
 
     def _combine(self, terms: Sequence[Term], rows: int) -> tuple[ndarray, ndarray]:
-        coefficients, vectors = zip(*terms, *((0.0, terms[0][1]),) * (4 - len(terms)), strict=True)
+        coefficients, vectors = _four(terms)
         like = vectors[0]
         out = empty((rows, like.shape[1]), like.dtype)
         arrays = (out, *vectors) if out.dtype.kind == "f" else map(_real_view, (out, *vectors))
@@ -97,6 +103,14 @@ class NumbaKernels(Kernels):
 
     def combine(self, *terms: Term) -> ndarray:
         return self._combine(terms, len(terms[0][1]))[0]
+
+    def update(self, spent: Term, *others: Term) -> ndarray:
+        coefficients, vectors = _four((spent, *others))
+        _launch(loops.update, vectors[0], _table(len(vectors[0]), *coefficients), *map(_real_view, vectors))
+        return vectors[0]
+
+    def spendable(self, vector: ndarray) -> ndarray:
+        return self.combine((1.0, vector))
 
     def combine_measured(self, *terms: Term) -> tuple[ndarray, Numbers]:
         out, sums = self._combine(terms, len(terms[0][1]))
@@ -117,9 +131,7 @@ class NumbaKernels(Kernels):
 
     def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
         out = empty(p.shape, p.dtype)
-        arguments = p, _table(len(p), step), out, p, z, weights
-        if p.dtype != np.complex64 or _launch(loops.narrow_clip, *arguments).any():
-            _launch(loops.clip, *arguments)
+        run_narrow(lambda steps: _launch(loops.clip, p, steps, out, p, z, weights), _table(len(p), step), p)
         return out
 
     def measure(self, u: ndarray, v: ndarray) -> tuple[Numbers, Numbers]:

@@ -2,19 +2,18 @@
 
 Arrays are `(items, n)`. Each row is cut into `pieces` spans, so that one long row keeps all threads busy, and a task is
 one span. A kernel reads its per-item numbers from `numbers[item]` and writes its partial sums to `sums[task]`.
-Arithmetic is in double precision, whatever the arrays hold, but for `narrow_clip`.
+Arithmetic is in double precision, whatever the arrays hold, but `clip` takes that of its numbers.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from torch_l1pareto.kernels.numba_clipping import ONE, beyond_single, clipped
 from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, row, soft, span, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
-
-_ONE, _LEAST = np.float32(1), np.float32(2.0**-60)  # the latter can be squared in single precision
 
 
 @helper
@@ -44,6 +43,21 @@ def combine(
     Repeating an array with a zero costs no traffic.
     """
     spread(team, len(sums), _combine, (pieces, sums, numbers, out, a, b, c, d))
+
+
+@helper
+def _update(task: int, pieces: int, numbers: Array, a: Array, b: Array, c: Array, d: Array) -> None:
+    item, lo, hi = span(task, pieces, a.shape[1])
+    k, p, q, r, s = numbers[item], a[item, lo:hi], b[item, lo:hi], c[item, lo:hi], d[item, lo:hi]
+    k0, k1, k2, k3 = k[0], k[1], k[2], k[3]
+    for j in range(p.size):
+        p[j] = k0 * p[j] + k1 * q[j] + k2 * r[j] + k3 * s[j]
+
+
+@Threaded
+def update(team: int, pieces: int, sums: Array, numbers: Array, a: Array, b: Array, c: Array, d: Array) -> None:
+    """Overwrite a with such a combination. `combine` would not vectorise if its result were one of its terms."""
+    spread(team, len(sums), _update, (pieces, numbers, a, b, c, d))
 
 
 @helper
@@ -256,49 +270,24 @@ def blend(
 
 
 @helper
-def _clip(task: int, pieces: int, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+def _clip(task: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
     item, lo, hi = span(task, pieces, p.shape[1])
-    step, o, q, r = numbers[item, 0], out[item, lo:hi], p[item, lo:hi], z[item, lo:hi]
+    step, o, q, r, unsafe = numbers[item, 0], out[item, lo:hi], p[item, lo:hi], z[item, lo:hi], np.int32(0)
     if weights is not None:
         w = weights[item % len(weights), lo:hi]
     for j in range(o.size):
-        value, weight = wide(q[j]) + times(step, wide(r[j])), 1.0
-        if weights is not None:
-            weight = np.float64(w[j])
-        size = modulus(value)
-        o[j] = soft(value, size, weight if size > weight else size)
-
-
-@Threaded
-def clip(team: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
-    spread(team, len(sums), _clip, (pieces, numbers, out, p, z, weights))
-
-
-@helper
-def _narrow_clip(
-    task: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array
-) -> None:
-    item, lo, hi = span(task, pieces, p.shape[1])
-    step, o, q, r = np.float32(numbers[item, 0]), out[item, lo:hi], p[item, lo:hi], z[item, lo:hi]
-    if weights is not None:
-        w = weights[item % len(weights), lo:hi]
-    unsafe = np.int32(step < _LEAST**2)
-    for j in range(o.size):
-        value, weight = q[j] + times(step, r[j]), _ONE
+        value, weight = q[j] + times(step, r[j]), ONE
         if weights is not None:
             weight = w[j]
-        size = max(np.sqrt(inner(value, value)), _LEAST)
-        o[j] = times(weight / size if size > weight else _ONE, value)
-        unsafe = np.int32(unsafe | (size == np.float32(np.inf)) | ((weight > 0) & (weight < _LEAST)))
+        o[j] = clipped(value, weight)
+        unsafe = np.int32(unsafe | beyond_single(inner(value, value), weight))
     sums[task, 0] = unsafe
 
 
 @Threaded
-def narrow_clip(
-    team: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array
-) -> None:
-    """`clip` of complex64 in its own precision, at twice the speed. A sum above zero says that its range fell short."""
-    spread(team, len(sums), _narrow_clip, (pieces, sums, numbers, out, p, z, weights))
+def clip(team: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+    """A sum above zero says that single precision is not enough."""
+    spread(team, len(sums), _clip, (pieces, sums, numbers, out, p, z, weights))
 
 
 @helper

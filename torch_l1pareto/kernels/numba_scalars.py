@@ -38,22 +38,20 @@ def row(array: Any, item: Any) -> Any:
     """An item's row, or the one row that all items share. None stays None."""
 
 
-def _is_complex(z: Any) -> bool:
+def is_complex(z: Any) -> bool:
     return isinstance(z, numba.types.Complex)
 
 
 # Spelled out in real arithmetic, complex numbers vectorise. Numba matches these signatures with their lambdas', so
 # they can carry no annotations.
-define(wide)(lambda z: (lambda z: np.complex128(z)) if _is_complex(z) else (lambda z: np.float64(z)))
-define(inner)(lambda a, b: (lambda a, b: a.real * b.real + a.imag * b.imag) if _is_complex(a) else (lambda a, b: a * b))
-define(modulus)(
-    lambda z: (lambda z: math.sqrt(inner(wide(z), wide(z)))) if _is_complex(z) else (lambda z: abs(wide(z)))
-)
-define(times)(lambda a, z: (lambda a, z: complex(a * z.real, a * z.imag)) if _is_complex(z) else lambda a, z: a * z)
+define(wide)(lambda z: (lambda z: np.complex128(z)) if is_complex(z) else (lambda z: np.float64(z)))
+define(inner)(lambda a, b: (lambda a, b: a.real * b.real + a.imag * b.imag) if is_complex(a) else (lambda a, b: a * b))
+define(modulus)(lambda z: (lambda z: math.sqrt(inner(wide(z), wide(z)))) if is_complex(z) else (lambda z: abs(wide(z))))
+define(times)(lambda a, z: (lambda a, z: complex(a * z.real, a * z.imag)) if is_complex(z) else lambda a, z: a * z)
 define(soft)(
     lambda z, size, kept: (
         (lambda z, size, kept: times(kept / max(size, 1e-300), z))
-        if _is_complex(z)
+        if is_complex(z)
         else (lambda z, size, kept: math.copysign(kept, wide(z)))
     )
 )

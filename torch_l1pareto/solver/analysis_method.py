@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from torch_l1pareto.kernels.interface import Term, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
@@ -10,9 +11,16 @@ from torch_l1pareto.solver.analysis_record import AnalysisProblem, AnalysisRecor
 from torch_l1pareto.solver.driver import Method
 from torch_l1pareto.solver.record import Point
 
+Target = tuple[tuple[Term, ...], ...]
+
 _REVIEW_EVERY = 4  # steps between two looks at the optimality conditions, which cost a product with L
 _RELAXATION = 1.7
 _SHORTEST_EPOCH, _EPOCH_SHARE = 10, 0.3  # an epoch ends once it holds this share of all steps
+
+
+def _sum(a: Term, b: Term) -> tuple[Term, ...]:
+    """Two terms, as one if they have the same vector."""
+    return ((a[0] + b[0], a[1]),) if a[1] is b[1] else (a, b)
 
 
 class Nested(Method):
@@ -26,11 +34,12 @@ class Nested(Method):
 
     This is a proximal point method in a metric that is semidefinite for every s, so A and L each get their full step,
     and it may be over-relaxed. Where the iterates circle the solution instead, as they do when the constraint is nearly
-    an equation, restarted Halpern averaging takes over. The state is c = x + sAᴴy, u = y − tr, p and v = Lᴴp.
-    A tilt counts as part of Lᴴp.
+    an equation, restarted Halpern averaging takes over. The state is c = x + sAᴴy, p and v = Lᴴp, which
+    are updated in place, and u = y − tr, which is kept as the terms of a sum. A tilt counts as part of Lᴴp.
     """
 
     problem: AnalysisProblem
+    u: tuple[Term, ...]
 
     def __init__(
         self, problem: AnalysisProblem, record: AnalysisRecord, curvatures: tuple[Numbers, Numbers], watched: bool
@@ -44,14 +53,12 @@ class Nested(Method):
         self.reach = problem.gauge.value(ones) / math.sqrt(p.shape[1]) * curvatures[1] ** 0.5
         size = xp.maximum(self._norm(x), 1e-3 * problem.form.b_norm / curvatures[0] ** 0.5)
         self.s = xp.where(self.reach > 0, 0.1 * size / self.reach, size)
-        self.state = (
-            kernels.combine((1.0, x), (self.s, problem.products.adjoint(y))),
-            kernels.combine((1.0, y), (-self._dual_lengths()[0], record.r)),
-            p,
-            self._subgradient(p),
-        )
+        c = kernels.combine((1.0, x), (self.s, problem.products.adjoint(y)))
+        self.state = c, kernels.spendable(p), kernels.spendable(self._subgradient(p))
+        self.u = (1.0, y), (-self._dual_lengths()[0], record.r)
+        self.factors = self._weighting()
         self.halpern = problem.form.needs_exact_fit()
-        self.anchor = self.state if xp.read(self.halpern).any() else ()
+        self.anchor = self._snapshot() if xp.read(self.halpern).any() else ()
         self.origin, self.norm = (x, y, p), record.norm
         self.previous: tuple[Vector, ...] = ()  # x and r, one step before a review
         self.age = xp.full(self.s, 0)  # steps since the last restart
@@ -69,29 +76,39 @@ class Nested(Method):
         v = problem.transform.adjoint(p)
         return v if problem.tilt is None else problem.kernels.combine((1.0, v), (1.0, problem.tilt))
 
-    def _weighted(self, w: Vector, t: Numbers) -> tuple[Vector, Numbers]:
-        """w, such that the plain fit's proximal map takes it where the weighted fit's would; and its squared norm."""
-        kernels, variances = self.problem.kernels, self.problem.kernels.to_tensor(self.problem.variances)
-        damping = kernels.xp.to_tensor(t * self.problem.form.parameter).to(variances.dtype).unsqueeze(1)
-        planes = kernels.to_tensor(w).unflatten(1, (-1, variances.shape[1]))
-        w = kernels.from_tensor((planes * ((1 + damping) / (1 + damping * variances)).unsqueeze(1)).flatten(1))
-        return w, kernels.measure(w, w)[0]
+    def _summed_u(self) -> Vector:
+        if len(self.u) > 1:
+            self.u = ((1.0, self.problem.kernels.combine(*self.u)),)
+        return self.u[0][1]
 
-    def _target(self, point: Point, y: Term, g: Vector, p: Vector, v: Vector) -> tuple[tuple[Term, ...], ...]:
-        """The state that belongs to the new iterate, each part as the terms of a sum. y is a factor times a vector."""
-        t = self._dual_lengths()[0]
-        return ((1.0, point.x), (self.s * y[0], g)), (y, (-t, point.r)), ((1.0, p),), ((1.0, v),)
+    def _snapshot(self) -> tuple[Vector, ...]:
+        """c, p, v and u, safe from later updates."""
+        return *map(self.problem.kernels.spendable, self.state), self._summed_u()
+
+    def _weighting(self) -> Vector | None:
+        """The factors after which the plain fit's proximal map takes a vector where the weighted fit's would."""
+        problem, kernels = self.problem, self.problem.kernels
+        if problem.variances is None:
+            return None
+        variances, t = kernels.to_tensor(problem.variances), self._dual_lengths()[0]
+        damping = kernels.xp.to_tensor(t * problem.form.parameter).to(variances.dtype).unsqueeze(1)
+        planes = problem.b.shape[1] // variances.shape[1]
+        return kernels.from_tensor(((1 + damping) / (1 + damping * variances)).repeat(1, planes))
+
+    def _target(self, x: Vector, kept: Numbers, g: Vector, p: Vector, v: Vector) -> Target:
+        """The c, p and v that belong to the new iterate, each as the terms of a sum."""
+        return ((1.0, x), (self.s * kept, g)), ((1.0, p),), ((1.0, v),)
 
     def step(self, record: AnalysisRecord) -> tuple[Point, Mask]:  # type: ignore[override]
-        problem, kernels, xp, L = self.problem, self.problem.kernels, self.problem.kernels.xp, self.problem.transform
-        (c, u, p, v), s, (t, t_p) = self.state, self.s, self._dual_lengths()
+        problem, kernels, L = self.problem, self.problem.kernels, self.problem.transform
+        (c, p, v), s, (t, t_p) = self.state, self.s, self._dual_lengths()
         p = problem.gauge.clip(p, L.forward(kernels.combine((1.0, c), (-s, v))), t_p)
         v = self._subgradient(p)
         x = kernels.combine((1.0, c), (-s, v))
-        r, r_norm2, w, w_norm2, _ = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, (1.0, u))
-        if problem.variances is not None:
-            w, w_norm2 = self._weighted(w, t)
-        kept = problem.form.kept(t, w_norm2**0.5)  # y⁺ = kept·w
+        r, r_norm2, ascent, w_norm2, _ = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, *self.u)
+        self.u = ()  # frees its memory for the adjoint
+        w = ascent if self.factors is None else kernels.multiply(ascent, self.factors)
+        kept = problem.form.kept(t, w_norm2**0.5)  # y⁺ = kept·w; the form that has factors ignores the norm
         g = problem.products.adjoint(w)
 
         self.steps, self.age = self.steps + 1, self.age + 1
@@ -100,29 +117,36 @@ class Nested(Method):
             self.norm = problem.gauge.value(L.forward(x))
         point, review, restart = Point(x, r, self.norm, r_norm2**0.5), None, None
         if reviewing:
-            review = self._review(point, w, w_norm2**0.5, kept, g, v)
-            restart = self._adapt(point, (kept, w), g, p, v, review.size, kept * w_norm2**0.5)
+            w_norm = w_norm2**0.5 if w is ascent else self._norm(w)
+            review = self._review(point, w, w_norm, kept, g, v)
+            du2 = kernels.norm2(*_sum((kept, w), (-1.0, ascent)), (t, r))
+            restart = self._adapt(point, (kept, w), g, p, v, review.size, kept * w_norm, du2)
         record.offer_pair(problem, w, kept, p, review)
         self.previous = (x, r) if (self.steps + 1) % _REVIEW_EVERY == 0 else ()
+        self._advance(self._target(x, kept, g, p, v), (kept, w), ascent, r, restart)
+        return point, self.frozen
 
+    def _advance(self, target: Target, y: Term, ascent: Vector, r: Vector, restart: Mask | None) -> None:
+        """Move the state past its `target`, or to it for the items that restart."""
+        kernels, xp = self.problem.kernels, self.problem.kernels.xp
         share = self.age / (self.age + 1)
         new, pull = xp.where(self.halpern, 2 * share, _RELAXATION), xp.where(self.halpern, 1 - share, 0.0)
         if restart is not None:
             new, pull = xp.where(restart, 1.0, new), xp.where(restart, 0.0, pull)
+        old, pulls = 1 - new - pull, [((pull, vector),) for vector in self.anchor] or 4 * [()]
         self.state = tuple(
-            kernels.combine(
-                *((new * factor, vector) for factor, vector in terms),
-                (1 - new - pull, self.state[i]),
-                *([(pull, self.anchor[i])] if self.anchor else []),
-            )
-            for i, terms in enumerate(self._target(point, (kept, w), g, p, v))
+            kernels.update((old, self.state[i]), *((new * factor, vector) for factor, vector in terms), *pulls[i])
+            for i, terms in enumerate(target)
         )
+        # The old u is the ascent less 2tr. Where t has just changed, it has no share.
+        self.u = *_sum((new * y[0], y[1]), (old, ascent)), (-(new + 2 * old) * self._dual_lengths()[0], r), *pulls[3]
+        if len(self.u) > 2:  # more than `ascend` takes
+            self._summed_u()
         if restart is not None:
-            self.age = xp.where(restart, 0.0, self.age)
+            self.age, self.factors = xp.where(restart, 0.0, self.age), self._weighting()
             if xp.maybe(self.halpern):
-                pairs = zip(self.state, self.anchor or self.state, strict=True)
-                self.anchor = tuple(kernels.select(restart, *pair) for pair in pairs)
-        return point, self.frozen
+                fresh = self._snapshot()
+                self.anchor = tuple(map(partial(kernels.select, restart), fresh, self.anchor)) or fresh
 
     def _review(self, point: Point, w: Vector, w_norm: Numbers, kept: Numbers, g: Vector, v: Vector) -> Review:
         """The optimality conditions: Aᴴy = Lᴴp, Re⟨p, Lx⟩ = ‖Lx‖, and y is the multiplier of r."""
@@ -143,12 +167,12 @@ class Nested(Method):
         return Review(error, size, (along_r + along_x - form.parameter * w_norm) / g_norm2**0.5)
 
     def _adapt(
-        self, point: Point, y: Term, g: Vector, p: Vector, v: Vector, size: Numbers, y_norm: Numbers
+        self, point: Point, y: Term, g: Vector, p: Vector, v: Vector, size: Numbers, y_norm: Numbers, du2: Numbers
     ) -> Mask | None:
         """Decide which items restart from the new iterate, and give those new step lengths."""
         kernels, xp, s, (t, t_p) = self.problem.kernels, self.problem.kernels.xp, self.s, self._dual_lengths()
-        targets = zip(self._target(point, y, g, p, v), self.state, strict=True)
-        dc2, du2, dp2, dv2 = (kernels.norm2(*terms, (-1.0, old)) for terms, old in targets)
+        targets = zip(self._target(point.x, y[0], g, p, v), self.state, strict=True)
+        dc2, dp2, dv2 = (kernels.norm2(*terms, (-1.0, old)) for terms, old in targets)
         error, noise, p_norm = (dc2 / s + du2 / t + dp2 / t_p) ** 0.5, 16 * self.problem.eps, self._norm(p)
         self.frozen = error**2 <= noise**2 * (size**2 / s + y_norm**2 / t + p_norm**2 / t_p)
 
