@@ -1,7 +1,7 @@
 """What an iteration costs beyond the operator's two products, and how time and memory grow with the problem.
 
 The products are timed alone, both by the fast path that the solver uses and as a user's calls, A.H(A(x)).
-Each row runs in a process of its own.
+In the analysis form they include the two with the transform. Each row runs in a process of its own.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from common import header, headline, now, parser, row
@@ -24,16 +24,31 @@ from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.host import on_host
 
 ROWS = [
-    *(("deblurring", size, 1, False) for size in (256, 512, 1024, 2048)),
-    ("deblurring", 256, 10, False),
-    ("deblurring", 256, 1, True),
-    ("deblurring", 1024, 1, True),
-    *(("MRI, 8 coils", size, 1, False) for size in (256, 1024)),
-    ("MRI, 8 coils", 256, 10, False),
+    *(("deblurring", size, 1, "first") for size in (256, 512, 1024, 2048)),
+    ("deblurring", 256, 10, "first"),
+    *(("deblurring", size, 1, "primal-dual") for size in (256, 1024)),
+    *(("MRI, 8 coils", size, 1, "first") for size in (256, 1024)),
+    ("MRI, 8 coils", 256, 10, "first"),
+    *((kind, size, 1, "analysis") for kind in ("deblurring", "MRI, 8 coils") for size in (256, 1024)),
 ]
 
 
-def problem(kind: str, size: int, batch: int, device: torch.device) -> tuple[l1.LinearOp, torch.Tensor]:
+class Case(NamedTuple):
+    """BPDN over wavelets, or with a transform L, under total variation."""
+
+    A: l1.LinearOp
+    b: torch.Tensor
+    L: l1.LinearOp | None
+
+    def solve(self, sigma: float, steps: int) -> None:
+        keywords: Any = {"tol": 1e-12, "max_iter": steps, "on_failure": "ignore"}
+        if self.L is None:
+            l1.bpdn(self.A, self.b, sigma, **keywords)
+        else:
+            l1.bpdn_analysis(self.A, self.b, sigma, self.L, norm=l1.GroupL1(dim=0), **keywords)
+
+
+def problem(kind: str, size: int, batch: int, stage: str, device: torch.device) -> Case:
     torch.manual_seed(0)
     image, shape = l1.problems.sample_image("camera", size), (size, size)
     if kind == "deblurring":
@@ -42,22 +57,23 @@ def problem(kind: str, size: int, batch: int, device: torch.device) -> tuple[l1.
         measure = ops.Sense(l1.problems.coil_maps(8, size), l1.mri.line_mask(shape, 4, calibration=size // 10))
     clean = measure(image)
     b = clean + 0.01 * clean.abs().square().mean().sqrt() * torch.randn(batch, *clean.shape) * (clean != 0)
-    return (measure @ ops.Wavelet(shape).H).to(device), b.to(device)
+    if stage == "analysis":
+        return Case(measure.to(device), b.to(device), ops.FiniteDifference(shape))
+    return Case((measure @ ops.Wavelet(shape).H).to(device), b.to(device), None)
 
 
-def peak_bytes(A: l1.LinearOp, b: torch.Tensor, sigma: float, steps: int) -> float:
+def peak_bytes(case: Case, sigma: float, steps: int) -> float:
     """The growth of the process during a solve; NaN where the system does not tell."""
-    if b.is_cuda:
+    if case.b.is_cuda:
         before = torch.cuda.memory_allocated()
         torch.cuda.reset_peak_memory_stats()
-        l1.bpdn(A, b, sigma, tol=1e-12, max_iter=steps, on_failure="ignore")
+        case.solve(sigma, steps)
         return torch.cuda.max_memory_allocated() - before
     statm = Path("/proc/self/statm")
     if not statm.exists():
         return math.nan
     sizes = [int(statm.read_text().split()[1])]
-    keywords = {"tol": 1e-12, "max_iter": steps, "on_failure": "ignore"}
-    solver = threading.Thread(target=l1.bpdn, args=(A, b, sigma), kwargs=keywords)
+    solver = threading.Thread(target=case.solve, args=(sigma, steps))
     solver.start()
     while solver.is_alive():
         sizes.append(int(statm.read_text().split()[1]))
@@ -99,21 +115,23 @@ def seconds_a_pair(pair: Callable[[], Any]) -> float:
     return (now() - start) / 8
 
 
-def measure(kind: str, size: int, batch: int, finish: bool, device: torch.device) -> tuple[float, ...]:
+def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) -> tuple[float, ...]:
     """Seconds for a pair of products in the solver and alone, memory in copies of x and b, and seconds for calls."""
-    l1.bp(*problem(kind, 192, min(batch, 2), device), max_iter=90 if finish else 10, on_failure="ignore")  # loads
-    A, b = problem(kind, size, batch, device)
+    finish = stage == "primal-dual"
+    problem(kind, 192, min(batch, 2), stage, device).solve(0.0, 90 if finish else 10)  # loads
+    A, b, L = case = problem(kind, size, batch, stage, device)
     sigma, steps = (0.0, 90) if finish else (0.011 * b[0].norm().item(), 20)
-    x, (fastest, _) = A.H(b), A._measured() or (A, None)
-    forward, adjoint = fastest._plan(b.real.dtype, device)
-    memory = peak_bytes(A, b, sigma, steps) / (x.nbytes + b.nbytes)
+    x, (fastest, _), others = A.H(b), A._measured() or (A, None), [] if L is None else [L]
+    plans = [operator._plan(b.real.dtype, device) for operator in (fastest, *others)]
+    memory = peak_bytes(case, sigma, steps) / (x.nbytes + b.nbytes)
     rounds, end = [], now() + 8
     while len(rounds) < 3 or now() < end:  # by turns, so that all three meet the same state of the machine
         timed = Stamped(A, [])
-        l1.bpdn(timed, b, sigma, tol=1e-12, max_iter=steps, on_failure="ignore")
+        case._replace(A=timed).solve(sigma, steps)
         with iterating(device):
-            alone = seconds_a_pair(lambda: adjoint(forward(x)))
-        rounds.append(((timed.stamps[-1] - timed.stamps[-25]) / 12, alone, seconds_a_pair(lambda: A.H(A(x)))))
+            alone = seconds_a_pair(lambda: [adjoint(forward(x)) for forward, adjoint in plans])
+        called = seconds_a_pair(lambda: [operator.H(operator(x)) for operator in (A, *others)])
+        rounds.append(((timed.stamps[-1] - timed.stamps[-25]) / 12, alone, called))
     seconds, alone, called = map(statistics.median, zip(*rounds, strict=True))
     return seconds, alone, memory, called
 
@@ -124,15 +142,17 @@ def main() -> None:
     header("Problem", "Image", "Batch", "Stage", *times, "Memory over x and b")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for key in ROWS:
-            kind, size, batch, finish = key
+            kind, size, batch, stage = key
             seconds, alone, memory, called = found[key] = pool.apply(measure, (*key, device))
             against = (text for base in (alone, called) for text in (f"{1e3 * base:.2f}", f"{seconds / base - 1:.0%}"))
-            stage = "primal-dual" if finish else "first"
             row(kind, f"{size}²", batch, stage, f"{1e3 * seconds:.2f}", *against, f"{memory:.0f}")
-    overheads = [100 * (seconds / alone - 1) for seconds, alone, *_ in found.values()]
+    percent = [(key[-1], 100 * (seconds / alone - 1)) for key, (seconds, alone, *_) in found.items()]
+    overheads = [value for stage, value in percent if stage != "analysis"]
     headline("Overhead of an iteration, percent (the median)", statistics.median(overheads), at_most=30)
     headline("Overhead of an iteration, percent (the most)", max(overheads), at_most=30)
-    small, large, batched = (found["deblurring", *key, False] for key in ((256, 1), (2048, 1), (256, 10)))
+    most = max(value for stage, value in percent if stage == "analysis")
+    headline("Overhead in the analysis form, percent (the most)", most, at_most=30)
+    small, large, batched = (found["deblurring", *key, "first"] for key in ((256, 1), (2048, 1), (256, 10)))
     headline(
         "Iteration time from 256² to 2048², over the growth of n log n", large[0] / small[0] / (64 * 22 / 16), at_most=1
     )

@@ -14,13 +14,18 @@ import time, torch
 torch.manual_seed(0)
 start = time.perf_counter()
 import torch_l1pareto as l1
-ops = l1.operators
+ops, device = l1.operators, "{device}"
 {}
-A, b = A.to("{device}"), b.to("{device}")
-l1.bpdn(A, b, 0.02 * b.norm(), on_failure="raise")
 print(time.perf_counter() - start)
 """
 _IMAGING = "A = {} @ ops.Wavelet((256, 256)).H; b = A(torch.randn(256, 256) ** 9)"
+_BPDN = """
+A, b = A.to(device), b.to(device)
+l1.bpdn(A, b, 0.02 * b.norm(), on_failure="raise")"""
+_RECONSTRUCT = """
+A = ops.Sense(l1.problems.coil_maps(8, 256), l1.mri.line_mask((256, 256), 4))
+b = A(l1.problems.sample_image("camera", 256))
+l1.mri.reconstruct((b + 0.01 * torch.randn_like(b) * A.mask).to(device), on_failure="raise")"""
 PROBLEMS = {
     "dense 100 x 400": "A, b = torch.randn(100, 400), torch.randn(100)",
     "dense 400 x 1600": "A, b = torch.randn(400, 1600), torch.randn(400)",
@@ -42,7 +47,8 @@ def seconds(problem: str, device: str, cache: str) -> float:
 def main() -> None:
     device, times = str(parser(__doc__).parse_args().device), []
     header("Import and first solve", "Empty cache, s", "Full cache, s")
-    for name, problem in PROBLEMS.items():
+    scripts = {name: problem + _BPDN for name, problem in PROBLEMS.items()}
+    for name, problem in (scripts | {"`mri.reconstruct`, 8 x 256²": _RECONSTRUCT}).items():
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = (seconds(problem, device, cache) for _ in range(3))
         times.append((cold, min(warm)))
