@@ -44,6 +44,9 @@ def chart(results: list[tuple[str, str, str, str]], path: Path) -> None:
         for name, value, _, target in results
         if "speed-up" in name
     ]
+    if not shown:
+        path.unlink(missing_ok=True)
+        return
     figure = Figure(figsize=(9, 1 + 0.4 * len(shown)), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh([name for name, *_ in shown], [value - 1 for _, value, _ in shown], left=1)
@@ -78,7 +81,7 @@ def main() -> int:
         lines.append(f"| {name} | {value} | {sense} {target} | {'yes' if met else 'no' if target else ''} |")
     (arguments.output / "summary.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
     chart(results, arguments.output / "speedups.png")
-    print("\n## summary\n", *lines, f"\nThe tables and the chart are in {arguments.output}", sep="\n")
+    print("\n## summary\n", *lines, f"\nThe results are in {arguments.output}", sep="\n")
     if failed:
         print(f"These failed: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))
