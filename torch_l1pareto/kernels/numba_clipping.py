@@ -1,6 +1,6 @@
 """Clipping in a vector's own precision, which is faster for single, and in double where the range of that falls short.
 
-A loop that is written with these parts takes the precision of the step lengths that it is given.
+A loop takes the precision of the step lengths that it is given. Tasks are as in `numba_loops`.
 """
 
 from __future__ import annotations
@@ -12,17 +12,18 @@ import numpy as np
 from numpy import ndarray
 
 from torch_l1pareto.kernels.linked import define
-from torch_l1pareto.kernels.numba_scalars import inner, is_complex, times
-from torch_l1pareto.kernels.threads import helper
+from torch_l1pareto.kernels.numba_scalars import Array, inner, is_complex, span, times
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper
 
-ZERO, ONE = np.float32(0), np.float32(1)  # these widen nothing that they meet
+_ZERO, ONE = np.float32(0), np.float32(1)  # these widen nothing that they meet
 _LEAST = np.float32(2.0**-60)  # can be squared
-_SHORTEST = 2.0**-120  # step
+_SHORTEST_STEP = 2.0**-120
 
 
 def run_narrow(run: Callable[[ndarray], ndarray], steps: ndarray, vector: ndarray) -> None:
     """Run a loop in the vector's precision if the `steps` fit it. If not, or if it returns a nonzero, use double."""
-    narrow = vector.dtype.char in "fF" and steps.min() > _SHORTEST and steps.max() < 1 / _SHORTEST
+    narrow = vector.dtype.char in "fF" and steps.min() > _SHORTEST_STEP and steps.max() < 1 / _SHORTEST_STEP
     if not narrow or np.count_nonzero(run(steps.astype(np.float32))):
         run(steps)
 
@@ -31,14 +32,14 @@ def run_narrow(run: Callable[[ndarray], ndarray], steps: ndarray, vector: ndarra
 def cut_down(square: Any, weight: Any) -> Any:
     """The factor that cuts a modulus down to the weight, given its square."""
     size = np.sqrt(square)
-    return ONE if size < weight else weight / size if weight > 0 else ZERO
+    return ONE if size < weight else weight / size if weight > 0 else _ZERO
 
 
-def clipped(z: Any, weight: Any) -> Any:
+def _clipped(z: Any, weight: Any) -> Any:
     """z with its modulus cut down to the weight."""
 
 
-define(clipped)(
+define(_clipped)(
     lambda z, weight: (
         (lambda z, weight: times(cut_down(inner(z, z), weight), z))
         if is_complex(z)
@@ -51,3 +52,24 @@ define(clipped)(
 def beyond_single(square: Any, weight: Any) -> bool:
     """Whether `cut_down` needs double precision."""
     return (square == np.float32(np.inf)) | ((weight > 0) & (weight < _LEAST))
+
+
+@helper
+def _clip(task: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+    item, lo, hi = span(task, pieces, p.shape[1])
+    step, o, q, r, unsafe = numbers[item, 0], out[item, lo:hi], p[item, lo:hi], z[item, lo:hi], np.int32(0)
+    if weights is not None:
+        w = weights[item % len(weights), lo:hi]
+    for j in range(o.size):
+        value, weight = q[j] + times(step, r[j]), ONE
+        if weights is not None:
+            weight = w[j]
+        o[j] = _clipped(value, weight)
+        unsafe = np.int32(unsafe | beyond_single(inner(value, value), weight))
+    sums[task, 0] = unsafe
+
+
+@Threaded
+def clip(team: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
+    """A sum above zero says that single precision is not enough."""
+    spread(team, len(sums), _clip, (pieces, sums, numbers, out, p, z, weights))

@@ -110,7 +110,7 @@ def _stacked_clip(
     _, first, last = span(task, len(room), len(p) * runs)
     for job in range(first, last):
         slab, lo = job // runs, job % runs * _RUN
-        step, n = steps[slab * len(steps) // len(p), 0], min(_RUN, p.shape[2] - lo)
+        step, n = steps[slab * len(steps) // len(p)], min(_RUN, p.shape[2] - lo)
         for j in range(n):
             factors[j] = 0
         for entry in range(p.shape[1]):
@@ -236,9 +236,9 @@ class Stacked:
             return sums
 
         if shape[1] > _FEW:
-            run(step.reshape(-1, 1))
+            run(step)
         else:
-            run_narrow(run, step.reshape(-1, 1), p)
+            run_narrow(run, step, p)
         return out
 
 

@@ -10,10 +10,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torch_l1pareto.kernels import numba_clipping, numba_projection, numba_step, peaks
 from torch_l1pareto.kernels import numba_loops as loops
-from torch_l1pareto.kernels import numba_projection, numba_step, peaks
 from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights, leeway
-from torch_l1pareto.kernels.numba_clipping import run_narrow
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
 from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, pieces_for, threads_for
@@ -131,7 +130,8 @@ class NumbaKernels(Kernels):
 
     def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
         out = empty(p.shape, p.dtype)
-        run_narrow(lambda steps: _launch(loops.clip, p, steps, out, p, z, weights), _table(len(p), step), p)
+        steps, arrays = _table(len(p), step), (out, p, z, weights)
+        numba_clipping.run_narrow(lambda numbers: _launch(numba_clipping.clip, p, numbers, *arrays), steps, p)
         return out
 
     def measure(self, u: ndarray, v: ndarray) -> tuple[Numbers, Numbers]:

@@ -2,14 +2,13 @@
 
 Arrays are `(items, n)`. Each row is cut into `pieces` spans, so that one long row keeps all threads busy, and a task is
 one span. A kernel reads its per-item numbers from `numbers[item]` and writes its partial sums to `sums[task]`.
-Arithmetic is in double precision, whatever the arrays hold, but `clip` takes that of its numbers.
+Arithmetic is in double precision, whatever the arrays hold.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from torch_l1pareto.kernels.numba_clipping import ONE, beyond_single, clipped
 from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, row, soft, span, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
 from torch_l1pareto.kernels.spread import spread
@@ -267,27 +266,6 @@ def blend(
 ) -> None:
     """Overwrite c with a combination of itself and three more arrays, and `shrink` that by a fifth number."""
     spread(team, len(sums), _blend, (pieces, sums, numbers, out, c, x, g, anchor, weights))
-
-
-@helper
-def _clip(task: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
-    item, lo, hi = span(task, pieces, p.shape[1])
-    step, o, q, r, unsafe = numbers[item, 0], out[item, lo:hi], p[item, lo:hi], z[item, lo:hi], np.int32(0)
-    if weights is not None:
-        w = weights[item % len(weights), lo:hi]
-    for j in range(o.size):
-        value, weight = q[j] + times(step, r[j]), ONE
-        if weights is not None:
-            weight = w[j]
-        o[j] = clipped(value, weight)
-        unsafe = np.int32(unsafe | beyond_single(inner(value, value), weight))
-    sums[task, 0] = unsafe
-
-
-@Threaded
-def clip(team: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
-    """A sum above zero says that single precision is not enough."""
-    spread(team, len(sums), _clip, (pieces, sums, numbers, out, p, z, weights))
 
 
 @helper
