@@ -129,7 +129,7 @@ class Kernels(ABC):
         return self.combine(spent, *others)
 
     def spendable(self, vector: Vector) -> Vector:
-        """The vector for `update` to take as its first: a copy, if that would overwrite it."""
+        """The vector, fit to be passed as `spent`: a copy, if these kernels overwrite those."""
         return vector
 
     def combine_measured(self, *terms: Term) -> tuple[Vector, Numbers]:

@@ -34,7 +34,7 @@ class PrimalDual(Method):
         self.omega = (kernels.norm2((1.0, y)) / size2) ** 0.5  # the primal weight, √(t/s)
         s, t = self._lengths()
         self.anchor = kernels.combine((1.0, x), (s, problem.products.adjoint(y))), kernels.combine((1.0, y), (-t, r))
-        self.c, self.u = kernels.combine((1.0, self.anchor[0])), ((1.0, self.anchor[1]),)
+        self.c, self.u = kernels.spendable(self.anchor[0]), ((1.0, self.anchor[1]),)
         self.x, _, self.norm = problem.gauge.shrink(self.c, s)
         self.origin = (x, y)  # of the last restart
         self.previous: tuple[Vector, ...] = ()  # x and r, one step before a review
@@ -68,7 +68,7 @@ class PrimalDual(Method):
         others = (new, x), (new * s * kept, g), (pull, self.anchor[0])
         self.c, (self.x, _, self.norm) = problem.gauge.blend((-share, self.c), others, s)
         if restart is not None:
-            fresh = kernels.combine((1.0, self.c)), kernels.combine((kept, v), (-t, r))
+            fresh = kernels.spendable(self.c), kernels.combine((kept, v), (-t, r))
             self.anchor = tuple(kernels.patch(restart, *pair) for pair in zip(fresh, self.anchor, strict=True))
         self.u = (share * (2 * kept - 1), v), (1 - share, self.anchor[1])
         return point, self.frozen
