@@ -79,3 +79,13 @@ def test_group_weights_follow_their_items():
     for i in range(2):
         alone = l1.bpdn(M, b, sigma[i], norm=l1.GroupL1(groups=labels, weights=weights[i]), tol=1e-8)
         torch.testing.assert_close(together.x[i], alone.x, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_300_steps_hardly_magnify_round_off(iterative, seed):
+    """A batch's products differ from a single item's in their last digits, as these right-hand sides do."""
+    A, _, b = sparse_problem(40, 90, 30, seed=seed)
+    A = A * torch.logspace(0, -0.5, 40)[:, None]
+    near = b * (1 + 1e-15 * torch.randn(8, 40, dtype=torch.float64))
+    sol = l1.lasso(A, near, 0.97 * l1.bp(A, b).tau, tol=1e-8, max_iter=300, on_failure="ignore")
+    assert (sol.iterations == 300).all() and (sol.x - sol.x[0]).norm() < 1e-8 * sol.x.norm()

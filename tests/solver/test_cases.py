@@ -261,3 +261,12 @@ def test_one_huge_column_does_not_set_the_pace(iterative):
         sol = FORMS[form](A, b, parameter, max_iter=1500)
         assert sol.converged
         assert_proved(form, A, b, parameter, sol)
+
+
+@pytest.mark.parametrize(("std", "noise", "most"), [(1, 0.003, 650), (2, 0.003, 1400), (2, 0.01, 650)])
+def test_a_faintly_noisy_image_needs_no_primal_dual_finish(std, noise, most):
+    """That finish would start the descent over."""
+    blur, W = l1.operators.Blur.gaussian((128, 128), std), l1.operators.Wavelet((128, 128))
+    b = blur(l1.problems.sample_image("camera", 128)) + noise * torch.randn(128, 128)
+    sol = l1.bpdn(blur @ W.H, b, 1.01 * noise * 128)
+    assert sol.converged and sol.n_products < most

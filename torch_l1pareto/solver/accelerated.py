@@ -13,6 +13,9 @@ from torch_l1pareto.solver.record import Point, Record
 
 # Steps may meet this much more curvature than they assumed; beyond 4/3, full momentum diverges.
 _OVERLOAD = 1.3
+# α follows a rounded load. Fed back unrounded, round-off can grow a thousandfold in sixty steps, until an item's answer
+# depends on its batch.
+_LOAD_GRID = 256
 
 
 class Accelerated(ParetoMethod):
@@ -36,6 +39,7 @@ class Accelerated(ParetoMethod):
         change, noise = new.change2**0.5, self.noise(step)
         load = self.alpha * xp.maximum(change - noise, 0.0) ** 2 / step.length2
         accepted = ~(load > _OVERLOAD)  # NaN too, for the record to see
+        load = (_LOAD_GRID * load + 0.5) // 1 / _LOAD_GRID
         if xp.maybe(accepted):
             current = (self.x, self.r, self.g)
             self.previous = tuple(kernels.select(accepted, a, b) for a, b in zip(current, self.previous, strict=True))
@@ -48,7 +52,7 @@ class Accelerated(ParetoMethod):
             self._newton(record, accepted, phi, form)
             if self.polisher.due():
                 # At the foot of the curve, a polished proof would let an overshot τ, and so a dense x, pass.
-                reach = xp.where(abs(self.phi - form.parameter) < form.parameter / 2, 0.1, 0.0)
+                reach = xp.where(abs(self.phi - form.parameter) < form.parameter / 2, 0.01, 0.0)
                 self.polisher.polish(self.problem, record, self.norm, self.phi, self.r, self.g, reach)
         elif self.tau is None:
             self._continue()
@@ -66,7 +70,8 @@ class Accelerated(ParetoMethod):
         error = abs(phi - form.aim)
         levelled = abs(phi - previous_phi) * self.since < 0.05 * error
         stationary = (self.dual_norm < 1.1 * self.lam) & (phi > 0.8 * previous_phi)  # and not merely falling fast
-        due = accepted & (levelled | stationary | (self.duality_gap() < error / 2))
+        overshot = (phi < form.parameter - 3 * form.slack) & (self.since >= 10)  # however far φ may yet fall
+        due = accepted & (levelled | stationary | overshot | (self.duality_gap() < error / 2))
         if xp.maybe(due):
             phi_prime = -xp.maximum(self.lam, self.dual_norm) / phi  # of two estimates, the one that overshoots less
             # Past the foot of the curve no residual proves anything. So while the proof lags, the foot is approached

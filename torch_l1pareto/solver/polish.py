@@ -11,6 +11,7 @@ import math
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver.forms import Form
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 
@@ -18,6 +19,10 @@ from torch_l1pareto.solver.record import Record
 # for a tighter gap than this wants an accurate x.
 _TIGHTEST = 1e-3
 _DEVICE_INTERVAL = 32  # the fewest steps between two attempts on an accelerator
+
+
+def may_polish(form: Form) -> bool:
+    return _TIGHTEST <= form.gap_tol < 1
 
 
 class Polisher:
@@ -42,24 +47,26 @@ class Polisher:
         The method's ‖x‖ and ‖r‖ estimate the optimum, if ‖r‖ misses σ by what is worth under `reach` of the gap.
         """
         form = problem.form
-        if _TIGHTEST <= form.gap_tol < 1:
+        if may_polish(form):
             price = (rnorm - form.parameter) / record.slope
             wanted = abs(price) < 2 * reach * form.gap_tol * norm
             if not problem.kernels.xp.on_host:  # where a vain attempt cannot end early, one look is the lesser cost
                 self.next = max(self.next, self.steps + _DEVICE_INTERVAL)
                 if not problem.kernels.xp.read(wanted & record.running).any():
                     return
-            _project(problem, record, y, g, norm + price / 2, wanted, 10 + self.steps // 4)
+            # The surer the estimate, the more of the gap the bound may use. Aiming beyond what is enough makes the
+            # projections get there in finite time.
+            optimum, share = norm + price / 2, 0.95 - reach / 2
+            target, enough = (optimum * (1 - used * form.gap_tol) for used in (share - 0.2, share))
+            _project(problem, record, y, g, target, enough, wanted, 10 + self.steps // 4)
 
 
 def _project(
-    problem: Problem, record: Record, y: Vector, g: Vector, optimum: Numbers, wanted: Mask, steps: int
+    problem: Problem, record: Record, y: Vector, g: Vector, target: Numbers, enough: Numbers, wanted: Mask, steps: int
 ) -> None:
     kernels, xp, form, b = problem.kernels, problem.kernels.xp, problem.form, problem.b
-    # Aiming beyond what is enough makes the projections get there in finite time.
-    target, enough = optimum * (1 - 0.5 * form.gap_tol), optimum * (1 - 0.7 * form.gap_tol)
     y_norm2, along_b = kernels.measure(y, b)
-    previous, earlier = y, xp.full(optimum, math.inf)
+    previous, earlier = y, xp.full(target, math.inf)
     for step in range(steps):
         level = (along_b - form.parameter * y_norm2**0.5) / target
         wanted = wanted & record.running & (record.bound < enough) & (level > 0)

@@ -14,6 +14,15 @@ from torch_l1pareto.solver.record import Point, Record
 _REVIEW_EVERY = 4  # steps between two tests for a restart
 
 
+def _first_dual(problem: Problem, record: Record) -> Vector:
+    """The best proof so far; or, at a residual near σ, its multiplier r/λ, under which x stays where it has got to."""
+    kernels, xp = problem.kernels, problem.kernels.xp
+    r_norm2, along_b = kernels.measure(record.r, problem.b)
+    near = (record.rnorm < 1.1 * problem.form.parameter) & (along_b > r_norm2)
+    scale = xp.where(near, record.norm / (along_b - r_norm2), record.y_scale)
+    return kernels.combine((scale, kernels.select(near, record.r, record.y)))
+
+
 class PrimalDual(Method):
     """Restarted Halpern PDHG with reflection, on min_x max_y ‖x‖ + Re⟨y, b − Ax⟩ − σ‖y‖.
 
@@ -28,7 +37,7 @@ class PrimalDual(Method):
     def __init__(self, problem: Problem, record: Record) -> None:
         kernels, xp = problem.kernels, problem.kernels.xp
         self.problem, self.steps, self.polisher = problem, 0, Polisher(first=20)
-        x, r, y = record.x, record.r, kernels.combine((record.y_scale, record.y))
+        x, r, y = record.x, record.r, _first_dual(problem, record)
         self.curvature = kernels.norm2((1.0, problem.products.adjoint(problem.b))) / problem.form.b_norm**2
         size2 = xp.maximum(kernels.norm2((1.0, x)), 1e-6 * problem.form.b_norm**2 / self.curvature)
         self.omega = (kernels.norm2((1.0, y)) / size2) ** 0.5  # the primal weight, √(t/s)

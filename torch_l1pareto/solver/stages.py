@@ -11,6 +11,7 @@ from torch_l1pareto.solver import active_set
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.driver import Driver, Method
 from torch_l1pareto.solver.forms import Bpdn
+from torch_l1pareto.solver.polish import may_polish
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Record
@@ -62,10 +63,12 @@ def _slow(record: Record, problem: Problem) -> Mask:
 
 def _needs_dual(record: Record, problem: Problem) -> Mask:
     """Slow at a small residual, or very slow at any, and not because σ is out of reach."""
-    b_norm = problem.form.b_norm
+    form, b_norm = problem.form, problem.form.b_norm
     small = (record.iterations >= 60) & (record.rnorm < 0.03 * b_norm)
     if problem.kernels.xp.maybe(small):  # a digit in twenty iterations is not slow
         small = small & ((record.excess > 0.1 ** (record.iterations / 20) * b_norm) | (record.idle > 12))
+        if may_polish(form):  # a residual near σ will fade no further, and polished it proves enough
+            small = small & (record.rnorm >= 4 * form.parameter)
     return (small | (record.iterations >= 1500)) & (record.bound < 3 * record.norm)
 
 
