@@ -89,3 +89,19 @@ def test_300_steps_hardly_magnify_round_off(iterative, seed):
     near = b * (1 + 1e-15 * torch.randn(8, 40, dtype=torch.float64))
     sol = l1.lasso(A, near, 0.97 * l1.bp(A, b).tau, tol=1e-8, max_iter=300, on_failure="ignore")
     assert (sol.iterations == 300).all() and (sol.x - sol.x[0]).norm() < 1e-8 * sol.x.norm()
+
+
+@pytest.mark.parametrize("kernels", ["auto", "torch"])
+@pytest.mark.parametrize("shared", [True, False])
+def test_polishing_leaves_out_the_items_that_it_cannot_help(kernels, shared):
+    """Only one item comes near enough to its answer to be polished."""
+    blur = l1.operators.Blur.gaussian((128, 128), 1.0)
+    A, b = blur @ l1.operators.Wavelet((128, 128)).H, blur(l1.problems.phantom(128).double())
+    b, sigma = b + 0.03 * torch.randn(128, 128), 0.03 * 128 * (torch.arange(8) == 3)
+    each = A if shared else l1.operators.Diagonal(torch.ones(8, 128, 128), ndim=2) @ A
+    with l1.use_kernels(kernels):
+        together, alone = l1.bpdn(each, b, sigma, max_iter=59, on_failure="ignore"), l1.bpdn(A, b, sigma[3])
+    assert together.converged[3] and together.n_products[3] > 2 * together.iterations[3] + 15
+    assert together.n_products[sigma == 0].max() < 2 * 59 + 10
+    torch.testing.assert_close(together.dual[3], alone.dual)
+    torch.testing.assert_close(together.gap[3], alone.gap)

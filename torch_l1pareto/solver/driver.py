@@ -7,13 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from torch_l1pareto.kernels.numbers import Mask
-from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.items import PerItem, worth_cutting
 from torch_l1pareto.solver.monitor import Monitor
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import MAX_ITER, STALLED, STOPPED, Point, Record
 
 _READ_EVERY = 16  # iterations between two looks at a device
-_CUT_OVERHEAD = 30_000  # vector entries that an iteration could pass over while Python cuts a batch down
 
 
 class Method(PerItem):
@@ -41,9 +40,8 @@ class Driver:
         record.charge(method.problem)
         self._apply_limits(method.problem, record, give_up)
         while count := np.count_nonzero(running := xp.read(record.running)):
-            # Cutting the batch costs about one iteration, so it waits until finished items have wasted as much.
             wasted += stride * (len(index) - int(count))
-            if wasted >= len(index) + _CUT_OVERHEAD // record.x.shape[1] or (wasted and len(index) <= 2):
+            if worth_cutting(wasted, record.x) or (wasted and len(index) <= 2):
                 keep, drop = np.flatnonzero(running), np.flatnonzero(~running)
                 finished.append((index[drop], record.take(kernels, drop)))
                 method, record, index, wasted = method.take(kernels, keep), record.take(kernels, keep), index[keep], 0

@@ -8,7 +8,14 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from torch_l1pareto.kernels.interface import Kernels
+from torch_l1pareto.kernels.interface import Kernels, Vector
+
+_CUT_OVERHEAD = 30_000  # vector entries that a step could pass over while Python cuts a batch down
+
+
+def worth_cutting(wasted: int, vectors: Vector) -> bool:
+    """Cutting a batch costs about one step, so it waits until idle items have `wasted` a step for each item."""
+    return wasted >= len(vectors) + _CUT_OVERHEAD // vectors.shape[1]
 
 
 class PerItem:

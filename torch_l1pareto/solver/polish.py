@@ -9,9 +9,12 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.forms import Form
+from torch_l1pareto.solver.items import PerItem, worth_cutting
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 
@@ -47,48 +50,75 @@ class Polisher:
         The method's ‖x‖ and ‖r‖ estimate the optimum, if ‖r‖ misses σ by what is worth under `reach` of the gap.
         """
         form = problem.form
-        if may_polish(form):
-            price = (rnorm - form.parameter) / record.slope
-            wanted = abs(price) < 2 * reach * form.gap_tol * norm
-            if not problem.kernels.xp.on_host:  # where a vain attempt cannot end early, one look is the lesser cost
-                self.next = max(self.next, self.steps + _DEVICE_INTERVAL)
-                if not problem.kernels.xp.read(wanted & record.running).any():
-                    return
-            # The surer the estimate, the more of the gap the bound may use. Aiming beyond what is enough makes the
-            # projections get there in finite time.
-            optimum, share = norm + price / 2, 0.95 - reach / 2
-            target, enough = (optimum * (1 - used * form.gap_tol) for used in (share - 0.2, share))
-            _project(problem, record, y, g, target, enough, wanted, 10 + self.steps // 4)
-
-
-def _project(
-    problem: Problem, record: Record, y: Vector, g: Vector, target: Numbers, enough: Numbers, wanted: Mask, steps: int
-) -> None:
-    kernels, xp, form, b = problem.kernels, problem.kernels.xp, problem.form, problem.b
-    y_norm2, along_b = kernels.measure(y, b)
-    previous, earlier = y, xp.full(target, math.inf)
-    for step in range(steps):
-        level = (along_b - form.parameter * y_norm2**0.5) / target
-        wanted = wanted & record.running & (record.bound < enough) & (level > 0)
-        if not xp.maybe(wanted):
+        if not may_polish(form):
             return
-        excess, _, excess_norm = problem.gauge.shrink(g, xp.maximum(level, 0.0))
-        excess2 = kernels.measure(excess, excess)[0]
-        if step % 5 == 0:  # an excess that does not fall says that the target is above the optimum
-            wanted, earlier = wanted & (excess2 < earlier / 2), excess2
-            if not xp.maybe(wanted):
-                return
-        # The excess defines a half-space that contains the cone; this is its normal.
-        share = excess_norm / target
-        normal = kernels.combine(
-            (1.0, problem.products.forward(excess)), (-share, b), (share * form.parameter / y_norm2**0.5, y)
+        if not problem.kernels.xp.on_host:  # where a vain attempt cannot end early
+            self.next = max(self.next, self.steps + _DEVICE_INTERVAL)
+        price = (rnorm - form.parameter) / record.slope
+        # The surer the estimate, the more of the gap the bound may use. Aiming beyond what is enough makes the
+        # projections get there in finite time.
+        optimum, share = norm + price / 2, 0.95 - reach / 2
+        target, enough = (optimum * (1 - used * form.gap_tol) for used in (share - 0.2, share))
+        wanted = (abs(price) < 2 * reach * form.gap_tol * norm) & record.running & (record.bound < enough)
+        if problem.kernels.xp.read(wanted).any():
+            _Projections(problem, y, g, target, enough, wanted).run(record, 10 + self.steps // 4)
+
+
+class _Projections(PerItem):
+    """One attempt. An item is `wanted` until its bound is enough, or its cone seems empty."""
+
+    def __init__(self, problem: Problem, y: Vector, g: Vector, target: Numbers, enough: Numbers, wanted: Mask) -> None:
+        self.problem, self.y, self.g, self.target, self.enough, self.wanted = problem, y, g, target, enough, wanted
+        self.y_norm2, self.along_b = problem.kernels.measure(y, problem.b)
+        self.previous: tuple[Vector, Numbers] | None = None  # the last normal, and its squared norm
+        self.earlier = problem.kernels.xp.full(target, math.inf)  # the squared excess, five steps ago
+
+    def run(self, record: Record, steps: int, first: int = 0) -> None:
+        kernels, wasted = self.problem.kernels, 0
+        for step in range(first, steps):
+            if kernels.xp.on_host and len(self.y) > 1:
+                keep = np.flatnonzero(kernels.xp.read(self.wanted))
+                wasted += len(self.y) - len(keep)
+                if len(keep) and worth_cutting(wasted, self.y):
+                    record.charge(self.problem)
+                    projections, part = self.take(kernels, keep), record.take_duals(kernels, keep)
+                    projections.run(part, steps, step)
+                    part.charge(projections.problem)
+                    return record.put_duals(kernels, keep, part)
+            if not self._project(record, review=step % 5 == 0):
+                break
+
+    def _project(self, record: Record, review: bool) -> bool:
+        """Take a step, and say whether an item may want another."""
+        problem, kernels, xp, sigma = (
+            self.problem,
+            self.problem.kernels,
+            self.problem.kernels.xp,
+            self.problem.form.parameter,
         )
-        if step:  # deflected so as not to undo the last projection
-            previous2, overlap = kernels.measure(previous, normal)
-            normal = kernels.combine((1.0, normal), (-xp.minimum(overlap, 0.0) / previous2, previous))
-        normal2 = kernels.measure(normal, normal)[0]
-        wanted = wanted & (excess2**2 < normal2 * y_norm2)  # a move longer than y is a sign of an empty cone
-        y, previous = kernels.select(wanted, kernels.combine((1.0, y), (-excess2 / normal2, normal)), y), normal
-        y_norm2, along_b = kernels.measure(y, b)
-        g = problem.products.adjoint(y)
-        record.offer_dual(problem, y, xp.where(wanted, along_b, 0.0), y_norm2**0.5, problem.gauge.dual(g))
+        level = (self.along_b - sigma * self.y_norm2**0.5) / self.target
+        wanted = self.wanted & (level > 0)
+        excess, _, excess_norm = problem.gauge.shrink(self.g, xp.maximum(level, 0.0))
+        excess2 = kernels.measure(excess, excess)[0]
+        if review:  # an excess that does not fall says that the target is above the optimum
+            wanted, self.earlier = wanted & (excess2 < self.earlier / 2), excess2
+        if not xp.maybe(wanted):
+            return False
+        # The excess defines a half-space that contains the cone; this is its normal.
+        share = excess_norm / self.target
+        normal, normal2 = kernels.combine_measured(
+            (1.0, problem.products.forward(excess)), (-share, problem.b), (share * sigma / self.y_norm2**0.5, self.y)
+        )
+        if self.previous:  # deflected so as not to undo the last projection
+            previous, previous2 = self.previous
+            overlap = xp.minimum(kernels.measure(previous, normal)[1], 0.0)
+            normal, normal2 = kernels.combine_measured((1.0, normal), (-overlap / previous2, previous))
+        self.previous = normal, normal2
+        wanted = wanted & (excess2**2 < normal2 * self.y_norm2)  # a move longer than y is a sign of an empty cone
+        self.y = kernels.patch(wanted, kernels.combine((1.0, self.y), (-excess2 / normal2, normal)), self.y)
+        self.y_norm2, self.along_b = kernels.measure(self.y, problem.b)
+        self.g = problem.products.adjoint(self.y)
+        along_b = xp.where(wanted, self.along_b, 0.0)
+        record.offer_dual(problem, self.y, along_b, self.y_norm2**0.5, problem.gauge.dual(self.g))
+        self.wanted = wanted & record.running & (record.bound < self.enough)
+        return xp.maybe(self.wanted)

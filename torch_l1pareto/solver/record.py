@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from torch_l1pareto.kernels.interface import Vector
+import numpy as np
+
+from torch_l1pareto.kernels.interface import Kernels, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.items import PerItem
@@ -63,6 +65,18 @@ class Record(PerItem):
     def charge(self, problem: Problem) -> None:
         """Count the products that were made since the last call."""
         self.products = problem.kernels.xp.where(self.running, self.products + problem.products.spent(), self.products)
+
+    def take_duals(self, kernels: Kernels, index: np.ndarray) -> Record:
+        """As `take`, without x and r: a record that only takes dual points and charges."""
+        return self.replace(x=None, r=None).take(kernels, index)
+
+    def put_duals(self, kernels: Kernels, index: np.ndarray, part: Record) -> None:
+        """Undo `take_duals`."""
+        order = np.arange(len(self.y))
+        order[index] = len(order) + np.arange(len(index))
+        for name, values in vars(part).items():
+            if values is not None:
+                vars(self)[name] = kernels.take(kernels.concatenate([vars(self)[name], values]), order)
 
     def offer_dual(self, problem: Problem, y: Vector, along_b: Numbers, y_norm: Numbers, dual_norm: Numbers) -> None:
         """Keep y where it proves more."""
