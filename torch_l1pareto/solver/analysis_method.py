@@ -13,9 +13,13 @@ from torch_l1pareto.solver.record import Point
 
 Target = tuple[tuple[Term, ...], ...]
 
-_REVIEW_EVERY = 4  # steps between two looks at the optimality conditions, which cost a product with L
 _RELAXATION = 1.7
 _SHORTEST_EPOCH, _EPOCH_SHARE = 10, 0.3  # an epoch ends once it holds this share of all steps
+
+
+def _reviewed(step: int) -> bool:
+    """Whether a step looks at the optimality conditions, which takes a product with L and a dozen sums."""
+    return step % (4 if step < 64 else 8) == 0
 
 
 def _sum(a: Term, b: Term) -> tuple[Term, ...]:
@@ -112,7 +116,7 @@ class Nested(Method):
         g = problem.products.adjoint(w)
 
         self.steps, self.age = self.steps + 1, self.age + 1
-        reviewing = self.steps % _REVIEW_EVERY == 0
+        reviewing = _reviewed(self.steps)
         if reviewing or self.watched:
             self.norm = problem.gauge.value(L.forward(x))
         point, review, restart = Point(x, r, self.norm, r_norm2**0.5), None, None
@@ -122,7 +126,7 @@ class Nested(Method):
             du2 = kernels.norm2(*_sum((kept, w), (-1.0, ascent)), (t, r))
             restart = self._adapt(point, (kept, w), g, p, v, review.size, kept * w_norm, du2)
         record.offer_pair(problem, w, kept, p, review)
-        self.previous = (x, r) if (self.steps + 1) % _REVIEW_EVERY == 0 else ()
+        self.previous = (x, r) if _reviewed(self.steps + 1) else ()
         self._advance(self._target(x, kept, g, p, v), (kept, w), ascent, r, restart)
         return point, self.frozen
 
