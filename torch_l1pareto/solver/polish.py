@@ -61,11 +61,11 @@ class Polisher:
         target, enough = (optimum * (1 - used * form.gap_tol) for used in (share - 0.2, share))
         wanted = (abs(price) < 2 * reach * form.gap_tol * norm) & record.running & (record.bound < enough)
         if problem.kernels.xp.read(wanted).any():
-            _Projections(problem, y, g, target, enough, wanted).run(record, 10 + self.steps // 4)
+            _attempt(_Projections(problem, y, g, target, enough, wanted), record, 10 + self.steps // 4)
 
 
 class _Projections(PerItem):
-    """One attempt. An item is `wanted` until its bound is enough, or its cone seems empty."""
+    """The state of an attempt. An item is `wanted` until its bound is enough, or its cone seems empty."""
 
     def __init__(self, problem: Problem, y: Vector, g: Vector, target: Numbers, enough: Numbers, wanted: Mask) -> None:
         self.problem, self.y, self.g, self.target, self.enough, self.wanted = problem, y, g, target, enough, wanted
@@ -73,29 +73,10 @@ class _Projections(PerItem):
         self.previous: tuple[Vector, Numbers] | None = None  # the last normal, and its squared norm
         self.earlier = problem.kernels.xp.full(target, math.inf)  # the squared excess, five steps ago
 
-    def run(self, record: Record, steps: int, first: int = 0) -> None:
-        kernels, wasted = self.problem.kernels, 0
-        for step in range(first, steps):
-            if kernels.xp.on_host and len(self.y) > 1:
-                keep = np.flatnonzero(kernels.xp.read(self.wanted))
-                wasted += len(self.y) - len(keep)
-                if len(keep) and worth_cutting(wasted, self.y):
-                    record.charge(self.problem)
-                    projections, part = self.take(kernels, keep), record.take_duals(kernels, keep)
-                    projections.run(part, steps, step)
-                    part.charge(projections.problem)
-                    return record.put_duals(kernels, keep, part)
-            if not self._project(record, review=step % 5 == 0):
-                break
-
-    def _project(self, record: Record, review: bool) -> bool:
-        """Take a step, and say whether an item may want another."""
-        problem, kernels, xp, sigma = (
-            self.problem,
-            self.problem.kernels,
-            self.problem.kernels.xp,
-            self.problem.form.parameter,
-        )
+    def step(self, record: Record, review: bool) -> bool:
+        """Project once, and say whether an item may want more."""
+        problem, sigma = self.problem, self.problem.form.parameter
+        kernels, xp = problem.kernels, problem.kernels.xp
         level = (self.along_b - sigma * self.y_norm2**0.5) / self.target
         wanted = self.wanted & (level > 0)
         excess, _, excess_norm = problem.gauge.shrink(self.g, xp.maximum(level, 0.0))
@@ -122,3 +103,26 @@ class _Projections(PerItem):
         record.offer_dual(problem, self.y, along_b, self.y_norm2**0.5, problem.gauge.dual(self.g))
         self.wanted = wanted & record.running & (record.bound < self.enough)
         return xp.maybe(self.wanted)
+
+
+def _attempt(projections: _Projections, record: Record, steps: int) -> None:
+    """On the host, the items that are not wanted are cut from the batch for the rest of the attempt."""
+    kernels = projections.problem.kernels
+    part, index, wasted = record, np.arange(len(record.y)), 0
+
+    def hand_back() -> None:
+        part.charge(projections.problem)
+        if part is not record:
+            record.put_duals(kernels, index, part)
+
+    for step in range(steps):
+        if kernels.xp.on_host and len(index) > 1:
+            keep = np.flatnonzero(kernels.xp.read(projections.wanted))
+            wasted += len(index) - len(keep)
+            if worth_cutting(wasted, projections.y):
+                hand_back()
+                projections, index, wasted = projections.take(kernels, keep), index[keep], 0
+                part = record.take_duals(kernels, index)
+        if not projections.step(part, review=step % 5 == 0):
+            break
+    hand_back()

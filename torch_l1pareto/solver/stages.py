@@ -67,8 +67,8 @@ def _needs_dual(record: Record, problem: Problem) -> Mask:
     small = (record.iterations >= 60) & (record.rnorm < 0.03 * b_norm)
     if problem.kernels.xp.maybe(small):  # a digit in twenty iterations is not slow
         small = small & ((record.excess > 0.1 ** (record.iterations / 20) * b_norm) | (record.idle > 12))
-        if may_polish(form):  # a residual near σ will fade no further, and polished it proves enough
-            small = small & (record.rnorm >= 4 * form.parameter)
+        if may_polish(form):  # a residual near σ fades no further, and polished it proves enough unless σ is tiny
+            small = small & ((record.rnorm >= 4 * form.parameter) | (form.parameter < 3e-4 * b_norm))
     return (small | (record.iterations >= 1500)) & (record.bound < 3 * record.norm)
 
 
