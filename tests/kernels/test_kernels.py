@@ -1,5 +1,7 @@
 """The Numba kernels against the torch kernels, and both against a sort."""
 
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -185,6 +187,16 @@ def test_the_pool_reuses_only_what_nothing_refers_to():
         del other
         again = pool.empty(*arguments)
     assert again.ctypes.data == address and address % 64 == 0 and (again == 7).all()
+
+
+def test_the_pool_lets_go_of_a_batch_once_it_is_cut():
+    with pool.pooling():
+        used, free, other = (pool.empty(shape, np.dtype(float)) for shape in ((8, 20_000), (8, 20_000), (8, 30_000)))
+        buffers = [weakref.ref(array.base) for array in (used, free, other)]
+        del free, other
+        pool.empty((5, 20_000), np.dtype(float))
+        del used
+        assert [buffer() is not None for buffer in buffers] == [True, False, True]
 
 
 def test_marks_last_as_long_as_the_contents_that_they_describe():

@@ -28,6 +28,7 @@ class _Pool:
         self._buffers: dict[int, list[np.ndarray]] = {}  # by size, the latest first
         self._starts: dict[int, int] = {}  # of the first whole cache line, by the buffer's id
         self._asked: dict[int, int] = {}  # when each size was last wanted
+        self._rows: dict[int, int] = {}  # for each size, the bytes of one index of the first axis
         self._clock = 0
         self.marks: dict[int, tuple[Any, np.ndarray]] = {}  # by the buffer's id: its last layout, and its marks
 
@@ -42,14 +43,21 @@ class _Pool:
         spare = others if marked else others[1:]  # one is kept for the next who can use its marks
         return spare[0] if spare else None
 
+    def _make_room(self, size: int, row: int) -> None:
+        """Let go of sizes not wanted lately, and of unused buffers with more such rows: a batch may have been cut."""
+        recent, self._rows[size] = self._clock - _FORGET_AFTER, row
+        self._buffers = {other: kept for other, kept in self._buffers.items() if self._asked[other] > recent}
+        for other, kept in self._buffers.items():
+            if other > size and self._rows[other] == row:
+                kept[:] = [kept[i] for i in range(len(kept)) if sys.getrefcount(kept[i]) != _UNUSED]
+
     def take(self, shape: tuple[int, ...], dtype: np.dtype[Any], size: int, marked: bool) -> np.ndarray:
         self._clock = self._asked[size] = self._clock + 1
         buffers = self._buffers.setdefault(size, [])
         if (chosen := self._choose(buffers, marked)) is not None:
             buffer = buffers.pop(chosen)
         else:
-            recent = self._clock - _FORGET_AFTER
-            self._buffers = {other: kept for other, kept in self._buffers.items() if self._asked[other] > recent}
+            self._make_room(size, size // shape[0])
             buffer = np.empty(size + _LINE, np.uint8)
             self._starts[id(buffer)] = -buffer.ctypes.data % _LINE
         if not marked or chosen is None:  # a new buffer may have the id of a forgotten one
