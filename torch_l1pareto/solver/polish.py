@@ -119,7 +119,7 @@ def _attempt(projections: _Projections, record: Record, steps: int) -> None:
         if kernels.xp.on_host and len(index) > 1:
             keep = np.flatnonzero(kernels.xp.read(projections.wanted))
             wasted += len(index) - len(keep)
-            if worth_cutting(wasted, projections.y):
+            if worth_cutting(wasted, projections.g):
                 hand_back()
                 projections, index, wasted = projections.take(kernels, keep), index[keep], 0
                 part = record.take_duals(kernels, index)
