@@ -70,7 +70,7 @@ class Accelerated(ParetoMethod):
         error = abs(phi - form.aim)
         levelled = abs(phi - previous_phi) * self.since < 0.05 * error
         stationary = (self.dual_norm < 1.1 * self.lam) & (phi > 0.8 * previous_phi)  # and not merely falling fast
-        overshot = (phi < form.parameter - 3 * form.slack) & (self.since >= 10)  # however far φ may yet fall
+        overshot = (phi < form.inside) & (self.since >= 10)  # however far φ may yet fall
         due = accepted & (levelled | stationary | overshot | (self.duality_gap() < error / 2))
         if xp.maybe(due):
             phi_prime = -xp.maximum(self.lam, self.dual_norm) / phi  # of two estimates, the one that overshoots less

@@ -53,6 +53,7 @@ class Bpdn(Form):
         if options.gap_tol is None:
             self.gap_tol = min(100 * options.tol, 0.1)
         self.slack = self.slack + options.tol * xp.maximum(parameter - b_norm / 100, 0.0)
+        self.inside = parameter - 3 * self.slack  # a smaller residual is well inside the constraint
         # Aiming at zero would overshoot the foot of the curve, from where Newton's method cannot find its way back.
         self.aim = xp.maximum(parameter, self.slack / 2)
 
@@ -64,7 +65,7 @@ class Bpdn(Form):
 
     def settled(self, rnorm: Numbers, gap: Numbers) -> Mask:
         # A point well inside the constraint may be proved, yet be as far from the optimum as the loose gap allows.
-        on_boundary = (rnorm >= self.parameter - 3 * self.slack) | (gap <= self.tol)
+        on_boundary = (rnorm >= self.inside) | (gap <= self.tol)
         return on_boundary & super().settled(rnorm, gap)
 
 

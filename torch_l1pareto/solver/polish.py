@@ -70,7 +70,7 @@ class _Projections(PerItem):
     def __init__(self, problem: Problem, y: Vector, g: Vector, target: Numbers, enough: Numbers, wanted: Mask) -> None:
         self.problem, self.y, self.g, self.target, self.enough, self.wanted = problem, y, g, target, enough, wanted
         self.y_norm2, self.along_b = problem.kernels.measure(y, problem.b)
-        self.previous: tuple[Vector, Numbers] | None = None  # the last normal, and its squared norm
+        self.previous: Vector | None = None  # the last normal
         self.earlier = problem.kernels.xp.full(target, math.inf)  # the squared excess, five steps ago
 
     def step(self, record: Record, review: bool) -> bool:
@@ -90,11 +90,11 @@ class _Projections(PerItem):
         normal, normal2 = kernels.combine_measured(
             (1.0, problem.products.forward(excess)), (-share, problem.b), (share * sigma / self.y_norm2**0.5, self.y)
         )
-        if self.previous:  # deflected so as not to undo the last projection
-            previous, previous2 = self.previous
-            overlap = xp.minimum(kernels.measure(previous, normal)[1], 0.0)
-            normal, normal2 = kernels.combine_measured((1.0, normal), (-overlap / previous2, previous))
-        self.previous = normal, normal2
+        if self.previous is not None:  # deflected so as not to undo the last projection
+            previous2, overlap = kernels.measure(self.previous, normal)
+            deflection = -xp.minimum(overlap, 0.0) / previous2
+            normal, normal2 = kernels.combine_measured((1.0, normal), (deflection, self.previous))
+        self.previous = normal
         wanted = wanted & (excess2**2 < normal2 * self.y_norm2)  # a move longer than y is a sign of an empty cone
         self.y = kernels.patch(wanted, kernels.combine((1.0, self.y), (-excess2 / normal2, normal)), self.y)
         self.y_norm2, self.along_b = kernels.measure(self.y, problem.b)
