@@ -30,6 +30,10 @@ _SETTLE_SHARE = 0.25
 _SETTLE_ITERATIONS = 200
 _SETTLE_ENTRIES = 2**20
 _SETTLE_GAP = 30  # in units of `tol`; a Lasso's gap is relative to ‖r‖, and so much stricter than BPDN's
+# On a support that did not settle, the linear solve takes this share of the steps that found it. The floor is for a
+# warm start, whose steps were taken in other calls.
+_SOLVE_SHARE = 0.5
+_SOLVE_ITERATIONS = 48
 
 
 def is_transparent(A: LinearOp) -> bool:
@@ -50,18 +54,23 @@ def _check_unchanged(products: Products, point: Point, data: Data) -> None:
         )
 
 
-def _settle(request: Request, options: Options, products: Products, terms: Terms, point: Point, data: Data) -> Point:
+def _settle(
+    request: Request, options: Options, products: Products, terms: Terms, point: Point, data: Data
+) -> tuple[Point, Data]:
     """A point with a better support, which is what decides the gradient.
 
     BPDN stops at a gap of 1%, when x is good but a few entries have yet to enter or leave. Some more steps on the Lasso
     at that norm settle most of them, sooner than steps on BPDN, which also move τ.
+
+    The entries that outlast those steps lie along the flattest directions of A, which the true support may not have.
+    Solving for those can make a gradient a hundred times too large, so the linear solve then gets a limit.
     """
     kernels, A, batch = products.kernels, products.A, products.batch
     rnorm = length(kernels, point.r)
     loose = (point.status == Status.CONVERGED) & (point.gap > options.tol)
     loose = loose & (rnorm > 2 * slack(options, length(kernels, data.b)))
     if not (spent := int((point.iterations + 1).masked_fill(~loose, 0).max())):
-        return point
+        return point, data
     where = slice(None) if products._rows is None else products._rows
 
     def spread(rows: Tensor, shape: Shape, fill: int = 0) -> Tensor:
@@ -74,11 +83,15 @@ def _settle(request: Request, options: Options, products: Products, terms: Terms
         norm = map_tensors(norm, lambda t: spread(data.weights, terms.item, 1) if t is weights else t, {})
     b, tau, x0 = spread(data.b, A.out_shape), spread(point.tau * loose, ()), spread(point.x, A.in_shape)
     steps = max(int(_SETTLE_SHARE * spent), min(_SETTLE_ITERATIONS, _SETTLE_ENTRIES // point.x.shape[1]))
-    quiet = Options(tol=options.tol, gap_tol=_SETTLE_GAP * options.tol, max_iter=steps, max_memory=options.max_memory)
+    gap = _SETTLE_GAP * min(options.tol, Options.tol)
+    quiet = Options(tol=options.tol, gap_tol=gap, max_iter=steps, max_memory=options.max_memory)
     solution = solve(Request(Lasso, A, b, tau, norm, not point.x.is_complex(), x0, None, batch), quiet)
-    x, r, tau = (t.reshape(math.prod(batch), -1)[where] for t in (solution.x, solution.residual, solution.tau))
+    fields = solution.x, solution.residual, solution.tau, solution.iterations, solution.converged
+    x, r, tau, iterations, settled = (t.reshape(math.prod(batch), -1)[where] for t in fields)
     better = loose & (2 * length(kernels, r) > rnorm)  # otherwise it has solved for quite another σ
-    return point._replace(x=x.where(better, point.x), r=r.where(better, point.r), tau=tau.where(better, point.tau))
+    limit = (_SOLVE_SHARE * (point.iterations + iterations)).clamp(min=_SOLVE_ITERATIONS)
+    point = point._replace(x=x.where(better, point.x), r=r.where(better, point.r), tau=tau.where(better, point.tau))
+    return point, data._replace(limit=data.limit.where(~loose | (better & settled), limit))
 
 
 def _pull_items(
@@ -100,11 +113,12 @@ def _pull_items(
     w = like.new_ones(()) if request.weights is None else request.weights.to(like)
     given = (request.b.to(point.r.dtype), A.out_shape), (request.parameter.to(like), ()), (w, terms.item)
     b, parameter, w = (rows(tensor.expand(batch + shape)) for tensor, shape in given)
-    point, data = Point(*map(rows, point)), Data(b, parameter, w, column_norms(products, terms, b))
+    point = Point(*map(rows, point))
+    data = Data(b, parameter, w, column_norms(products, terms, b), torch.full_like(parameter, math.inf))
     if not is_transparent(A):
         _check_unchanged(products, point, data)
     if request.form is Bpdn:
-        point = _settle(request, options, products, terms, point, data)
+        point, data = _settle(request, options, products, terms, point, data)
     return solve_backward(request, options, products, gram, terms, point, data)
 
 

@@ -12,11 +12,10 @@ from torch_l1pareto.solver.driver import _READ_EVERY
 from torch_l1pareto.solver.items import PerItem
 
 _LONGEST = 10
-_ROUGHER = 10
 
 
 class Outcome(PerItem):
-    """z, the squared residual that it leaves, and 1 where that is all that the system allows."""
+    """z, the squared residual that it leaves, and 1 where that is all that the system or the item's limit allows."""
 
     def __init__(self, z: Vector, residual2: Numbers, solved: Numbers) -> None:
         self.z, self.residual2, self.solved = z, residual2, solved
@@ -25,9 +24,8 @@ class Outcome(PerItem):
 class _ConjugateResiduals(PerItem):
     """Plain conjugate gradients diverge where the right-hand side has a part in the null space. These settle."""
 
-    def __init__(self, kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, patience: Numbers) -> None:
-        self.kernels, self.system, self.flat = kernels, system, flat
-        self.tol, self.patience = kernels.xp.full(patience, tol), patience
+    def __init__(self, kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, limit: Numbers) -> None:
+        self.kernels, self.system, self.tol, self.flat, self.steps_left = kernels, system, tol, flat, limit
         self.z = self.d = self.Kd = kernels.combine((0.0, rhs))
         self.r, self.r2 = rhs, kernels.measure(rhs, rhs)[0]
         self.energy = self.scale2 = kernels.xp.full(self.r2, 1)  # ⟨r, Kr⟩, and an estimate of ‖K‖²
@@ -35,7 +33,6 @@ class _ConjugateResiduals(PerItem):
 
     def step(self) -> None:
         kernels, xp = self.kernels, self.kernels.xp
-        self.tol, self.patience = xp.where(self.patience == 0, _ROUGHER * self.tol, self.tol), self.patience - 1
         Kr, Kr2, energy = self.system.apply(self.r)
         self.scale2 = xp.maximum(Kr2 / self.r2, self.scale2)
         running = self.running & (Kr2 > self.flat**2 * self.scale2 * self.r2)  # or else r is in the null space
@@ -45,26 +42,27 @@ class _ConjugateResiduals(PerItem):
         alpha = xp.where(running, energy / Kd2, 0.0)
         self.z, z2 = kernels.combine_measured((1.0, self.z), (alpha, self.d))
         self.r, self.r2 = kernels.combine_measured((1.0, self.r), (-alpha, self.Kd))
+        self.energy, self.steps_left = energy, xp.where(running, self.steps_left - 1, self.steps_left)
         # Only eigenvalues that count as zero can make z this long, and round-off would soon make it longer still.
-        self.energy, self.running = energy, running & (self.r2 > self.tol**2) & (z2 * self.flat**2 < _LONGEST**2)
+        self.running = running & (self.r2 > self.tol**2) & (z2 * self.flat**2 < _LONGEST**2) & (self.steps_left > 0)
 
     def outcome(self) -> Outcome:
         kernels, xp = self.kernels, self.kernels.xp
         # z is a polynomial in K times the right-hand side, so its part in the null space is a multiple of the final r.
-        singular = ~self.running & (self.r2 > self.tol**2)
+        singular = ~self.running & (self.r2 > self.tol**2) & (self.steps_left > 0)
         excess = xp.where(singular, kernels.measure(self.r, self.z)[1] / self.r2, 0.0)
         return Outcome(kernels.combine((1.0, self.z), (-excess, self.r)), self.r2, xp.where(self.running, 0.0, 1.0))
 
 
 def least_squares(
-    kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, max_iter: int, patience: Numbers
+    kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, max_iter: int, limit: Numbers
 ) -> Outcome:
     """z = K⁺·rhs to a residual of `tol`, for a semi-definite K whose diagonal is near one, and ‖rhs‖ ≤ 1.
 
     `system` is a `PerItem` whose `apply(v)` returns Kv, ‖Kv‖² and ⟨v, Kv⟩. Eigenvalues under `flat`·‖K‖ count as zero.
-    After `patience` steps, an item is content with ten times the residual.
+    An item is content with what `limit` steps give, which leave out most of the eigenvalues under ‖K‖/limit².
     """
-    state, xp = _ConjugateResiduals(kernels, system, rhs, tol, flat, patience), kernels.xp
+    state, xp = _ConjugateResiduals(kernels, system, rhs, tol, flat, limit), kernels.xp
     index, finished, done, wasted = np.arange(len(rhs)), [], 0, 0
     while done < max_iter and (running := xp.read(state.running)).any():
         stride = min(1 if xp.on_host else _READ_EVERY, int(max_iter) - done)

@@ -7,7 +7,6 @@ anything is then that of Re⟨p, Aᴴr − λs⟩ + qc at fixed x, λ, p and q.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +25,6 @@ from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
-_CHEAP_ENTRIES = 2**20
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
 
@@ -47,12 +45,13 @@ class Point(NamedTuple):
 
 
 class Data(NamedTuple):
-    """The problem, and the norm of A's column for each term of the sum."""
+    """The problem, the norm of A's column for each term of the sum, and how far to solve."""
 
     b: Tensor
     parameter: Tensor
     weights: Tensor
     columns: Tensor
+    limit: Tensor  # the most steps of the linear solve that the support justifies
 
 
 class Gradients(NamedTuple):
@@ -115,7 +114,7 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
 
 
 def _solve_system(
-    system: Conditions, products: Products, g_bar: Tensor, options: Options, patience: Tensor
+    system: Conditions, products: Products, g_bar: Tensor, options: Options, limit: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
     """p, Ap, q, and the relative residual where the iterations ran out."""
     kernels, xp = system.kernels, system.kernels.xp
@@ -131,7 +130,7 @@ def _solve_system(
     if can_factor(system):
         known, regular = solve_factored(system, kernels.to_tensor(remaining), flat)
         remaining = kernels.combine((xp.from_tensor((~regular).double()), remaining))
-    outcome = least_squares(kernels, system, remaining, tol, flat, options.max_iter, xp.from_tensor(patience))
+    outcome = least_squares(kernels, system, remaining, tol, flat, options.max_iter, xp.from_tensor(limit))
     z = outcome.z if known is None else kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))
     p = system.transform(system.project(z)[0])
     Ap = products.forward(p)
@@ -156,11 +155,7 @@ def solve_backward(
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    # A system that is slow to solve is ill-conditioned, and then a support that is known only to BPDN's loose gap
-    # causes a far larger error than a rougher solve does. On a small problem the steps are cheap enough anyway.
-    patience = (point.iterations // 2).clamp(min=_CHEAP_ENTRIES // u.shape[1]).to(rnorm.dtype)
-    patience = patience.masked_fill((point.gap <= options.tol) | (options.tol > 1e-4), math.inf)
-    p, Ap, q, failure = _solve_system(system, products, g_bar, options, patience.flatten())
+    p, Ap, q, failure = _solve_system(system, products, g_bar, options, data.limit.flatten())
 
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along

@@ -119,6 +119,22 @@ def test_entries_that_underflow(either_backward):
             assert all(gradient.isfinite().all() for gradient in found)
 
 
+@pytest.mark.parametrize("warm", [False, True])
+def test_entries_that_have_yet_to_leave_do_not_blow_up_the_gradient(warm):
+    # Nearly as many nonzeros as measurements, so that a few more make the columns dependent.
+    mask, image = (torch.rand(64, 64) < 0.4).double(), l1.problems.sample_image("ascent", 64).double()
+    A, b = ops.Diagonal(mask) @ ops.Wavelet((64, 64), "db2").H, mask * (image + 0.003 * torch.randn(64, 64))
+    sigma, v = 0.003 * mask.norm(), torch.randn(64, 64, dtype=torch.float64)
+    start = l1.bpdn(A, b, sigma) if warm else None
+
+    def gradient(**keywords):
+        return gradients(lambda b: (l1.bpdn(A, b, sigma, x0=start, **keywords).x * v).sum(), b)[0]
+
+    found, exact = gradient(), gradient(tol=1e-7)
+    assert found.norm() < 1.5 * exact.norm()
+    assert (found * exact).sum() > 0.5 * found.norm() * exact.norm()
+
+
 def test_an_item_without_a_cotangent_costs_nothing():
     M, b, _ = sparse_problem(batch=(4,))
     A, b = Counted(M), b.requires_grad_()
