@@ -26,14 +26,15 @@ from torch_l1pareto.solver.solve import solve
 from torch_l1pareto.solver.survey import survey
 
 # Settling the support may take this share of the forward iterations, or more while an item's work stays under a cap.
-_SETTLE_SHARE = 0.25
-_SETTLE_ITERATIONS = 200
+_SETTLE_SHARE = 0.5
+_SETTLE_ITERATIONS = 1000
 _SETTLE_ENTRIES = 2**20
 _SETTLE_GAP = 30  # in units of `tol`; a Lasso's gap is relative to ‖r‖, and so much stricter than BPDN's
+_SETTLED = 3e-3  # the largest such gap that vouches for a support, whatever `tol` is
 # On a support that did not settle, the linear solve takes this share of the steps that found it. The floor is for a
 # warm start, whose steps were taken in other calls.
-_SOLVE_SHARE = 0.5
-_SOLVE_ITERATIONS = 48
+_SOLVE_SHARE = 0.25
+_SOLVE_ITERATIONS = 32
 
 
 def is_transparent(A: LinearOp) -> bool:
@@ -83,15 +84,15 @@ def _settle(
         norm = map_tensors(norm, lambda t: spread(data.weights, terms.item, 1) if t is weights else t, {})
     b, tau, x0 = spread(data.b, A.out_shape), spread(point.tau * loose, ()), spread(point.x, A.in_shape)
     steps = max(int(_SETTLE_SHARE * spent), min(_SETTLE_ITERATIONS, _SETTLE_ENTRIES // point.x.shape[1]))
-    gap = _SETTLE_GAP * min(options.tol, Options.tol)
-    quiet = Options(tol=options.tol, gap_tol=gap, max_iter=steps, max_memory=options.max_memory)
+    gap_tol = min(_SETTLE_GAP * options.tol, _SETTLED)
+    quiet = Options(tol=options.tol, gap_tol=gap_tol, max_iter=steps, max_memory=options.max_memory)
     solution = solve(Request(Lasso, A, b, tau, norm, not point.x.is_complex(), x0, None, batch), quiet)
-    fields = solution.x, solution.residual, solution.tau, solution.iterations, solution.converged
-    x, r, tau, iterations, settled = (t.reshape(math.prod(batch), -1)[where] for t in fields)
+    fields = solution.x, solution.residual, solution.tau, solution.iterations, solution.gap
+    x, r, tau, iterations, gap = (t.reshape(math.prod(batch), -1)[where] for t in fields)
     better = loose & (2 * length(kernels, r) > rnorm)  # otherwise it has solved for quite another σ
     limit = (_SOLVE_SHARE * (point.iterations + iterations)).clamp(min=_SOLVE_ITERATIONS)
     point = point._replace(x=x.where(better, point.x), r=r.where(better, point.r), tau=tau.where(better, point.tau))
-    return point, data._replace(limit=data.limit.where(~loose | (better & settled), limit))
+    return point, data._replace(limit=data.limit.where(~loose | (better & (gap <= _SETTLED)), limit))
 
 
 def _pull_items(
