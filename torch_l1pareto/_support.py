@@ -10,13 +10,12 @@ from torch import Tensor
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop.convert import Shape
-from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.norms import GroupL1, Norm
+from torch_l1pareto.solver.columns import column_squares
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.products import Products
 
-_PROBES = 8
-_SPREAD = (0.25, 2.0)  # so few probes scatter equal columns over this range
+_SPREAD = (0.25, 2.0)  # the few probes scatter equal columns over this range
 
 
 def unit_of(rows: Tensor) -> Tensor:
@@ -56,13 +55,8 @@ class Terms:
 
 
 def column_norms(products: Products, terms: Terms, like: Tensor) -> Tensor:
-    """An estimate of ‖Aeᵢ‖ for each term, from Aᴴ of random vectors. `like` holds a measurement for each item."""
-    kernels = products.kernels
-    probes = _random((_PROBES, like.shape[1]), like.dtype, like.device, 0)
-    if products.shared:
-        products, like = products.replace(batch=(1,)), like[:1]
-    images = (products.adjoint(kernels.from_tensor(y.expand_as(like).contiguous())) for y in probes)
-    squares = torch.stack([terms.inner(g, g) for g in map(kernels.to_tensor, images)]).mean(0)
+    """An estimate of ‖Aeᵢ‖ for each term. `like` holds a measurement for each item."""
+    squares = terms.gather(column_squares(products, like))
     sizes = terms.gather(squares.new_ones(1, math.prod(terms.shape)))
     norms = (squares / sizes).sqrt()
     # Scaled up, a column that is zero but for round-off would pass for a measurement.

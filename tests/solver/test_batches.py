@@ -95,9 +95,9 @@ def test_300_steps_hardly_magnify_round_off(iterative, seed):
 @pytest.mark.parametrize("shared", [True, False])
 def test_polishing_leaves_out_the_items_that_it_cannot_help(kernels, shared):
     """Only one item comes near enough to its answer to be polished."""
-    blur = l1.operators.Blur.gaussian((128, 128), 1.0)
-    A, b = blur @ l1.operators.Wavelet((128, 128)).H, blur(l1.problems.phantom(128).double())
-    b, sigma = b + 0.03 * torch.randn(128, 128), 0.03 * 128 * (torch.arange(8) == 3)
+    mask = l1.operators.Diagonal((torch.rand(128, 128) < 0.4).double())
+    A, noise = mask @ l1.operators.Wavelet((128, 128)).H, mask(0.01 * torch.randn(128, 128))
+    b, sigma = mask(l1.problems.phantom(128).double()) + noise, noise.norm() * (torch.arange(8) == 3)
     each = A if shared else l1.operators.Diagonal(torch.ones(8, 128, 128), ndim=2) @ A
     with l1.use_kernels(kernels):
         together, alone = l1.bpdn(each, b, sigma, max_iter=59, on_failure="ignore"), l1.bpdn(A, b, sigma[3])

@@ -263,7 +263,7 @@ def test_one_huge_column_does_not_set_the_pace(iterative):
         assert_proved(form, A, b, parameter, sol)
 
 
-@pytest.mark.parametrize(("std", "noise", "most"), [(1, 0.003, 650), (2, 0.003, 1400), (2, 0.01, 650)])
+@pytest.mark.parametrize(("std", "noise", "most"), [(1, 0.003, 280), (2, 0.003, 450), (2, 0.01, 220)])
 def test_a_faintly_noisy_image_needs_no_primal_dual_finish(std, noise, most):
     """That finish would start the descent over."""
     blur, W = l1.operators.Blur.gaussian((128, 128), std), l1.operators.Wavelet((128, 128))

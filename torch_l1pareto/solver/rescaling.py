@@ -1,8 +1,7 @@
-"""Scaling down outsized columns, one of which would otherwise set the step length for all."""
+"""Evening out the norms of A's columns, the largest of which would otherwise set the step length for all."""
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -10,16 +9,18 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
-from torch_l1pareto.linop.probes import _random
+from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.solver.columns import PROBES, column_squares
 from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 
-_PROBES = 8
 _OUTSIZED = 4.0  # times the median column; so few probes overestimate one column in a million by 2.5
-_TARGET = 2.0
+_UNEVEN = 3.0  # the mean fourth power of the column norms, over their mean square squared
+_EVENING = 0.8  # the power of the norms that is divided out; short of one, their errors do less harm
+_RUN = 16  # neighbouring columns that are often alike, as within a band of wavelets
 
 
 class Rescaled(PerItem):
@@ -45,30 +46,47 @@ class Rescaled(PerItem):
         return self.replace(inner=self.inner.take(kernels, index), diagonal=diagonal)
 
 
-def _column_norms(problem: Problem) -> Tensor:
-    """Estimates up to a common factor, from Aᴴ of random vectors: one row, or a row for each item's operator."""
-    kernels, products, b = problem.kernels, problem.products, problem.kernels.to_tensor(problem.b)
-    if products.shared and len(b) > 1:
-        products, b = products.take(kernels, np.zeros(1, np.int64)), b[:1]
-    probes = (_random(b.shape[1:], b.dtype, b.device, seed).expand_as(b).contiguous() for seed in range(_PROBES))
-    squares = (kernels.to_tensor(products.adjoint(kernels.from_tensor(y))).abs().square_() for y in probes)
-    total = reduce(Tensor.add_, squares)  # in place, as the allocator may keep what temporaries have freed
-    if products is not problem.products:
-        problem.products.count += _PROBES
-    return total.sqrt_()
+def _is_entrywise(problem: Problem) -> bool:
+    return type(problem.gauge) in (Gauge, NonNegativeGauge)
+
+
+def is_uneven(problem: Problem, x: Vector) -> Mask:
+    """Whether the columns differ enough to rescale early, by the kurtosis of one product's nonzero entries."""
+    kernels, xp = problem.kernels, problem.kernels.xp
+    unevenness = xp.full(problem.unit, 0)
+    if _is_entrywise(problem):
+        squares = column_squares(problem.products, kernels.to_tensor(problem.b), 1)
+        kurtosis = squares.div_(squares.sum(1, keepdim=True)).square().sum(1) * squares.count_nonzero(1)
+        unevenness = unevenness + xp.from_tensor(kurtosis) / (
+            2 if kernels.to_tensor(x).is_complex() else 3
+        )  # a Gaussian's
+    return unevenness > _UNEVEN
+
+
+def _pool(squares: Tensor) -> Tensor:
+    """Better estimates, in place. A column whose norm is underestimated would shorten the step for all.
+
+    A run that scatters little more than its probes explain gets its mean. In any other, entries only rise towards that.
+    """
+    runs = squares[:, : squares.shape[1] // _RUN * _RUN].unflatten(1, (-1, _RUN))
+    mean = runs.mean(2, keepdim=True)
+    alike = (runs / mean).square_().mean(2, keepdim=True) < 1 + 6 / PROBES  # equal columns give 1 + 2/PROBES
+    runs.copy_(torch.where(alike, mean, mean.clamp(runs, 3 * runs)))
+    return squares
 
 
 def rescale(problem: Problem, record: Record) -> tuple[Problem, Record]:
     """The problem and its record in better variables, if the norm is entrywise and the columns call for it."""
-    if type(problem.gauge) not in (Gauge, NonNegativeGauge):
+    if not _is_entrywise(problem):
         return problem, record
-    kernels, norms = problem.kernels, _column_norms(problem)
+    kernels = problem.kernels
+    norms = _pool(column_squares(problem.products, kernels.to_tensor(problem.b))).sqrt_()
     largest = norms.amax(1, keepdim=True)
     typical = torch.maximum(norms.median(1, keepdim=True).values, 1e-6 * largest)
     wanted = (largest > _OUTSIZED * typical) & largest.isfinite()
     if not wanted.any():
         return problem, record
-    diagonal = norms.clamp(typical / _TARGET, typical * _TARGET).div_(norms).clamp_(max=1e3).masked_fill_(~wanted, 1.0)
+    diagonal = (typical / norms).clamp_(max=1e3).pow_(_EVENING).masked_fill_(~wanted, 1.0)
     weights = diagonal if problem.gauge.weights is None else diagonal * kernels.to_tensor(problem.gauge.weights)
     problem = problem.replace(
         products=Rescaled(problem.products, kernels.from_tensor(diagonal)),

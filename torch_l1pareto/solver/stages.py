@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
@@ -16,11 +17,12 @@ from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
-from torch_l1pareto.solver.rescaling import rescale
+from torch_l1pareto.solver.rescaling import is_uneven, rescale
 from torch_l1pareto.solver.spg import Spg
 
 Start = Callable[..., Method]  # from a problem and its record
 _RECENTRINGS = 2  # fresh starts for a refinement that stalls
+_EARLY = 16  # the steps after which the columns are worth one product to look at
 
 
 def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
@@ -51,7 +53,13 @@ def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
 
 
 def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
-    record = driver.run(Accelerated(problem, record, g), record, _slow)
+    steps = count()
+
+    def slow_or_uneven(record: Record, problem: Problem) -> Mask:
+        slow = _slow(record, problem)
+        return slow | is_uneven(problem, record.x) if next(steps) == _EARLY else slow
+
+    record = driver.run(Accelerated(problem, record, g), record, slow_or_uneven)
     return driver.retry(_persevere, problem, record)
 
 

@@ -1,0 +1,79 @@
+"""Estimating the norms of the columns, and evening them out."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_l1pareto as l1
+from torch_l1pareto import operators as ops
+from torch_l1pareto.kernels.choice import kernels_for
+from torch_l1pareto.solver import stages
+from torch_l1pareto.solver.columns import column_squares
+from torch_l1pareto.solver.products import Products
+
+CPU = torch.device("cpu")
+
+
+def estimates(M, items=1, **keywords):
+    products = Products(kernels_for(CPU, items), ops.Matrix(M), (items,), M.ndim == 2, M.dtype, CPU)
+    return column_squares(products, M.new_zeros(items, M.shape[-2]), **keywords), products.spent()
+
+
+def deblurring(shape, std, basis=ops.Wavelet, noise=0.003):
+    blur = ops.Blur.gaussian(shape, std, boundary="reflect")
+    b = blur(l1.problems.sample_image("camera", shape)) + noise * torch.randn(shape)
+    return blur @ basis(shape).H, b, 1.01 * noise * b.numel() ** 0.5
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_many_probes_approach_the_true_norms(dtype, batch):
+    M = torch.randn(*batch, 301, 20, dtype=dtype) * torch.logspace(-2, 2, 20)
+    M[..., 0] = 1  # shows a probe whose mean is not zero
+    found, spent = estimates(M, 3, probes=1000)
+    assert spent == 1000
+    assert_close(found, M.abs().square().sum(-2).reshape(-1, 20), rtol=0.2, atol=0)
+
+
+def test_a_short_column_is_not_taken_for_zero():
+    M = torch.eye(2000).repeat(2, 1)
+    assert estimates(M)[0].min() > 0.01
+
+
+@pytest.mark.parametrize(
+    ("shape", "basis", "share"),
+    [((128, 128), ops.Wavelet, 0.7), ((100, 150), ops.Wavelet, 0.8), ((128, 128), ops.DCT, 0.7)],
+)
+def test_uneven_columns_are_rescaled_early(shape, basis, share, monkeypatch):
+    A, b, sigma = deblurring(shape, 1.0, basis)
+    early = l1.bpdn(A, b, sigma)
+    monkeypatch.setattr(stages, "_EARLY", -1)
+    late = l1.bpdn(A, b, sigma)
+    assert early.converged and early.iterations < share * late.iterations
+    assert_close(early.tau, late.tau, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_even_columns_cost_one_product_however_many_are_zero(dtype, monkeypatch):
+    used = torch.arange(2000) % 5 == 0
+    M = torch.randn(150, 2000, dtype=dtype) * used
+    A = l1.FunctionOp(lambda x: x @ M.T, lambda y: y @ M.conj(), 2000, 150)
+    b = A(torch.randn(2000, dtype=dtype) * (torch.rand(2000) < 0.08))
+    looked = l1.bpdn(A, b, 0.02 * b.norm())
+    monkeypatch.setattr(stages, "_EARLY", -1)
+    plain = l1.bpdn(A, b, 0.02 * b.norm())
+    assert looked.n_products == plain.n_products + 1 and torch.equal(looked.x, plain.x)
+
+
+@pytest.mark.parametrize("kernels", ["auto", "torch"])
+def test_each_item_is_judged_by_its_own_operator(kernels):
+    taps = torch.exp(-0.5 * (torch.arange(-4.0, 5).double() / torch.tensor([[0.5], [1.5]])) ** 2)
+    blurs = (taps[:, :, None] * taps[:, None]) / taps.sum(1)[:, None, None] ** 2
+    W, image = ops.Wavelet((64, 64)).H, l1.problems.sample_image("camera", 64).double()
+    b = ops.Blur((64, 64), blurs)(image) + 0.003 * torch.randn(2, 64, 64)
+    with l1.use_kernels(kernels):
+        together = l1.bpdn(ops.Blur((64, 64), blurs) @ W, b, 0.2)
+        for item in range(2):
+            alone = l1.bpdn(ops.Blur((64, 64), blurs[item]) @ W, b[item], 0.2)
+            assert alone.converged and together.iterations[item] == alone.iterations > stages._EARLY
+            assert_close(together.x[item], alone.x)

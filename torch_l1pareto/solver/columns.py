@@ -1,0 +1,41 @@
+"""The norms of an operator's columns, estimated from Aᴴ of random vectors."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+from torch import Tensor
+
+from torch_l1pareto.kernels.numbers import upload
+from torch_l1pareto.solver.products import Products
+
+PROBES = 8
+_BYTE_RMS = (127 * 129 / 3) ** 0.5  # of the odd numbers from −127 to 127
+
+
+def _probe(like: Tensor, seed: int) -> Tensor:
+    """The same random row for each item, with a mean square of one.
+
+    Gaussian entries would cost about a product. Signs alone could cancel in every probe of a short column.
+    """
+    parts = 2 if like.is_complex() else 1
+    size = parts * like.shape[1]
+    odd = np.random.PCG64(seed).random_raw(size // 8 + 1).view(np.int8)[:size] | 1
+    row = (odd * np.float32(1 / (_BYTE_RMS * parts**0.5))).view(np.complex64 if parts == 2 else np.float32)
+    return upload(row, like.device).to(like.dtype).expand_as(like).contiguous()
+
+
+def column_squares(products: Products, like: Tensor, probes: int = PROBES) -> Tensor:
+    """Estimates of ‖Aeᵢ‖²: one row, or a row for each item's operator. `like` holds a measurement for each item."""
+    kernels, probed = products.kernels, products
+    if products.shared and len(like) > 1:
+        probed, like = products.replace(batch=(1,)), like[:1]
+        products.count += probes
+
+    def squares(seed: int) -> Tensor:
+        g = kernels.to_tensor(probed.adjoint(kernels.from_tensor(_probe(like, seed))))
+        return g.real.square().addcmul_(g.imag, g.imag) if g.is_complex() else g.square()
+
+    # In place, as the allocator may keep what temporaries have freed.
+    return reduce(Tensor.add_, map(squares, range(probes))).div_(probes)
