@@ -17,16 +17,17 @@ from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.state import map_tensors
 from torch_l1pareto.solver.chunks import chunk_size
+from torch_l1pareto.solver.columns import column_squares
 from torch_l1pareto.solver.forms import Bpdn, Lasso
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status, name_item, signal_failure
-from torch_l1pareto.solver.solve import solve
+from torch_l1pareto.solver.solve import resume
 from torch_l1pareto.solver.survey import survey
 
 # Settling the support may take this share of the forward iterations, or more while an item's work stays under a cap.
-_SETTLE_SHARE = 0.5
+_SETTLE_SHARE = 0.4
 _SETTLE_ITERATIONS = 1000
 _SETTLE_ENTRIES = 2**20
 _SETTLE_GAP = 30  # in units of `tol`; a Lasso's gap is relative to ‖r‖, and so much stricter than BPDN's
@@ -34,7 +35,7 @@ _SETTLED = 3e-3  # the largest such gap that vouches for a support, whatever `to
 # On a support that did not settle, the linear solve takes this share of the steps that found it. The floor is for a
 # warm start, whose steps were taken in other calls.
 _SOLVE_SHARE = 0.25
-_SOLVE_ITERATIONS = 32
+_SOLVE_ITERATIONS = 24
 
 
 def is_transparent(A: LinearOp) -> bool:
@@ -56,7 +57,7 @@ def _check_unchanged(products: Products, point: Point, data: Data) -> None:
 
 
 def _settle(
-    request: Request, options: Options, products: Products, terms: Terms, point: Point, data: Data
+    request: Request, options: Options, products: Products, terms: Terms, point: Point, data: Data, squares: Tensor
 ) -> tuple[Point, Data]:
     """A point with a better support, which is what decides the gradient.
 
@@ -86,7 +87,9 @@ def _settle(
     steps = max(int(_SETTLE_SHARE * spent), min(_SETTLE_ITERATIONS, _SETTLE_ENTRIES // point.x.shape[1]))
     gap_tol = min(_SETTLE_GAP * options.tol, _SETTLED)
     quiet = Options(tol=options.tol, gap_tol=gap_tol, max_iter=steps, max_memory=options.max_memory)
-    solution = solve(Request(Lasso, A, b, tau, norm, not point.x.is_complex(), x0, None, batch), quiet)
+    if products._rows is not None:
+        squares = spread(squares, A.in_shape, 1).reshape(math.prod(batch), -1)
+    solution = resume(Request(Lasso, A, b, tau, norm, not point.x.is_complex(), x0, None, batch), quiet, squares)
     fields = solution.x, solution.residual, solution.tau, solution.iterations, solution.gap
     x, r, tau, iterations, gap = (t.reshape(math.prod(batch), -1)[where] for t in fields)
     better = loose & (2 * length(kernels, r) > rnorm)  # otherwise it has solved for quite another σ
@@ -114,12 +117,12 @@ def _pull_items(
     w = like.new_ones(()) if request.weights is None else request.weights.to(like)
     given = (request.b.to(point.r.dtype), A.out_shape), (request.parameter.to(like), ()), (w, terms.item)
     b, parameter, w = (rows(tensor.expand(batch + shape)) for tensor, shape in given)
-    point = Point(*map(rows, point))
-    data = Data(b, parameter, w, column_norms(products, terms, b), torch.full_like(parameter, math.inf))
+    point, squares = Point(*map(rows, point)), column_squares(products, b)
+    data = Data(b, parameter, w, column_norms(terms, squares), torch.full_like(parameter, math.inf))
     if not is_transparent(A):
         _check_unchanged(products, point, data)
     if request.form is Bpdn:
-        point, data = _settle(request, options, products, terms, point, data)
+        point, data = _settle(request, options, products, terms, point, data, squares)
     return solve_backward(request, options, products, gram, terms, point, data)
 
 

@@ -11,7 +11,7 @@ from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.norms import GroupL1, Norm
-from torch_l1pareto.solver.columns import column_squares
+from torch_l1pareto.solver.columns import has_outsized
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.products import Products
 
@@ -54,11 +54,10 @@ class Terms:
         return self.gather((u.real * v.real).addcmul_(u.imag, v.imag) if u.is_complex() else u * v)
 
 
-def column_norms(products: Products, terms: Terms, like: Tensor) -> Tensor:
-    """An estimate of ‖Aeᵢ‖ for each term. `like` holds a measurement for each item."""
-    squares = terms.gather(column_squares(products, like))
+def column_norms(terms: Terms, squares: Tensor) -> Tensor:
+    """An estimate of ‖Aeᵢ‖ for each term, from the `column_squares`."""
     sizes = terms.gather(squares.new_ones(1, math.prod(terms.shape)))
-    norms = (squares / sizes).sqrt()
+    norms = (terms.gather(squares) / sizes).sqrt()
     # Scaled up, a column that is zero but for round-off would pass for a measurement.
     return norms.clamp(min=norms.amax(1, keepdim=True) * torch.finfo(norms.dtype).eps ** 0.5)
 
@@ -66,7 +65,8 @@ def column_norms(products: Products, terms: Terms, like: Tensor) -> Tensor:
 def _scales(columns: Tensor, free: Tensor) -> Tensor:
     """The reciprocal column norms on the support. They are equal unless the columns surely are not."""
     typical = ((columns.log() * free).sum(1, keepdim=True) / free.sum(1, keepdim=True)).exp()
-    return torch.where(free & (columns > 0), (columns / typical).clamp(*_SPREAD) / columns, 0)
+    kept = (columns / typical).clamp(*_SPREAD).masked_fill_(has_outsized(columns), 1)
+    return torch.where(free & (columns > 0), kept / columns, 0)
 
 
 class Conditions(PerItem):

@@ -118,9 +118,10 @@ def seconds_a_pair(pair: Callable[[], Any]) -> float:
 def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) -> tuple[float, ...]:
     """Seconds for a pair of products in the solver and alone, memory in copies of x and b, and seconds for calls."""
     finish = stage == "primal-dual"
-    problem(kind, 192, min(batch, 2), stage, device).solve(0.0, 90 if finish else 10)  # loads
+    problem(kind, 192, min(batch, 2), stage, device).solve(0.0, 90 if finish else 20)  # loads
     A, b, L = case = problem(kind, size, batch, stage, device)
-    sigma, steps = (0.0, 90) if finish else (0.011 * b[0].norm().item(), 20)
+    # The last twelve steps are timed. Over wavelets, those come after the columns may have been rescaled.
+    sigma, steps = (0.0, 90) if finish else (0.011 * b[0].norm().item(), 32 if L is None else 20)
     x, (fastest, _), others = A.H(b), A._measured() or (A, None), [] if L is None else [L]
     plans = [operator._plan(b.real.dtype, device) for operator in (fastest, *others)]
     memory = peak_bytes(case, sigma, steps) / (x.nbytes + b.nbytes)

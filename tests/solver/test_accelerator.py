@@ -203,7 +203,7 @@ def test_fake_cuda_tensors_pass_through_the_set_up_and_each_method(monkeypatch, 
     monkeypatch.setattr(Driver, "run", run)
     monkeypatch.setattr(TensorNumbers, "read", lambda self, values: np.ones(values.shape[0]))
     monkeypatch.setattr(chunks, "_free_memory", lambda device: 2**30)
-    monkeypatch.setattr(stages, "rescale", lambda *both: both)
+    monkeypatch.setattr(stages, "rescale", lambda problem, record, _: (problem, record))
     monkeypatch.setattr("torch_l1pareto.kernels.torch_kernels.COLD_PASSES", 2)  # fake operations are slow
     for module in (solve, analysis):
         monkeypatch.setattr(module, "_check_values", lambda _: None)

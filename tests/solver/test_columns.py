@@ -8,15 +8,15 @@ import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.solver import stages
-from torch_l1pareto.solver.columns import column_squares
+from torch_l1pareto.solver.columns import column_squares, probe_squares
 from torch_l1pareto.solver.products import Products
 
 CPU = torch.device("cpu")
 
 
-def estimates(M, items=1, **keywords):
+def estimates(estimator, M, items=1, **keywords):
     products = Products(kernels_for(CPU, items), ops.Matrix(M), (items,), M.ndim == 2, M.dtype, CPU)
-    return column_squares(products, M.new_zeros(items, M.shape[-2]), **keywords), products.spent()
+    return estimator(products, M.new_zeros(items, M.shape[-2]), **keywords), products.spent()
 
 
 def deblurring(shape, std, basis=ops.Wavelet, noise=0.003):
@@ -30,14 +30,21 @@ def deblurring(shape, std, basis=ops.Wavelet, noise=0.003):
 def test_many_probes_approach_the_true_norms(dtype, batch):
     M = torch.randn(*batch, 301, 20, dtype=dtype) * torch.logspace(-2, 2, 20)
     M[..., 0] = 1  # shows a probe whose mean is not zero
-    found, spent = estimates(M, 3, probes=1000)
+    found, spent = estimates(probe_squares, M, 3, probes=1000)
     assert spent == 1000
     assert_close(found, M.abs().square().sum(-2).reshape(-1, 20), rtol=0.2, atol=0)
 
 
 def test_a_short_column_is_not_taken_for_zero():
     M = torch.eye(2000).repeat(2, 1)
-    assert estimates(M)[0].min() > 0.01
+    assert estimates(column_squares, M)[0].min() > 0.01
+
+
+def test_neighbours_share_their_probes_but_for_those_that_differ():
+    M = torch.randn(100, 1600) / 10
+    M[:, 20], M[:, 50] = 30 * M[:, 20], M[:, 50] / 1000
+    ratios = (estimates(column_squares, M)[0][0] / M.square().sum(0)).sqrt()
+    assert ratios[64:].min() > 0.6 and ratios[20] > 0.5 and ratios[50] < 20
 
 
 @pytest.mark.parametrize(
@@ -63,6 +70,15 @@ def test_even_columns_cost_one_product_however_many_are_zero(dtype, monkeypatch)
     monkeypatch.setattr(stages, "_EARLY", -1)
     plain = l1.bpdn(A, b, 0.02 * b.norm())
     assert looked.n_products == plain.n_products + 1 and torch.equal(looked.x, plain.x)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_column_in_other_units_does_not_pass_for_an_infeasible_sigma(hidden):
+    M, x = torch.randn(200, 1000).double(), torch.randn(1000).double() * (torch.rand(1000) < 0.02)
+    M[:, 7], x[7] = 1e5 * M[:, 7], 1e-5
+    A, b = l1.FunctionOp(lambda x: x @ M.T, lambda y: y @ M, 1000, 200) if hidden else M, M @ x
+    solution = l1.bpdn(A, b, 0.01 * b.norm())
+    assert solution.converged and (solution.x - x).norm() < 0.1 * x.norm()
 
 
 @pytest.mark.parametrize("kernels", ["auto", "torch"])

@@ -5,22 +5,20 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
 from torch_l1pareto.kernels.numbers import Mask
-from torch_l1pareto.solver.columns import PROBES, column_squares
+from torch_l1pareto.solver.columns import column_squares, has_outsized, probe_squares
 from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 
-_OUTSIZED = 4.0  # times the median column; so few probes overestimate one column in a million by 2.5
 _UNEVEN = 3.0  # the mean fourth power of the column norms, over their mean square squared
 _EVENING = 0.8  # the power of the norms that is divided out; short of one, their errors do less harm
-_RUN = 16  # neighbouring columns that are often alike, as within a band of wavelets
+_SHORTEST = 1.5  # but no column is left shorter than the longest by more than this
 
 
 class Rescaled(PerItem):
@@ -50,43 +48,32 @@ def _is_entrywise(problem: Problem) -> bool:
     return type(problem.gauge) in (Gauge, NonNegativeGauge)
 
 
-def is_uneven(problem: Problem, x: Vector) -> Mask:
+def is_uneven(record: Record, problem: Problem) -> Mask:
     """Whether the columns differ enough to rescale early, by the kurtosis of one product's nonzero entries."""
     kernels, xp = problem.kernels, problem.kernels.xp
     unevenness = xp.full(problem.unit, 0)
-    if _is_entrywise(problem):
-        squares = column_squares(problem.products, kernels.to_tensor(problem.b), 1)
+    if _is_entrywise(problem) and xp.maybe(record.running):
+        squares = probe_squares(problem.products, kernels.to_tensor(problem.b), 1)
         kurtosis = squares.div_(squares.sum(1, keepdim=True)).square().sum(1) * squares.count_nonzero(1)
-        unevenness = unevenness + xp.from_tensor(kurtosis) / (
-            2 if kernels.to_tensor(x).is_complex() else 3
-        )  # a Gaussian's
+        gaussian = 2 if kernels.to_tensor(record.x).is_complex() else 3
+        unevenness = unevenness + xp.from_tensor(kurtosis) / gaussian
+        record.charge(problem)
     return unevenness > _UNEVEN
 
 
-def _pool(squares: Tensor) -> Tensor:
-    """Better estimates, in place. A column whose norm is underestimated would shorten the step for all.
+def rescale(problem: Problem, record: Record, squares: Tensor | None = None) -> tuple[Problem, Record]:
+    """The problem and its record in better variables, if the norm is entrywise and the columns call for it.
 
-    A run that scatters little more than its probes explain gets its mean. In any other, entries only rise towards that.
+    `squares` are the `column_squares`, if they are known.
     """
-    runs = squares[:, : squares.shape[1] // _RUN * _RUN].unflatten(1, (-1, _RUN))
-    mean = runs.mean(2, keepdim=True)
-    alike = (runs / mean).square_().mean(2, keepdim=True) < 1 + 6 / PROBES  # equal columns give 1 + 2/PROBES
-    runs.copy_(torch.where(alike, mean, mean.clamp(runs, 3 * runs)))
-    return squares
-
-
-def rescale(problem: Problem, record: Record) -> tuple[Problem, Record]:
-    """The problem and its record in better variables, if the norm is entrywise and the columns call for it."""
     if not _is_entrywise(problem):
         return problem, record
     kernels = problem.kernels
-    norms = _pool(column_squares(problem.products, kernels.to_tensor(problem.b))).sqrt_()
-    largest = norms.amax(1, keepdim=True)
-    typical = torch.maximum(norms.median(1, keepdim=True).values, 1e-6 * largest)
-    wanted = (largest > _OUTSIZED * typical) & largest.isfinite()
-    if not wanted.any():
+    norms = (column_squares(problem.products, kernels.to_tensor(problem.b)) if squares is None else squares).sqrt()
+    if not (wanted := has_outsized(norms)).any():
         return problem, record
-    diagonal = (typical / norms).clamp_(max=1e3).pow_(_EVENING).masked_fill_(~wanted, 1.0)
+    shortfall = (norms.amax(1, keepdim=True) / norms).clamp_(max=1e9)
+    diagonal = shortfall.pow(_EVENING).clamp_(min=shortfall / _SHORTEST).masked_fill_(~wanted, 1.0)
     weights = diagonal if problem.gauge.weights is None else diagonal * kernels.to_tensor(problem.gauge.weights)
     problem = problem.replace(
         products=Rescaled(problem.products, kernels.from_tensor(diagonal)),

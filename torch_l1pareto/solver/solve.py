@@ -22,7 +22,7 @@ from torch_l1pareto.solver.problem import Problem, flatten, prepare
 from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Point, Record
 from torch_l1pareto.solver.request import Request, check_finite, check_sign
 from torch_l1pareto.solver.solution import History, Solution
-from torch_l1pareto.solver.stages import run_auto, run_spg
+from torch_l1pareto.solver.stages import persevere, run_auto, run_spg
 from torch_l1pareto.solver.survey import Survey, survey
 
 
@@ -44,15 +44,23 @@ def solve(request: Request, options: Options) -> Solution:
         return solve_in_chunks(solve_chunk, request, found.batch, size, options)
 
 
-def _solve_at_once(request: Request, found: Survey, options: Options) -> Solution:
+def resume(request: Request, options: Options, squares: Tensor) -> Solution:
+    """Go on from the x0 of an earlier solve, whose checks still hold, given the operator's `column_squares`."""
+    return _solve_at_once(request, survey(request.A, request.b, request.batch), options, squares)
+
+
+def _solve_at_once(request: Request, found: Survey, options: Options, squares: Tensor | None = None) -> Solution:
     request, packing = packed(request)
     problem, g = prepare(kernels_for(request.b.device, math.prod(found.batch)), request, found, options)
     record = _start(request, found.batch, problem, g)
     watched = options.callback or options.history or options.progress
     monitor = Monitor(options, problem, record, found.batch, request.A.in_shape) if watched else None
     try:
-        run = run_spg if options.method == "spg" else run_auto
-        record = run(Driver(options.max_iter, monitor), problem, record, g if request.x0 is None else None)
+        driver, run = Driver(options.max_iter, monitor), run_spg if options.method == "spg" else run_auto
+        if squares is None:
+            record = run(driver, problem, record, g if request.x0 is None else None)
+        else:
+            record = persevere(driver, problem, record, squares)
     finally:
         if monitor:
             monitor.close()

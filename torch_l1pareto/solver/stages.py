@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from itertools import count
 
+from torch import Tensor
+
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set
@@ -35,12 +37,10 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     if active_set.can_solve(problem):
         return _pivot(driver, problem, record)
     if active_set.can_finish(problem):
-        return driver.retry(_finish, problem, driver.run(Accelerated(problem, record, g), record, _ripe_or_slow))
-    return _iterate(driver, problem, record, g)
-
-
-def _ripe_or_slow(record: Record, problem: Problem) -> Mask:
-    return active_set.is_ripe(record, problem) | _slow(record, problem)
+        slow = _slow_or_uneven(_EARLY)
+        record = driver.run(Accelerated(problem, record, g), record, lambda *at: active_set.is_ripe(*at) | slow(*at))
+        return driver.retry(_finish, problem, record)
+    return _iterate(driver, problem, record, g, _EARLY)
 
 
 def _finish(driver: Driver, problem: Problem, record: Record) -> Record:
@@ -52,15 +52,20 @@ def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
     return driver.retry(_iterate, problem, driver.run(active_set.ActiveSet(problem, record, driver), record))
 
 
-def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
+def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None, wait: int = 0) -> Record:
+    record = driver.run(Accelerated(problem, record, g), record, _slow_or_uneven(wait))
+    return driver.retry(persevere, problem, record)
+
+
+def _slow_or_uneven(wait: int) -> Callable[[Record, Problem], Mask]:
+    """A test for one run, which looks at the columns once, after `wait` steps."""
     steps = count()
 
-    def slow_or_uneven(record: Record, problem: Problem) -> Mask:
+    def test(record: Record, problem: Problem) -> Mask:
         slow = _slow(record, problem)
-        return slow | is_uneven(problem, record.x) if next(steps) == _EARLY else slow
+        return slow | is_uneven(record, problem) if next(steps) == wait else slow
 
-    record = driver.run(Accelerated(problem, record, g), record, slow_or_uneven)
-    return driver.retry(_persevere, problem, record)
+    return test
 
 
 def _slow(record: Record, problem: Problem) -> Mask:
@@ -80,8 +85,9 @@ def _needs_dual(record: Record, problem: Problem) -> Mask:
     return (small | (record.iterations >= 1500)) & (record.bound < 3 * record.norm)
 
 
-def _persevere(driver: Driver, problem: Problem, record: Record) -> Record:
-    problem, record = rescale(problem, record)
+def persevere(driver: Driver, problem: Problem, record: Record, squares: Tensor | None = None) -> Record:
+    """The stages for what was slow, starting with `rescale`."""
+    problem, record = rescale(problem, record, squares)
     if isinstance(problem.form, Bpdn):
         record = driver.run(Accelerated(problem, record), record, _needs_dual)
         record = driver.retry(partial(_run_and_refine, PrimalDual), problem, record)
