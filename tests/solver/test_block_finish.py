@@ -13,12 +13,12 @@ every_form = pytest.mark.parametrize("form", FORMS)
 
 @pytest.fixture
 def attempts(monkeypatch):
-    """For each attempt, the names of the products that it ran on, and whether it succeeded."""
+    """For each attempt, the names of the gauge and the products that it ran on, and whether it succeeded."""
     made, optimum = [], block_finish._optimum
 
     def noting(problem, start):
         found = optimum(problem, start)
-        made.append((type(problem.products).__name__, found is not None))
+        made.append(({type(problem.gauge).__name__, type(problem.products).__name__}, found is not None))
         return found
 
     monkeypatch.setattr(block_finish, "_optimum", noting)
@@ -55,7 +55,7 @@ def test_weights_and_layouts(form, layout, dtype, attempts):
     A = {"by rows": A, "by columns": A.T.contiguous().T, "strided": A.repeat_interleave(2, 1)[:, ::2]}[layout]
     weights, kept = 0.8 + torch.rand(600, dtype=dtype) / 2, A.clone()
     sol = FORMS[form](A, b, PARAMETERS[form], norm=l1.L1(weights), tol=1e-5, gap_tol=1e-4)
-    assert attempts[-1] == ("Products", True) and sol.converged and torch.equal(A, kept)
+    assert attempts[-1] == ({"Gauge", "Products"}, True) and sol.converged and torch.equal(A, kept)
     assert_optimal(A, sol, weights, 1e-9 if dtype == torch.float64 else 1e-3)
     assert_proved(form, A, b, PARAMETERS[form], sol, weights=weights)
 
@@ -79,14 +79,23 @@ def test_each_item_of_a_batch_is_finished_by_itself(own_matrices, attempts, two_
     assert_optimal(A, sol, weights)
 
 
-@pytest.mark.parametrize(("dtype", "stage"), [(torch.float64, "Rescaled"), (torch.float32, "Refined")])
-def test_later_stages_are_finished_too(dtype, stage, attempts, monkeypatch):
+@pytest.mark.parametrize(
+    ("dtype", "norm", "stage"),
+    [
+        (torch.float64, None, "GainGauge"),
+        (torch.float64, l1.NonNegativeL1(), "Rescaled"),
+        (torch.float32, None, "Refined"),
+    ],
+)
+def test_later_stages_are_finished_too(dtype, norm, stage, attempts, monkeypatch):
     A, b = problem(dtype)
     A[:, :3] *= 300
     if stage == "Refined":
         monkeypatch.setattr("torch_l1pareto.solver.stages._run_and_refine", _refined_at_once)
-    sol = l1.penalized(A, b, 0.01)
-    assert attempts[-1] == (stage, True) and sol.converged
+    if norm is not None:  # so that its solution is the one-norm's
+        A[:, l1.penalized(A, b, 0.01).x < 0] *= -1
+    sol = l1.penalized(A, b, 0.01, norm=norm)
+    assert stage in attempts[-1][0] and attempts[-1][1] and sol.converged
     assert_proved("penalized", A, b, 0.01, sol)
 
 

@@ -93,3 +93,16 @@ def test_each_item_is_judged_by_its_own_operator(kernels):
             alone = l1.bpdn(ops.Blur((64, 64), blurs[item]) @ W, b[item], 0.2)
             assert alone.converged and together.iterations[item] == alone.iterations > stages._EARLY
             assert_close(together.x[item], alone.x)
+
+
+@pytest.mark.parametrize(("noise", "steps"), [(0.01, 1000), (0.0, 100)])
+def test_gains_and_scaled_columns_take_the_same_steps(noise, steps):
+    """The first case is polished, and the second reaches the primal-dual finish."""
+    A, b, sigma = deblurring((64, 64), 1.5, noise=noise)
+    found = []
+    for kernels in ("numba", "torch"):
+        with l1.use_kernels(kernels):
+            found.append(l1.bpdn(A, b.double(), sigma, max_iter=steps, on_failure="ignore"))
+    assert found[0].n_products == found[1].n_products and found[0].iterations > 40
+    assert_close(found[0].x, found[1].x, rtol=0, atol=1e-5)
+    assert_close(found[0].gap, found[1].gap, rtol=0, atol=1e-5)

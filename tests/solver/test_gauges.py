@@ -8,6 +8,7 @@ import torch_l1pareto as l1
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.numba_kernels import NumbaKernels
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
+from torch_l1pareto.solver.gauge import GainGauge, Gauge
 from torch_l1pareto.solver.norm_gauges import NormGauge, gauge_of
 
 CPU = torch.device("cpu")
@@ -83,6 +84,32 @@ def test_a_step_is_that_of_the_norms_own_methods(norm, radius, two_threads):
         found, expected = (each.step((x, old_x), (g, old_g), *numbers) for each in (gauge, plain))
         for ours, theirs in zip((*found, gauge.dual(g)), (*expected, plain.dual(g)), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128])
+@pytest.mark.parametrize(("items", "weighted"), [(1, False), (3, True)])
+@np.errstate(invalid="ignore")
+def test_gains_act_as_scaled_columns_do(dtype, items, weighted, two_threads):
+    n, real, kernels = 40_003, dtype.to_real(), NumbaKernels(items == 1)
+    D, w = (2.0 ** torch.randint(4, (items, n))).to(real), 0.5 + torch.rand(1, n, dtype=real)
+    gauge = GainGauge(Gauge(kernels, w.numpy() if weighted else None), D.square().float().numpy())
+    scaled = Gauge(TorchKernels(CPU, on_host=True), D * w if weighted else D)
+    envelope = 0.02 + torch.sin(torch.linspace(0, 30, n)) ** 40
+    points, gradients = torch.randn(2, 2, items, n, dtype=dtype) * envelope
+    points = points * (envelope > 0.5)
+    results = []
+    for each, unit in ((gauge, torch.ones_like(D)), (scaled, D)):
+        vector, full = each.kernels.from_tensor, each.kernels.xp.full
+        x, g = tuple(map(vector, points / unit)), tuple(map(vector, gradients * unit))
+        half, one, radius = (full(x[0], value) for value in (0.5, 1, 2e3))
+        numbers = [*map(each.dual, g), each.norm2((half, x[0]), (-1.0, each.direction(g[1])))]
+        c, blended = each.blend((half, each.kernels.spendable(x[0])), ((one, x[1]), (half, g[0]), (one, x[0])), one)
+        steps = [each.step(x, g, half, half, one, limit) for limit in (None, radius)]
+        outcomes = [*steps, each.shrink(x[0], half), each.project(x[0], radius / 4), blended, (c,)]
+        numbers += [number for outcome in outcomes for number in outcome[1:]]
+        results.append([*numbers, *(torch.as_tensor(outcome[0]) * unit for outcome in outcomes)])
+    for ours, theirs in zip(*results, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=30 * torch.finfo(dtype).eps * theirs.abs().max())
 
 
 @pytest.mark.parametrize("norm", [l1.NonNegativeL1(), l1.GroupL1(dim=0), l1.GroupL1(dim=2)], ids=repr)

@@ -139,7 +139,8 @@ class Kernels(ABC):
 
     def norm2(self, *terms: Term) -> Numbers:
         """The squared two-norm of a combination."""
-        return self.combine_measured(*terms)[1]
+        (factor, u), *others = terms
+        return self.combine_measured(*terms)[1] if others else factor**2 * self.measure(u, u)[0]
 
     def multiply(self, v: Vector, factors: Weights) -> Vector:
         """Each entry times its factor."""

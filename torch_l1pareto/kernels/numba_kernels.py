@@ -118,6 +118,12 @@ class NumbaKernels(Kernels):
     def norm2(self, *terms: Term) -> Numbers:
         return self.xp.unpack(self._combine(terms, 0)[1])[0]
 
+    def norm2_over(self, gains: ndarray, *terms: Term) -> Numbers:
+        """As `norm2`, with each square divided by its gain. Only Numba has it."""
+        coefficients, vectors = _four(terms)
+        numbers = _table(len(vectors[0]), *coefficients)
+        return self.xp.unpack(_launch(loops.norm2_over, vectors[0], numbers, gains, *vectors))[0]
+
     def multiply(self, v: ndarray, factors: ndarray) -> ndarray:
         out = empty(v.shape, v.dtype)
         _launch(loops.multiply, v, out, v, factors)
@@ -176,11 +182,11 @@ class NumbaKernels(Kernels):
         return (out, theta, norm) if norm <= radius * leeway(out) else super().project_one(c, radius)
 
     def blend(
-        self, spent: Term, others: tuple[Term, Term, Term], weights: Weights, threshold: Numbers
+        self, spent: Term, others: tuple[Term, Term, Term], weights: Weights, threshold: Numbers, gains: Weights = None
     ) -> tuple[ndarray, Shrunk]:
         coefficients, (c, *vectors) = zip(spent, *others, strict=True)
         out = empty(c.shape, c.dtype)
-        sums = _launch(loops.blend, c, _table(len(c), *coefficients, threshold), out, c, *vectors, weights)
+        sums = _launch(loops.blend, c, _table(len(c), *coefficients, threshold), out, c, *vectors, weights, gains)
         return c, Shrunk(out, threshold, self.xp.unpack(sums)[0])
 
     def ascend(self, b: ndarray, Ax: ndarray, length: Numbers, *start: Term) -> Ascent:
@@ -203,7 +209,9 @@ class NumbaKernels(Kernels):
         weights: Weights,
         threshold: Numbers,
         radius: Numbers | None,
+        gains: Weights = None,
     ) -> Step:
+        """Only Numba takes `gains`, which are those of a `GainGauge`."""
         out, found = peaks.recycled(x[0])
         if radius is None:
             numbers = _table(len(out), 0.0, threshold, -1.0, momentum, alpha, threshold, numba_step.GIVEN)
@@ -211,7 +219,7 @@ class NumbaKernels(Kernels):
             numbers = _table(len(out), radius, threshold, -1.0, momentum, alpha, _CUT * threshold, numba_step.SEEKING)
         vectors = (*x, *g)
         known = tuple(peaks.recall(vector, weights) for vector in vectors)
-        arrays = out, weights, _room_for_moduli(out), vectors, known, found
+        arrays = out, weights, gains, _room_for_moduli(out), vectors, known, found
         sums = self.xp.unpack(_launch(numba_step.step, out, numbers, *arrays))
         peaks.note(out, weights, found)
         step = Step(out, self.xp.unpack(numbers)[numba_step.THETA], sums[0], sums[1], sums[2], sums[3])

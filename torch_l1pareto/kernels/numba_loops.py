@@ -45,6 +45,26 @@ def combine(
 
 
 @helper
+def _norm2_over(
+    task: int, pieces: int, sums: Array, numbers: Array, gains: Array, a: Array, b: Array, c: Array, d: Array
+) -> None:
+    item, lo, hi = span(task, pieces, a.shape[1])
+    k, p, q, r, s = numbers[item], a[item, lo:hi], b[item, lo:hi], c[item, lo:hi], d[item, lo:hi]
+    k0, k1, k2, k3, gain, total = k[0], k[1], k[2], k[3], gains[item % len(gains), lo:hi], 0.0
+    for j in range(p.size):
+        value = times(k0, wide(p[j])) + times(k1, wide(q[j])) + times(k2, wide(r[j])) + times(k3, wide(s[j]))
+        total += inner(value, value) / gain[j]
+    sums[task, 0] = total
+
+
+@Threaded
+def norm2_over(
+    team: int, pieces: int, sums: Array, numbers: Array, gains: Array, a: Array, b: Array, c: Array, d: Array
+) -> None:
+    spread(team, len(sums), _norm2_over, (pieces, sums, numbers, gains, a, b, c, d))
+
+
+@helper
 def _update(task: int, pieces: int, numbers: Array, a: Array, b: Array, c: Array, d: Array) -> None:
     item, lo, hi = span(task, pieces, a.shape[1])
     k, p, q, r, s = numbers[item], a[item, lo:hi], b[item, lo:hi], c[item, lo:hi], d[item, lo:hi]
@@ -225,7 +245,7 @@ def dual_norm(team: int, pieces: int, sums: Array, g: Array, weights: Array, pea
 @helper
 def _blend(
     task: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, x: Array, g: Array, anchor: Array,
-    weights: Array,
+    weights: Array, gains: Array,
 ) -> None:  # fmt: skip
     item, lo, hi = span(task, pieces, c.shape[1])
     k, o, p, q, r, s = (
@@ -239,12 +259,17 @@ def _blend(
     k0, k1, k2, k3, theta, norm = k[0], k[1], k[2], k[3], k[4], 0.0
     if weights is not None:
         w = weights[item % len(weights), lo:hi]
+    if gains is not None:
+        m = gains[item % len(gains), lo:hi]
     for j in range(o.size):
-        p[j] = times(k0, wide(p[j])) + times(k1, wide(q[j])) + times(k2, wide(r[j])) + times(k3, wide(s[j]))
-        size, weight = modulus(p[j]), 1.0
+        weight, gain = 1.0, 1.0
         if weights is not None:
             weight = np.float64(w[j])
-        excess = size - theta * weight
+        if gains is not None:
+            gain = np.float64(m[j])
+        p[j] = times(k0, wide(p[j])) + times(k1, wide(q[j])) + times(k2 * gain, wide(r[j])) + times(k3, wide(s[j]))
+        size = modulus(p[j])
+        excess = size - theta * weight * gain
         kept = 0.0 if excess < 0 else excess
         o[j] = soft(p[j], size, kept)
         norm += weight * kept
@@ -253,19 +278,14 @@ def _blend(
 
 @Threaded
 def blend(
-    team: int,
-    pieces: int,
-    sums: Array,
-    numbers: Array,
-    out: Array,
-    c: Array,
-    x: Array,
-    g: Array,
-    anchor: Array,
-    weights: Array,
-) -> None:
-    """Overwrite c with a combination of itself and three more arrays, and `shrink` that by a fifth number."""
-    spread(team, len(sums), _blend, (pieces, sums, numbers, out, c, x, g, anchor, weights))
+    team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, x: Array, g: Array, anchor: Array,
+    weights: Array, gains: Array,
+) -> None:  # fmt: skip
+    """Overwrite c with a combination of itself and three more arrays, and `shrink` that by a fifth number.
+
+    `gains` multiply g and the threshold.
+    """
+    spread(team, len(sums), _blend, (pieces, sums, numbers, out, c, x, g, anchor, weights, gains))
 
 
 @helper

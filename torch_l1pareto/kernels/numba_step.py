@@ -4,6 +4,8 @@ One pass writes the gradient point into the result, and lists the runs of blocks
 It reads a block only if `peaks` leave that in doubt, and does not clear one that is zero already. The search for the
 threshold and the shrinking then visit those runs alone. Tasks and precision are as in `numba_loops`, but a row's pieces
 are interleaved, as nonzeros cluster, and the move from x to the gradient point is in the precision of the vectors.
+
+Given `gains`, each entry's step length, and so its threshold, is multiplied by its gain, and squares are divided by it.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ import numpy as np
 
 from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, newton, row, soft, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
-from torch_l1pareto.kernels.simd import lanes, load, pointer, rounded, store, width_of, zero
+from torch_l1pareto.kernels.simd import interleave, lanes, load, load_like, pointer, rounded, store, width_of, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
 
@@ -32,31 +34,25 @@ def _peak(peaks: Array, item: int, block: int) -> float:
 
 
 @helper
-def _exceeds(c: Array, w: Array, m: Array, start: int, stop: int, cut: float) -> bool:
+def _entry(array: Array, j: int) -> float:
+    return 1.0 if array is None else np.float64(array[j])
+
+
+@helper
+def _exceeds(c: Array, w: Array, gains: Array, m: Array, start: int, stop: int, cut: float) -> bool:
     """Whether one of these entries is over the cut, or NaN."""
     big = 0
     for j in range(np.uint64(start), np.uint64(stop)):
-        size, level = modulus(c[j]) if m is None else np.float64(m[j]), cut
-        if w is not None:
-            level = cut * w[j]
-        big |= not size <= level
+        size = modulus(c[j]) if m is None else np.float64(m[j])
+        big |= not size <= cut * (_entry(w, j) * _entry(gains, j))
     return big != 0
 
 
 @helper
 def _ahead(
-    k: Array,
-    runs: Array,
-    out: Array,
-    w: Array,
-    m: Array,
-    vectors: Four,
-    peaks: Four,
-    found: Array,
-    item: int,
-    piece: int,
-    pieces: int,
-) -> None:
+    k: Array, runs: Array, out: Array, w: Array, gains: Array, m: Array, vectors: Four, peaks: Four, found: Array,
+    item: int, piece: int, pieces: int,
+) -> None:  # fmt: skip
     """Write the gradient point, and its moduli if there is an m. `runs` gets their number, then starts and stops."""
     x, old_x = pointer(vectors[0][item]), pointer(vectors[1][item])
     g, old_g, c, width = pointer(vectors[2][item]), pointer(vectors[3][item]), pointer(out), width_of(out)
@@ -77,12 +73,15 @@ def _ahead(
                 for i in range(width * start, width * stop, lanes(c)):
                     n = width * stop - i
                     here, slope = load(x + (i + back), n), load(g + i, n)
-                    slope += momentum * (slope - load(old_g + i, n))
-                    store(c + i, n, here + (momentum * (here - load(old_x + (i + back), n)) + root * (root * slope)))
+                    slope = root * (slope + momentum * (slope - load(old_g + i, n)))
+                    if gains is not None:
+                        gain = load_like(slope, pointer(gains) + i // width, min(n, lanes(c)) // width)
+                        slope = slope * (gain if width == 1 else interleave(gain, gain, 1)[0])
+                    store(c + i, n, here + (momentum * (here - load(old_x + (i + back), n)) + root * slope))
                 if m is not None:
                     for j in range(np.uint64(start), np.uint64(stop)):
                         m[j] = modulus(out[j])
-                live = live or _exceeds(out, w, m, start, stop, cut)
+                live = live or _exceeds(out, w, gains, m, start, stop, cut)
             if not live and (written or found[block]):
                 for i in range(width * start, width * stop, lanes(c)):
                     store(c + i, width * stop - i, zero(c))
@@ -97,44 +96,41 @@ def _ahead(
 
 
 @helper
-def _tail(k: Array, runs: Array, sums: Array, c: Array, w: Array, m: Array) -> None:
+def _tail(k: Array, runs: Array, sums: Array, c: Array, w: Array, gains: Array, m: Array) -> None:
     theta, mass, slope, count = k[THETA], 0.0, 0.0, 0
     for run in range(runs[0]):
         for j in range(np.uint64(runs[2 * run + 1]), np.uint64(runs[2 * run + 2])):
-            value, weight = modulus(c[j]) if m is None else np.float64(m[j]), 1.0
-            if w is not None:
-                weight = np.float64(w[j])
-            above = value > theta * weight
+            value, weight = modulus(c[j]) if m is None else np.float64(m[j]), _entry(w, j)
+            level = weight * _entry(gains, j)
+            above = value > theta * level
             count += above
-            if w is None:
+            if w is None and gains is None:
                 mass += value if above else 0.0
             else:
                 counted = weight if above else 0.0  # two sums under one condition would not vectorise
                 mass += value * counted
-                slope += weight * counted
-    sums[0], sums[1], sums[2] = mass, count if w is None else slope, count
+                slope += level * counted
+    sums[0], sums[1], sums[2] = mass, count if w is None and gains is None else slope, count
 
 
 @helper
 def _shrink(
-    k: Array, runs: Array, sums: Array, out: Array, w: Array, m: Array, x: Array, old: Array, found: Array
+    k: Array, runs: Array, sums: Array, out: Array, w: Array, gains: Array, m: Array, x: Array, old: Array, found: Array
 ) -> None:
     theta, momentum, norm, length2, alignment, size2 = k[THETA], k[MOMENTUM], 0.0, 0.0, 0.0, 0.0
     for run in range(runs[0]):
         start, stop = runs[2 * run + 1], runs[2 * run + 2]
         for j in range(np.uint64(start), np.uint64(stop)):
-            size, weight = modulus(out[j]) if m is None else np.float64(m[j]), 1.0
-            if w is not None:
-                weight = np.float64(w[j])
-            excess = size - theta * weight
+            size, weight, gain = modulus(out[j]) if m is None else np.float64(m[j]), _entry(w, j), _entry(gains, j)
+            excess, inverse = size - theta * (weight * gain), 1 / gain
             kept = 0.0 if excess < 0 else excess
             out[j] = value = soft(out[j], size, kept)
             move = value - wide(x[j])
             d = move - times(momentum, wide(x[j]) - wide(old[j]))
             norm += weight * kept
-            length2 += inner(d, d)
-            alignment += inner(d, move)
-            size2 += kept * kept
+            length2 += inner(times(inverse, d), d)
+            alignment += inner(times(inverse, d), move)
+            size2 += inverse * kept * kept
         for at in range(start, stop, BLOCK):
             nonzeros = 0
             for j in range(np.uint64(at), np.uint64(min(at + BLOCK, stop))):
@@ -163,18 +159,18 @@ def _next_phase(item: int, pieces: int, sums: Array, numbers: Array) -> bool:
 @helper
 def _work(
     task: int, pieces: int, sums: Array, numbers: Array, runs: Array,
-    out: Array, weights: Array, moduli: Array, vectors: Four, peaks: Four, found: Array,
+    out: Array, weights: Array, all_gains: Array, moduli: Array, vectors: Four, peaks: Four, found: Array,
 ) -> None:  # fmt: skip
     """One pass over a piece; or all of them if it is a whole row, while that is in the cache."""
     item, piece = divmod(task, pieces)
-    k, o, w, m = numbers[item], out[item], row(weights, item), row(moduli, item)
+    k, o, w, gains, m = numbers[item], out[item], row(weights, item), row(all_gains, item), row(moduli, item)
     while k[PHASE] != DONE:
         if k[PHASE] < TAIL:
-            _ahead(k, runs[task], o, w, m, vectors, peaks, found[item], item, piece, pieces)
+            _ahead(k, runs[task], o, w, gains, m, vectors, peaks, found[item], item, piece, pieces)
         elif k[PHASE] == TAIL:
-            _tail(k, runs[task], sums[task], o, w, m)
+            _tail(k, runs[task], sums[task], o, w, gains, m)
         else:
-            _shrink(k, runs[task], sums[task], o, w, m, vectors[0][item], vectors[1][item], found[item])
+            _shrink(k, runs[task], sums[task], o, w, gains, m, vectors[0][item], vectors[1][item], found[item])
         if pieces > 1 or not _next_phase(item, pieces, sums, numbers):
             break
 
@@ -182,7 +178,7 @@ def _work(
 @Threaded
 def step(
     team: int, pieces: int, sums: Array, numbers: Array,
-    out: Array, weights: Array, moduli: Array, vectors: Four, peaks: Four, found: Array,
+    out: Array, weights: Array, gains: Array, moduli: Array, vectors: Four, peaks: Four, found: Array,
 ) -> None:  # fmt: skip
     """`Kernels.step` from the `vectors` x, previous x, g and previous g, and their `peaks`.
 
@@ -190,8 +186,9 @@ def step(
     vectors, `moduli` is room for those, so that no pass but one takes square roots.
     """
     runs, unfinished = np.empty((len(sums), found.shape[1] // pieces + _STRIPE + 4), np.int64), True
+    arguments = pieces, sums, numbers, runs, out, weights, gains, moduli, vectors, peaks, found
     while unfinished:
-        spread(team, len(sums), _work, (pieces, sums, numbers, runs, out, weights, moduli, vectors, peaks, found))
+        spread(team, len(sums), _work, arguments)
         unfinished = False
         for item in range(len(numbers)):
             unfinished |= _next_phase(item, pieces, sums, numbers)

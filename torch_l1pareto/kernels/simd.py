@@ -193,14 +193,13 @@ def load(builder: Any, vector: Any, p: Any, count: Any) -> Any:
 
 @_primitive(lambda like, p, count: like, _Vector, _Pointer, types.Integer)
 def load_like(builder: Any, vector: Any, like: Any, p: Any, count: Any) -> Any:
-    """load_like(v, p, count): as `load`, but 16-bit integers are bfloat16 to be widened to the precision of v."""
-    if not isinstance(p.type.pointee, ir.IntType):
-        return _load(builder, vector, p, count)
-    words = ir.VectorType(_INT32, vector.count)
-    halves = _load(builder, ir.VectorType(ir.IntType(16), vector.count), p, count)
-    bits = builder.shl(builder.zext(halves, words), words([16] * vector.count))
-    singles = builder.bitcast(bits, ir.VectorType(ir.FloatType(), vector.count))
-    return singles if singles.type == vector else builder.fpext(singles, vector)
+    """load_like(v, p, count): as `load`, but widened to the precision of v. 16-bit integers are bfloat16."""
+    found = _load(builder, ir.VectorType(p.type.pointee, vector.count), p, count)
+    if isinstance(p.type.pointee, ir.IntType):
+        words = ir.VectorType(_INT32, vector.count)
+        bits = builder.shl(builder.zext(found, words), words([16] * vector.count))
+        found = builder.bitcast(bits, ir.VectorType(ir.FloatType(), vector.count))
+    return found if found.type == vector else builder.fpext(found, vector)
 
 
 @_primitive(lambda p, count, v: types.none, _Pointer, types.Integer, _Vector)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.solver import active_set
 from torch_l1pareto.solver.cholesky import Support
-from torch_l1pareto.solver.gauge import Gauge
+from torch_l1pareto.solver.gauge import GainGauge, Gauge
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
@@ -43,7 +43,7 @@ def _innermost(products: Any) -> Products:
 def finish_for(problem: Problem) -> BlockFinish | None:
     """The finish, if the problem suits it."""
     explicit = active_set.is_explicit(_innermost(problem.products).A, problem.b)
-    return BlockFinish(problem) if explicit and type(problem.gauge) in (Gauge, NonNegativeGauge) else None
+    return BlockFinish(problem) if explicit and type(problem.gauge) in (Gauge, GainGauge, NonNegativeGauge) else None
 
 
 class BlockFinish(PerItem):

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from torch_l1pareto.kernels.interface import Kernels, Shrunk, Step, Term, Vector, Weights
 from torch_l1pareto.kernels.numbers import Numbers
-from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.items import PerItem, take_rows
+
+if TYPE_CHECKING:
+    from torch_l1pareto.kernels.numba_kernels import NumbaKernels
 
 Pair = tuple[Vector, Vector]
 
@@ -25,6 +28,14 @@ class Gauge(PerItem):
     def dual(self, g: Vector) -> Numbers:
         return self.kernels.dual_norm(g, self.weights)
 
+    def direction(self, g: Vector) -> Vector:
+        """The move in x that a gradient asks for."""
+        return g
+
+    def norm2(self, *terms: Term) -> Numbers:
+        """The squared length of a combination of points and moves, as the steps measure it."""
+        return self.kernels.norm2(*terms)
+
     def shrink(self, c: Vector, threshold: Numbers) -> Shrunk:
         return self.kernels.shrink(c, self.weights, threshold)
 
@@ -40,12 +51,47 @@ class Gauge(PerItem):
         return self.kernels.step(x, g, momentum, alpha, self.weights, threshold, radius)
 
     def blend(self, spent: Term, others: tuple[Term, Term, Term], threshold: Numbers) -> tuple[Vector, Shrunk]:
-        """As `Kernels.blend`."""
+        """As `Kernels.blend`. The second of the `others` is a gradient."""
         return self.kernels.blend(spent, others, self.weights, threshold)
 
     def reweighted(self, weights: Weights) -> Self:
         return self.replace(weights=weights)
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
-        shared = self.weights is None or len(self.weights) == 1
-        return self if shared else self.reweighted(kernels.take(self.weights, index))
+        weights = take_rows(kernels, self.weights, index)
+        return self if weights is self.weights else self.reweighted(weights)
+
+
+class GainGauge(Gauge):
+    """The same norm on the Numba kernels, where each entry's step length is multiplied by its gain.
+
+    The methods then go as they would with the columns scaled by the roots of the gains, but x and Aᴴy need no scaling.
+    """
+
+    kernels: NumbaKernels
+
+    def __init__(self, gauge: Gauge, gains: Weights) -> None:
+        """`gains` are in single precision, with one row or a row for each item."""
+        super().__init__(gauge.kernels, gauge.weights)
+        self.gains = gains
+
+    def direction(self, g: Vector) -> Vector:
+        return self.kernels.multiply(g, self.gains)
+
+    def norm2(self, *terms: Term) -> Numbers:
+        return self.kernels.norm2_over(self.gains, *terms)
+
+    def shrink(self, c: Vector, threshold: Numbers) -> Shrunk:
+        return Shrunk(*self.step((c, c), (c, c), 0.0, 0.0, threshold, None)[:3])
+
+    def project(self, c: Vector, radius: Numbers) -> Shrunk:
+        return Shrunk(*self.step((c, c), (c, c), 0.0, 0.0, 0.0, radius)[:3])
+
+    def step(self, x: Pair, g: Pair, momentum: Numbers, alpha: Numbers, threshold: Numbers, radius: Numbers) -> Step:
+        return self.kernels.step(x, g, momentum, alpha, self.weights, threshold, radius, self.gains)
+
+    def blend(self, spent: Term, others: tuple[Term, Term, Term], threshold: Numbers) -> tuple[Vector, Shrunk]:
+        return self.kernels.blend(spent, others, self.weights, threshold, self.gains)
+
+    def take(self, kernels: Kernels, index: np.ndarray) -> Self:
+        return super().take(kernels, index).replace(gains=take_rows(kernels, self.gains, index))

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from torch_l1pareto.kernels.interface import Kernels, Vector
+from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
 
 _CUT_OVERHEAD = 30_000  # vector entries that a step could pass over while Python cuts a batch down
 
@@ -16,6 +16,11 @@ _CUT_OVERHEAD = 30_000  # vector entries that a step could pass over while Pytho
 def worth_cutting(wasted: int, vectors: Vector) -> bool:
     """Cutting a batch costs about one step, so it waits until idle items have `wasted` a step for each item."""
     return wasted >= len(vectors) + _CUT_OVERHEAD // vectors.shape[1]
+
+
+def take_rows(kernels: Kernels, weights: Weights, index: np.ndarray) -> Weights:
+    """The rows of the items `index`, unless all share one."""
+    return weights if weights is None or len(weights) == 1 else kernels.take(weights, index)
 
 
 class PerItem:

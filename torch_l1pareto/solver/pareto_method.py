@@ -38,7 +38,7 @@ class ParetoMethod(Method):
             self.tau = form.parameter
         self.lam = form.parameter if self.tau is None else self.dual_norm  # the multiplier of the last step
         self.since = kernels.xp.full(self.phi, 0)  # steps since τ last moved
-        rayleigh = kernels.measure(self.g, self.g)[0] / self.phi**2
+        rayleigh = problem.gauge.norm2((1.0, problem.gauge.direction(self.g))) / self.phi**2
         self.alpha = kernels.xp.where(rayleigh > 0, 1 / rayleigh, 1.0)
 
     @property

@@ -79,8 +79,8 @@ class _Projections(PerItem):
         kernels, xp = problem.kernels, problem.kernels.xp
         level = (self.along_b - sigma * self.y_norm2**0.5) / self.target
         wanted = self.wanted & (level > 0)
-        excess, _, excess_norm = problem.gauge.shrink(self.g, xp.maximum(level, 0.0))
-        excess2 = kernels.measure(excess, excess)[0]
+        excess, _, excess_norm = problem.gauge.shrink(problem.gauge.direction(self.g), xp.maximum(level, 0.0))
+        excess2 = problem.gauge.norm2((1.0, excess))
         if review:  # an excess that does not fall says that the target is above the optimum
             wanted, self.earlier = wanted & (excess2 < self.earlier / 2), excess2
         if not xp.maybe(wanted):

@@ -35,16 +35,17 @@ class PrimalDual(Method):
     u: tuple[Term, ...]
 
     def __init__(self, problem: Problem, record: Record) -> None:
-        kernels, xp = problem.kernels, problem.kernels.xp
+        kernels, xp, gauge, products = problem.kernels, problem.kernels.xp, problem.gauge, problem.products
         self.problem, self.steps, self.polisher = problem, 0, Polisher(first=20)
         x, r, y = record.x, record.r, _first_dual(problem, record)
-        self.curvature = kernels.norm2((1.0, problem.products.adjoint(problem.b))) / problem.form.b_norm**2
-        size2 = xp.maximum(kernels.norm2((1.0, x)), 1e-6 * problem.form.b_norm**2 / self.curvature)
+        self.curvature = gauge.norm2((1.0, gauge.direction(products.adjoint(problem.b)))) / problem.form.b_norm**2
+        size2 = xp.maximum(gauge.norm2((1.0, x)), 1e-6 * problem.form.b_norm**2 / self.curvature)
         self.omega = (kernels.norm2((1.0, y)) / size2) ** 0.5  # the primal weight, √(t/s)
         s, t = self._lengths()
-        self.anchor = kernels.combine((1.0, x), (s, problem.products.adjoint(y))), kernels.combine((1.0, y), (-t, r))
-        self.c, self.u = kernels.spendable(self.anchor[0]), ((1.0, self.anchor[1]),)
-        self.x, _, self.norm = problem.gauge.shrink(self.c, s)
+        c = kernels.combine((1.0, x), (s, gauge.direction(products.adjoint(y))))
+        self.anchor = c, kernels.combine((1.0, y), (-t, r))
+        self.c, self.u = kernels.spendable(c), ((1.0, self.anchor[1]),)
+        self.x, _, self.norm = gauge.shrink(c, s)
         self.origin = (x, y)  # of the last restart
         self.previous: tuple[Vector, ...] = ()  # x and r, one step before a review
         self.age = xp.full(self.omega, 0)  # steps since the last restart
@@ -87,16 +88,16 @@ class PrimalDual(Method):
     ) -> Mask | None:
         """Decide which items restart from the new point, and give those new step lengths."""
         kernels, xp, (s, t) = self.problem.kernels, self.problem.kernels.xp, self._lengths()
-        x, r = point.x, point.r
-        c_change2 = kernels.norm2((1.0, x), (s * kept, g), (-1.0, self.c))
+        x, r, gauge = point.x, point.r, self.problem.gauge
+        c_change2 = gauge.norm2((1.0, x), (s * kept, gauge.direction(g)), (-1.0, self.c))
         u_change2 = kernels.norm2((kept - 1, v), (t, r))
         error = (c_change2 / s + u_change2 / t) ** 0.5
-        x_size2, noise = kernels.measure(x, x)[0], 16 * self.problem.eps
+        x_size2, noise = gauge.norm2((1.0, x)), 16 * self.problem.eps
         self.frozen = error**2 <= noise**2 * (x_size2 / s + v_norm2 / t)
 
         # Steps that are too long for A make the iterates oscillate along the direction that shows it. Only neighbouring
         # steps show all of it: under x ≥ 0, every other iterate holds the same half.
-        moved = kernels.norm2((1.0, x), (-1.0, self.previous[0])) ** 0.5 + noise * x_size2**0.5
+        moved = gauge.norm2((1.0, x), (-1.0, self.previous[0])) ** 0.5 + noise * x_size2**0.5
         seen = kernels.norm2((1.0, r), (-1.0, self.previous[1])) / moved**2
         unstable = (seen > self.curvature) & (moved > 0)
 
@@ -119,9 +120,8 @@ class PrimalDual(Method):
         A larger weight favours feasibility, a smaller one the dual bound.
         """
         kernels, xp, form = self.problem.kernels, self.problem.kernels.xp, self.problem.form
-        ratio = (
-            kernels.norm2((1.0, y), (-1.0, self.origin[1])) / kernels.norm2((1.0, point.x), (-1.0, self.origin[0]))
-        ) ** 0.5
+        moved2 = self.problem.gauge.norm2((1.0, point.x), (-1.0, self.origin[0]))
+        ratio = (kernels.norm2((1.0, y), (-1.0, self.origin[1])) / moved2) ** 0.5
         miss = abs(point.rnorm - form.parameter)
         price = xp.maximum(miss, form.slack / 10) / (record.slope * point.norm)  # of becoming feasible, relative to ‖x‖
         gap = xp.maximum(1 - record.bound / point.norm + price, 1e-3 * min(form.gap_tol, 1))

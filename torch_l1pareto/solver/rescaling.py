@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver.columns import column_squares, has_outsized, probe_squares
-from torch_l1pareto.solver.gauge import Gauge
-from torch_l1pareto.solver.items import PerItem
+from torch_l1pareto.solver.gauge import GainGauge, Gauge
+from torch_l1pareto.solver.items import PerItem, take_rows
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
@@ -40,8 +40,7 @@ class Rescaled(PerItem):
         return self.inner.spent()
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
-        diagonal = self.diagonal if len(self.diagonal) == 1 else kernels.take(self.diagonal, index)
-        return self.replace(inner=self.inner.take(kernels, index), diagonal=diagonal)
+        return self.replace(inner=self.inner.take(kernels, index), diagonal=take_rows(kernels, self.diagonal, index))
 
 
 def _is_entrywise(problem: Problem) -> bool:
@@ -73,7 +72,10 @@ def rescale(problem: Problem, record: Record, squares: Tensor | None = None) -> 
     if not (wanted := has_outsized(norms)).any():
         return problem, record
     shortfall = (norms.amax(1, keepdim=True) / norms).clamp_(max=1e9)
-    diagonal = shortfall.pow(_EVENING).clamp_(min=shortfall / _SHORTEST).masked_fill_(~wanted, 1.0)
+    gains = shortfall.pow(_EVENING).clamp_(min=shortfall / _SHORTEST).masked_fill_(~wanted, 1.0).square_().float()
+    if type(problem.gauge) is Gauge and isinstance(problem.b, np.ndarray):
+        return problem.replace(gauge=GainGauge(problem.gauge, kernels.from_tensor(gains))), record
+    diagonal = gains.to(norms.dtype).sqrt_()
     weights = diagonal if problem.gauge.weights is None else diagonal * kernels.to_tensor(problem.gauge.weights)
     problem = problem.replace(
         products=Rescaled(problem.products, kernels.from_tensor(diagonal)),
