@@ -68,10 +68,12 @@ class Driver:
         if give_up:
             record.finish(problem, give_up(record, problem), STALLED)
 
-    def retry(self, stage: Callable[[Driver, Problem, Record], Record], problem: Problem, record: Record) -> Record:
-        """Hand the stalled items to another stage, which starts from their record."""
+    def retry(
+        self, stage: Callable[[Driver, Problem, Record], Record], problem: Problem, record: Record, among: Mask = True
+    ) -> Record:
+        """Hand the stalled items, or those of them `among` some, to another stage, which starts from their record."""
         kernels = problem.kernels
-        stalled = kernels.xp.read(record.status == STALLED)
+        stalled = kernels.xp.read((record.status == STALLED) & among)
         if not stalled.any():
             return record
         chosen, parts = np.flatnonzero(stalled), []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,13 +23,13 @@ from torch_l1pareto.solver.problem import Problem, flatten, prepare
 from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Point, Record
 from torch_l1pareto.solver.request import Request, check_finite, check_sign
 from torch_l1pareto.solver.solution import History, Solution
-from torch_l1pareto.solver.stages import persevere, run_auto, run_spg
+from torch_l1pareto.solver.stages import Run, run_auto, run_on, run_spg
 from torch_l1pareto.solver.survey import Survey, survey
 
 
 def solve(request: Request, options: Options) -> Solution:
     """Check the values and solve. Failures are left for the caller to report."""
-    device = request.b.device
+    device, run = request.b.device, run_spg if options.method == "spg" else run_auto
     with iterating(device):
         found = survey(request.A, request.b, request.batch)
         _check_values(request)
@@ -36,31 +37,27 @@ def solve(request: Request, options: Options) -> Solution:
             return _empty(request, found, options)
         size = chunk_size(options, found, device, request.A)
         if size == math.prod(found.batch):
-            return _solve_at_once(request, found, options)
+            return _solve_at_once(request, found, options, run)
 
         def solve_chunk(chunk: Chunk, options: Options) -> Solution:
-            return _solve_at_once(*chunk.request(request, found), options)
+            return _solve_at_once(*chunk.request(request, found), options, run)
 
         return solve_in_chunks(solve_chunk, request, found.batch, size, options)
 
 
 def resume(request: Request, options: Options, squares: Tensor) -> Solution:
     """Go on from the x0 of an earlier solve, whose checks still hold, given the operator's `column_squares`."""
-    return _solve_at_once(request, survey(request.A, request.b, request.batch), options, squares)
+    return _solve_at_once(request, survey(request.A, request.b, request.batch), options, partial(run_on, squares))
 
 
-def _solve_at_once(request: Request, found: Survey, options: Options, squares: Tensor | None = None) -> Solution:
+def _solve_at_once(request: Request, found: Survey, options: Options, run: Run) -> Solution:
     request, packing = packed(request)
     problem, g = prepare(kernels_for(request.b.device, math.prod(found.batch)), request, found, options)
     record = _start(request, found.batch, problem, g)
     watched = options.callback or options.history or options.progress
     monitor = Monitor(options, problem, record, found.batch, request.A.in_shape) if watched else None
     try:
-        driver, run = Driver(options.max_iter, monitor), run_spg if options.method == "spg" else run_auto
-        if squares is None:
-            record = run(driver, problem, record, g if request.x0 is None else None)
-        else:
-            record = persevere(driver, problem, record, squares)
+        record = run(Driver(options.max_iter, monitor), problem, record, g if request.x0 is None else None)
     finally:
         if monitor:
             monitor.close()

@@ -17,11 +17,12 @@ from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.polish import may_polish
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.record import STALLED, Record
+from torch_l1pareto.solver.record import Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
 from torch_l1pareto.solver.rescaling import is_uneven, rescale
 from torch_l1pareto.solver.spg import Spg
 
+Run = Callable[[Driver, Problem, Record, Vector], Record]  # given g = Aᴴr, if that is known
 Start = Callable[..., Method]  # from a problem and its record
 _RECENTRINGS = 2  # fresh starts for a refinement that stalls
 _EARLY = 16  # the steps after which the columns are worth one product to look at
@@ -36,34 +37,30 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
     if active_set.can_solve(problem):
         return _pivot(driver, problem, record)
-    if active_set.can_finish(problem):
-        slow = _slow_or_uneven(_EARLY)
-        record = driver.run(Accelerated(problem, record, g), record, lambda *at: active_set.is_ripe(*at) | slow(*at))
-        return driver.retry(_finish, problem, record)
-    return _iterate(driver, problem, record, g, _EARLY)
-
-
-def _finish(driver: Driver, problem: Problem, record: Record) -> Record:
-    record.finish(problem, ~active_set.is_ripe(record, problem), STALLED)
-    return _pivot(driver, problem, record)
+    if not active_set.can_finish(problem):
+        return _iterate(driver, problem, record, g)
+    slow = _slow_or_uneven()
+    record = driver.run(Accelerated(problem, record, g), record, lambda *at: active_set.is_ripe(*at) | slow(*at))
+    ripe = active_set.is_ripe(record, problem)
+    return driver.retry(_persevere, problem, driver.retry(_pivot, problem, record, ripe), ~ripe)
 
 
 def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
     return driver.retry(_iterate, problem, driver.run(active_set.ActiveSet(problem, record, driver), record))
 
 
-def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None, wait: int = 0) -> Record:
-    record = driver.run(Accelerated(problem, record, g), record, _slow_or_uneven(wait))
-    return driver.retry(persevere, problem, record)
+def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
+    record = driver.run(Accelerated(problem, record, g), record, _slow_or_uneven())
+    return driver.retry(_persevere, problem, record)
 
 
-def _slow_or_uneven(wait: int) -> Callable[[Record, Problem], Mask]:
-    """A test for one run, which looks at the columns once, after `wait` steps."""
+def _slow_or_uneven() -> Callable[[Record, Problem], Mask]:
+    """A test for one run, which looks at the columns once."""
     steps = count()
 
     def test(record: Record, problem: Problem) -> Mask:
         slow = _slow(record, problem)
-        return slow | is_uneven(record, problem) if next(steps) == wait else slow
+        return slow | is_uneven(record, problem) if next(steps) == _EARLY else slow
 
     return test
 
@@ -85,7 +82,12 @@ def _needs_dual(record: Record, problem: Problem) -> Mask:
     return (small | (record.iterations >= 1500)) & (record.bound < 3 * record.norm)
 
 
-def persevere(driver: Driver, problem: Problem, record: Record, squares: Tensor | None = None) -> Record:
+def run_on(squares: Tensor, driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
+    """Skip the first stages, for a warm start whose `column_squares` are known."""
+    return _persevere(driver, problem, record, squares)
+
+
+def _persevere(driver: Driver, problem: Problem, record: Record, squares: Tensor | None = None) -> Record:
     """The stages for what was slow, starting with `rescale`."""
     problem, record = rescale(problem, record, squares)
     if isinstance(problem.form, Bpdn):
