@@ -64,20 +64,24 @@ def test_a_projection_goes_on_past_a_threshold_that_only_looks_final(dtype, n, t
 )
 @pytest.mark.parametrize("group", [1, 3, 17])
 def test_clipping_holds_at_any_scale(dtype, size, step, weight, group, two_threads):
-    p, z = (torch.randn(2, group * 40_001, dtype=dtype).numpy() * factor for factor in (size, size / step))
+    inside = min(size, weight or 1)  # as p always is, nearly
+    p, z = (torch.randn(2, group * 40_001, dtype=dtype).numpy() * factor for factor in (inside, size / step))
     weights = None if weight is None else torch.randn(1, 40_001, dtype=dtype.to_real()).relu().numpy() * weight
     steps = np.array([0.5, 2.0]) * step
     c = (p + steps[:, None] * z).reshape(2, group, -1)
     expected = c * np.minimum(1, (1 if weights is None else weights) / np.linalg.norm(c, axis=1, keepdims=True))
+    expected = 1.5 * expected - 0.5 * p.reshape(c.shape)
     kernels = NumbaKernels(False) if group == 1 else Stacked(group, 40_001)
-    found = kernels.clip(p, z, steps, weights).reshape(c.shape)
+    found = kernels.clip(p, z, steps, weights, 1.5).reshape(c.shape)
     assert abs(found - expected).max() <= 20 * torch.finfo(dtype).eps * abs(expected).max()
-    assert weights is None or not found[..., weights[0] == 0].any()
+    assert (
+        weights is None or not kernels.clip(0 * p, z, steps, weights, 1.5).reshape(c.shape)[..., weights[0] == 0].any()
+    )
 
 
 def test_long_groups_are_clipped_to_single_precision():
     p = np.full((1, 16 * 50_000), 0.1, np.float32)
-    np.testing.assert_allclose(Stacked(50_000, 16).clip(p, p, np.ones(1), None), 50_000**-0.5, rtol=2e-7)
+    np.testing.assert_allclose(Stacked(50_000, 16).clip(0 * p, p, np.ones(1), None, 1.0), 50_000**-0.5, rtol=2e-7)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
@@ -114,6 +118,7 @@ def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
             *kernels.project(a, w, s * shape[1] / 4),
             *kernels.step((a, b), (c, d), s, t, w, u, None),
             *kernels.step((a, b), (c, d), s, t, w, u, u * shape[1] / 4),
+            kernels.clip(a, b, s, w, 1.5),
             *kernels.describe_step(kernels.shrink(a, w, s), (b, c), t),
             kernels.multiply(a, kernels.from_tensor(weight if weighted else tensors[0].abs())),
             *kernels.residual(a, b, (c, d), s),

@@ -168,6 +168,25 @@ def test_every_exit_reports_its_true_numbers():
         l1.bpdn_analysis(A, b, sigma, L, max_iter=2, on_failure="raise")
 
 
+@pytest.mark.parametrize("norm", [None, l1.GroupL1(dim=0)], ids=repr)
+def test_slow_progress_in_single_precision_is_no_stall(norm):
+    """So large a σ leaves a nearly flat image, whose last steps are close to round-off."""
+    b = l1.problems.sample_image("camera", 48) + 0.009 * torch.randn(48, 48)
+    solution = l1.bpdn_analysis(ops.Identity(b.shape), b, 0.47 * b.norm(), ops.FiniteDifference(b.shape), norm=norm)
+    assert solution.converged and solution.iterations > 300
+
+
+def test_the_norm_is_not_computed_while_the_end_is_far():
+    A, b, sigma, L = steps()
+    calls, counts = [], []
+    counted = l1.FunctionOp(lambda x: calls.append(1) or L(x), L.H, L.in_shape, L.out_shape)
+    for max_iter in (0, 0, 20):  # the first solve also checks the adjoint
+        calls.clear()
+        l1.bpdn_analysis(A, b, sigma, counted, max_iter=max_iter, tol=1e-7, on_failure="ignore")
+        counts.append(len(calls))
+    assert counts[2] - counts[1] == 20
+
+
 def test_a_nan_in_one_items_operator_harms_no_other():
     A, b, sigma, L = steps()
     broken = torch.stack([A, A * math.nan])

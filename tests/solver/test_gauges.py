@@ -60,8 +60,8 @@ def test_groups_are_those_of_numpy(dim, dtype, items, weighted, two_threads):
                 assert_near(field, expected, dtype)
         steps = np.arange(1.0, items + 1) / 4
         start = kernels.combine((numbers(1 - 2 * steps), vector))
-        clipped = gauge.clip(start, kernels.combine((2.0, vector)), numbers(steps))
-        assert_near(clipped, resized(np.minimum(moduli, w)), dtype)
+        clipped = gauge.clip(start, kernels.combine((2.0, vector)), numbers(steps), 1.5)
+        assert_near(clipped, 1.5 * resized(np.minimum(moduli, w)) - 0.5 * (1 - 2 * steps[:, None]) * values, dtype)
     assert np.array_equal(c.numpy(), values)
 
 

@@ -146,10 +146,11 @@ class Kernels(ABC):
         """Each entry times its factor."""
         return self.from_tensor(self.to_tensor(v) * self.to_tensor(factors))
 
-    def clip(self, p: Vector, z: Vector, step: Numbers, weights: Weights) -> Vector:
-        """p + step·z with each modulus cut down to its weight: the nearest point in the dual norm's unit ball."""
+    def clip(self, p: Vector, z: Vector, step: Numbers, weights: Weights, relaxation: float) -> Vector:
+        """p, moved `relaxation` times the way to p + step·z with each modulus cut down to its weight."""
         c = self.combine((1.0, p), (step, z))
-        return self.combine((1.0, c), (-1.0, self.shrink(c, weights, self.xp.full(step, 1)).x))
+        excess = self.shrink(c, weights, self.xp.full(step, 1)).x
+        return self.combine((relaxation, c), (-relaxation, excess), (1 - relaxation, p))
 
     def project(self, c: Vector, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
         """The nearest point to c with Σ w|x| ≤ radius."""

@@ -57,14 +57,15 @@ def beyond_single(square: Any, weight: Any) -> bool:
 @helper
 def _clip(task: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Array, z: Array, weights: Array) -> None:
     item, lo, hi = span(task, pieces, p.shape[1])
-    step, o, q, r, unsafe = numbers[item, 0], out[item, lo:hi], p[item, lo:hi], z[item, lo:hi], np.int32(0)
+    step, relaxation = numbers[item, 0], numbers[item, 1]
+    o, q, r, unsafe = out[item, lo:hi], p[item, lo:hi], z[item, lo:hi], np.int32(0)
     if weights is not None:
         w = weights[item % len(weights), lo:hi]
     for j in range(o.size):
         value, weight = q[j] + times(step, r[j]), ONE
         if weights is not None:
             weight = w[j]
-        o[j] = _clipped(value, weight)
+        o[j] = q[j] + times(relaxation, _clipped(value, weight) - q[j])
         unsafe = np.int32(unsafe | beyond_single(inner(value, value), weight))
     sums[task, 0] = unsafe
 

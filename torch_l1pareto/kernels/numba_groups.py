@@ -110,7 +110,8 @@ def _stacked_clip(
     _, first, last = span(task, len(room), len(p) * runs)
     for job in range(first, last):
         slab, lo = job // runs, job % runs * _RUN
-        step, n = steps[slab * len(steps) // len(p)], min(_RUN, p.shape[2] - lo)
+        k, n = steps[slab * len(steps) // len(p)], min(_RUN, p.shape[2] - lo)
+        step, relaxation = k[0], k[1]
         for j in range(n):
             factors[j] = 0
         for entry in range(p.shape[1]):
@@ -127,9 +128,9 @@ def _stacked_clip(
             unsafe = np.int32(unsafe | beyond_single(factors[j], weight))
             factors[j] = cut_down(factors[j], weight)
         for entry in range(p.shape[1]):
-            o = out[slab, entry, lo:]
+            o, q = out[slab, entry, lo:], p[slab, entry, lo:]
             for j in range(n):
-                o[j] = times(factors[j], o[j])
+                o[j] = q[j] + times(relaxation, times(factors[j], o[j]) - q[j])
     sums[task] = unsafe
 
 
@@ -225,7 +226,7 @@ class Stacked:
         stacked_resize(threads, threads, out.reshape(shape), c.reshape(shape), *moduli)
         return out
 
-    def clip(self, p: ndarray, z: ndarray, step: ndarray, weights: ndarray | None) -> ndarray:
+    def clip(self, p: ndarray, z: ndarray, step: ndarray, weights: ndarray | None, relaxation: float) -> ndarray:
         """As `Kernels.clip`, for the groups. Every step under total variation needs it, so it takes one pass."""
         out, threads, shape = empty(p.shape, p.dtype), threads_for(p.size), self._shape
         weights = None if weights is None else weights.reshape(-1, shape[2])
@@ -235,10 +236,12 @@ class Stacked:
             stacked_clip(threads, np.empty((threads, _RUN), steps.dtype), sums := np.empty(threads), steps, *arrays)
             return sums
 
+        steps = np.full((len(step), 2), relaxation)
+        steps[:, 0] = step
         if shape[1] > _FEW:
-            run(step)
+            run(steps)
         else:
-            run_narrow(run, step, p)
+            run_narrow(run, steps, p)
         return out
 
 

@@ -134,9 +134,9 @@ class NumbaKernels(Kernels):
         out = empty(v.shape, v.dtype)
         return out, self.xp.unpack(_launch(loops.add_tangential, v, out, base, v, u, factors))[0]
 
-    def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights) -> ndarray:
+    def clip(self, p: ndarray, z: ndarray, step: Numbers, weights: Weights, relaxation: float) -> ndarray:
         out = empty(p.shape, p.dtype)
-        steps, arrays = _table(len(p), step), (out, p, z, weights)
+        steps, arrays = _table(len(p), step, relaxation), (out, p, z, weights)
         numba_clipping.run_narrow(lambda numbers: _launch(numba_clipping.clip, p, numbers, *arrays), steps, p)
         return out
 

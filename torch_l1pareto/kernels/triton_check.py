@@ -26,7 +26,7 @@ def exercise(kernels: TorchKernels, dtype: torch.dtype, shape: tuple[int, int], 
         "measure": kernels.measure(x0, x0 + x1),
         "residual": kernels.residual(x0, x1, (g0, g1), share),
         "dual_norm": (kernels.dual_norm(g0, weights),),
-        "clip": (kernels.clip(x0, x1, share, weights),),
+        "clip": (kernels.clip(x0, x1, share, weights, 1.5),),
         "project": kernels.project(x0, weights, radius),
         "step": kernels.step((x0, x1), (g0, g1), share, share / 2, weights, share, radius),
     }

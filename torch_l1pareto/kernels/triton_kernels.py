@@ -69,7 +69,7 @@ class TritonKernels(TorchKernels):
         super().__init__(device, on_host=False)
         self._signs: dict[tuple[float, int], Tensor] = {}
 
-    def _launch(self, program: Any, layout: Layout, *arguments: Any, **kind: bool) -> None:
+    def _launch(self, program: Any, layout: Layout, *arguments: Any, **kind: float) -> None:
         grid = (_ceil(layout.items, layout.rows) * layout.pieces,)
         with torch.cuda.device_of(arguments[0]):  # Triton launches on the current device, wherever the tensors are
             program[grid](*arguments, *layout, **kind)
@@ -163,10 +163,10 @@ class TritonKernels(TorchKernels):
     def shrink(self, c: Tensor, weights: Tensor | None, threshold: Tensor) -> Shrunk:
         return Shrunk(*self._shrink(c, weights, threshold, (None, None), None))
 
-    def clip(self, p: Tensor, z: Tensor, step: Tensor, weights: Tensor | None) -> Tensor:
+    def clip(self, p: Tensor, z: Tensor, step: Tensor, weights: Tensor | None, relaxation: float) -> Tensor:
         out = _empty_like(p)
         arguments = *map(_flat, (out, p, z)), self._numbers(step, len(p)), *_weight_arguments(weights)
-        self._launch(triton_norm.clip, layout_of(*p.shape), *arguments, COMPLEX=p.is_complex())
+        self._launch(triton_norm.clip, layout_of(*p.shape), *arguments, COMPLEX=p.is_complex(), RELAXATION=relaxation)
         return out
 
     def step(

@@ -222,18 +222,19 @@ def shrink(
 
 @program
 def clip(
-    out, p, z, step, w, w_rows, items, n, pieces, span, ROWS: tl.constexpr, BLOCK: tl.constexpr, COMPLEX: tl.constexpr
-):
+    out, p, z, step, w, w_rows, items, n, pieces, span,
+    ROWS: tl.constexpr, BLOCK: tl.constexpr, COMPLEX: tl.constexpr, RELAXATION: tl.constexpr,
+):  # fmt: skip
     """As `Kernels.clip`."""
     rows, live, start, stop = share(items, n, pieces, span, ROWS)
     length = per_row(step, rows, live, out)
     while start < stop:
         at, columns, mask = tile(rows, live, start, stop, n, BLOCK)
-        re, im = load(p, at, mask, COMPLEX)
+        p_re, p_im = load(p, at, mask, COMPLEX)
         z_re, z_im = load(z, at, mask, COMPLEX)
-        re, im = re + length * z_re, im + length * z_im
+        re, im = p_re + length * z_re, p_im + length * z_im
         modulus = modulus_of(re, im, COMPLEX)
         weight = weights_at(w, w_rows, at, columns, mask, modulus)
         re, im = _rescaled(re, im, modulus, tl.where(modulus > weight, weight, modulus), COMPLEX)
-        store(out, at, mask, re, im, COMPLEX)
+        store(out, at, mask, p_re + RELAXATION * (re - p_re), p_im + RELAXATION * (im - p_im), COMPLEX)
         start += BLOCK

@@ -11,20 +11,23 @@ from torch_l1pareto.solver.analysis_record import AnalysisProblem, AnalysisRecor
 from torch_l1pareto.solver.driver import Method
 from torch_l1pareto.solver.record import Point
 
-Target = tuple[tuple[Term, ...], ...]
-
 _RELAXATION = 1.7
 _SHORTEST_EPOCH, _EPOCH_SHARE = 10, 0.3  # an epoch ends once it holds this share of all steps
 
 
 def _reviewed(step: int) -> bool:
-    """Whether a step looks at the optimality conditions, which takes a product with L and a dozen sums."""
+    """Whether a step looks at the optimality conditions, which takes a dozen sums."""
     return step % (4 if step < 64 else 8) == 0
 
 
 def _sum(a: Term, b: Term) -> tuple[Term, ...]:
     """Two terms, as one if they have the same vector."""
     return ((a[0] + b[0], a[1]),) if a[1] is b[1] else (a, b)
+
+
+def _unrelaxed(new: Vector, old: Vector) -> tuple[Term, Term]:
+    """The point that an over-relaxed move from `old` has passed."""
+    return (1 / _RELAXATION, new), (1 - 1 / _RELAXATION, old)
 
 
 class Nested(Method):
@@ -38,8 +41,9 @@ class Nested(Method):
 
     This is a proximal point method in a metric that is semidefinite for every s, so A and L each get their full step,
     and it may be over-relaxed. Where the iterates circle the solution instead, as they do when the constraint is nearly
-    an equation, restarted Halpern averaging takes over. The state is c = x + sAᴴy, p and v = Lᴴp, which
-    are updated in place, and u = y − tr, which is kept as the terms of a sum. A tilt counts as part of Lᴴp.
+    an equation, restarted Halpern averaging takes over. The state is z = x + sAᴴy − sv, p, v = Lᴴp, and
+    u = y − tr, which is kept as the terms of a sum. p⁺ is over-relaxed as it is clipped, so that most steps need no
+    other pass over p or v. A tilt counts as part of Lᴴp.
     """
 
     problem: AnalysisProblem
@@ -48,7 +52,7 @@ class Nested(Method):
     def __init__(
         self, problem: AnalysisProblem, record: AnalysisRecord, curvatures: tuple[Numbers, Numbers], watched: bool
     ) -> None:
-        """`curvatures` estimate ‖A‖² and ‖L‖². Unless the solve is `watched`, ‖Lx‖ is computed only for reviews."""
+        """`curvatures` estimate ‖A‖² and ‖L‖². Unless the solve is `watched`, ‖Lx‖ is computed only near the end."""
         kernels, xp = problem.kernels, problem.kernels.xp
         self.problem, self.curvatures, self.watched, self.steps = problem, curvatures, watched, 0
         x, p, y = record.x, record.p, kernels.combine((record.y_scale, record.y))
@@ -57,8 +61,9 @@ class Nested(Method):
         self.reach = problem.gauge.value(ones) / math.sqrt(p.shape[1]) * curvatures[1] ** 0.5
         size = xp.maximum(self._norm(x), 1e-3 * problem.form.b_norm / curvatures[0] ** 0.5)
         self.s = xp.where(self.reach > 0, 0.1 * size / self.reach, size)
-        c = kernels.combine((1.0, x), (self.s, problem.products.adjoint(y)))
-        self.state = c, kernels.spendable(p), kernels.spendable(self._subgradient(p))
+        v = self._subgradient(p)
+        self.state = kernels.combine((1.0, x), (self.s, problem.products.adjoint(y)), (-self.s, v)), p, v
+        self.p_norm = self._norm(p)  # at the last restart
         self.u = (1.0, y), (-self._dual_lengths()[0], record.r)
         self.factors = self._weighting()
         self.halpern = problem.form.needs_exact_fit()
@@ -86,8 +91,8 @@ class Nested(Method):
         return self.u[0][1]
 
     def _snapshot(self) -> tuple[Vector, ...]:
-        """c, p, v and u, safe from later updates."""
-        return *map(self.problem.kernels.spendable, self.state), self._summed_u()
+        """z, p, v and u, safe from later updates."""
+        return self.problem.kernels.spendable(self.state[0]), *self.state[1:], self._summed_u()
 
     def _weighting(self) -> Vector | None:
         """The factors after which the plain fit's proximal map takes a vector where the weighted fit's would."""
@@ -99,16 +104,12 @@ class Nested(Method):
         planes = problem.b.shape[1] // variances.shape[1]
         return kernels.from_tensor(((1 + damping) / (1 + damping * variances)).repeat(1, planes))
 
-    def _target(self, x: Vector, kept: Numbers, g: Vector, p: Vector, v: Vector) -> Target:
-        """The c, p and v that belong to the new iterate, each as the terms of a sum."""
-        return ((1.0, x), (self.s * kept, g)), ((1.0, p),), ((1.0, v),)
-
     def step(self, record: AnalysisRecord) -> tuple[Point, Mask]:  # type: ignore[override]
-        problem, kernels, L = self.problem, self.problem.kernels, self.problem.transform
-        (c, p, v), s, (t, t_p) = self.state, self.s, self._dual_lengths()
-        p = problem.gauge.clip(p, L.forward(kernels.combine((1.0, c), (-s, v))), t_p)
+        problem, kernels = self.problem, self.problem.kernels
+        (z, old_p, old_v), s, (t, t_p) = self.state, self.s, self._dual_lengths()
+        p = problem.gauge.clip(old_p, problem.transform.forward(z), t_p, _RELAXATION)
         v = self._subgradient(p)
-        x = kernels.combine((1.0, c), (-s, v))
+        x = kernels.combine((1.0, z), (-s / _RELAXATION, v), (s / _RELAXATION, old_v))
         r, r_norm2, ascent, w_norm2, _ = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, *self.u)
         self.u = ()  # frees its memory for the adjoint
         w = ascent if self.factors is None else kernels.multiply(ascent, self.factors)
@@ -116,32 +117,38 @@ class Nested(Method):
         g = problem.products.adjoint(w)
 
         self.steps, self.age = self.steps + 1, self.age + 1
-        reviewing = _reviewed(self.steps)
-        if reviewing or self.watched:
-            self.norm = problem.gauge.value(L.forward(x))
-        point, review, restart = Point(x, r, self.norm, r_norm2**0.5), None, None
-        if reviewing:
+        if self.watched:
+            self.norm = problem.gauge.value(problem.transform.forward(x))
+        review = restart = None
+        if _reviewed(self.steps):
             w_norm = w_norm2**0.5 if w is ascent else self._norm(w)
-            review = self._review(point, w, w_norm, kept, g, v)
             du2 = kernels.norm2(*_sum((kept, w), (-1.0, ascent)), (t, r))
-            restart = self._adapt(point, (kept, w), g, p, v, review.size, kept * w_norm, du2)
+            review, restart = self._review(x, r, r_norm2**0.5, (kept, w), w_norm, g, p, v, du2)
         record.offer_pair(problem, w, kept, p, review)
         self.previous = (x, r) if _reviewed(self.steps + 1) else ()
-        self._advance(self._target(x, kept, g, p, v), (kept, w), ascent, r, restart)
-        return point, self.frozen
+        self._advance(s, (kept, w), g, p, v, ascent, r, restart)
+        return Point(x, r, self.norm, r_norm2**0.5), self.frozen
 
-    def _advance(self, target: Target, y: Term, ascent: Vector, r: Vector, restart: Mask | None) -> None:
-        """Move the state past its `target`, or to it for the items that restart."""
-        kernels, xp = self.problem.kernels, self.problem.kernels.xp
+    def _advance(
+        self, last_s: Numbers, y: Term, g: Vector, p: Vector, v: Vector, ascent: Vector, r: Vector, restart: Mask | None
+    ) -> None:
+        """Move the state past the new iterate, or to it for the items that restart."""
+        kernels, xp, s, (z, old_p, old_v) = self.problem.kernels, self.problem.kernels.xp, self.s, self.state
         share = self.age / (self.age + 1)
         new, pull = xp.where(self.halpern, 2 * share, _RELAXATION), xp.where(self.halpern, 1 - share, 0.0)
         if restart is not None:
             new, pull = xp.where(restart, 1.0, new), xp.where(restart, 0.0, pull)
         old, pulls = 1 - new - pull, [((pull, vector),) for vector in self.anchor] or 4 * [()]
-        self.state = tuple(
-            kernels.update((old, self.state[i]), *((new * factor, vector) for factor, vector in terms), *pulls[i])
-            for i, terms in enumerate(target)
+        far = new / _RELAXATION  # of the way to this p and v
+        z = kernels.update(
+            (1 - pull, z), (new * s * y[0], g), (-far * (last_s + s), v), (far * (last_s + s) - new * s, old_v)
         )
+        if self.anchor:
+            z = kernels.update((1.0, z), *pulls[0])
+        if self.anchor or restart is not None:
+            p = kernels.combine((far, p), (1 - pull - far, old_p), *pulls[1])
+            v = kernels.combine((far, v), (1 - pull - far, old_v), *pulls[2])
+        self.state = z, p, v
         # The old u is the ascent less 2tr. Where t has just changed, it has no share.
         self.u = *_sum((new * y[0], y[1]), (old, ascent)), (-(new + 2 * old) * self._dual_lengths()[0], r), *pulls[3]
         if len(self.u) > 2:  # more than `ascend` takes
@@ -152,38 +159,62 @@ class Nested(Method):
                 fresh = self._snapshot()
                 self.anchor = tuple(map(partial(kernels.select, restart), fresh, self.anchor)) or fresh
 
-    def _review(self, point: Point, w: Vector, w_norm: Numbers, kept: Numbers, g: Vector, v: Vector) -> Review:
-        """The optimality conditions: Aᴴy = Lᴴp, Re⟨p, Lx⟩ = ‖Lx‖, and y is the multiplier of r."""
-        kernels, xp, form = self.problem.kernels, self.problem.kernels.xp, self.problem.form
-        (v_norm2, along_p), (g_norm2, along_x) = kernels.measure(v, point.x), kernels.measure(g, point.x)
-        along_r, size = kernels.measure(w, point.r)[1], self._norm(point.x)
-        stationarity = (kernels.norm2((kept, g), (-1.0, v)) / xp.maximum(kept**2 * g_norm2, v_norm2)) ** 0.5
-        if self.problem.tilt is not None:
-            along_p = along_p - kernels.measure(self.problem.tilt, point.x)[1]
-        slackness = abs(point.norm - along_p)
-        if self.problem.variances is None:  # a weighted fit only prepares a plain one, which is judged in full
-            slackness = slackness + form.slackness(kept * w_norm, kept * along_r, point.rnorm)
-        objective = form.rank(point.norm, point.rnorm)[1]
-        error = xp.maximum(stationarity, slackness / objective)
+    def _review(
+        self,
+        x: Vector,
+        r: Vector,
+        rnorm: Numbers,
+        y: Term,
+        w_norm: Numbers,
+        g: Vector,
+        p: Vector,
+        v: Vector,
+        du2: Numbers,
+    ) -> tuple[Review, Mask | None]:
+        """The optimality conditions: Aᴴy = Lᴴp, Re⟨p, Lx⟩ = ‖Lx‖, and y is the multiplier of r. Also who restarts."""
+        problem, (kept, w) = self.problem, y
+        kernels, xp, form = problem.kernels, problem.kernels.xp, problem.form
+        plain_v, v_norm2 = kernels.combine_measured(*_unrelaxed(v, self.state[2]))
+        (size2, along_p), (g_norm2, along_x) = kernels.measure(x, plain_v), kernels.measure(g, x)
+        along_r, miss2, size = kernels.measure(w, r)[1], kernels.norm2((kept, g), (-1.0, plain_v)), size2**0.5
+        stationarity = (miss2 / xp.maximum(kept**2 * g_norm2, v_norm2)) ** 0.5
+        if problem.tilt is not None:
+            along_p = along_p - kernels.measure(problem.tilt, x)[1]
         # An objective that vanishes, on the scale at which a residual does, cannot be improved and has no multipliers.
-        vanishes = objective <= (form.tol / 100 + 16 * form.eps) * self.reach * size
-        error = xp.where(vanishes, 0.0, error)
-        return Review(error, size, (along_r + along_x - form.parameter * w_norm) / g_norm2**0.5)
+        nothing = (form.tol / 100 + 16 * form.eps) * self.reach * size
+        restart = self._adapt(x, r, y, p, v, size, kept * w_norm, self.s * miss2 + du2 / self._dual_lengths()[0])
+
+        # ‖Lx‖ takes a product, so it waits until an item may be about to end.
+        excess, least = form.rank(along_p, rnorm)
+        ending = self.frozen | ((excess == 0) & ((stationarity < form.gap_tol) | (least <= 2 * nothing)))
+        error = xp.full(size, math.inf)
+        if xp.maybe(ending):
+            if not self.watched:
+                self.norm = problem.gauge.value(problem.transform.forward(x))
+            slackness, objective = abs(self.norm - along_p), form.rank(self.norm, rnorm)[1]
+            if problem.variances is None:  # a weighted fit only prepares a plain one, which is judged in full
+                slackness = slackness + form.slackness(kept * w_norm, kept * along_r, rnorm)
+            found = xp.where(objective <= nothing, 0.0, xp.maximum(stationarity, slackness / objective))
+            error = xp.where(ending, found, error)
+        return Review(error, size, (along_r + along_x - form.parameter * w_norm) / g_norm2**0.5), restart
 
     def _adapt(
-        self, point: Point, y: Term, g: Vector, p: Vector, v: Vector, size: Numbers, y_norm: Numbers, du2: Numbers
+        self, x: Vector, r: Vector, y: Term, p: Vector, v: Vector, size: Numbers, y_norm: Numbers, moves2: Numbers
     ) -> Mask | None:
-        """Decide which items restart from the new iterate, and give those new step lengths."""
+        """Decide which items restart from the new iterate, and give those new step lengths.
+
+        `moves2` is how far x + sAᴴy and u have moved, in the method's metric.
+        """
         kernels, xp, s, (t, t_p) = self.problem.kernels, self.problem.kernels.xp, self.s, self._dual_lengths()
-        targets = zip(self._target(point.x, y[0], g, p, v), self.state, strict=True)
-        dc2, dp2, dv2 = (kernels.norm2(*terms, (-1.0, old)) for terms, old in targets)
-        error, noise, p_norm = (dc2 / s + du2 / t + dp2 / t_p) ** 0.5, 16 * self.problem.eps, self._norm(p)
+        pairs = zip((p, v), self.state[1:], strict=True)
+        dp2, dv2 = (kernels.norm2((1.0, new), (-1.0, old)) / _RELAXATION**2 for new, old in pairs)
+        error, noise, p_norm = (moves2 + dp2 / t_p) ** 0.5, 16 * self.problem.eps, self.p_norm
         self.frozen = error**2 <= noise**2 * (size**2 / s + y_norm**2 / t + p_norm**2 / t_p)
 
         # Steps that are too long for an operator make the iterates oscillate along the direction that shows it.
-        moved = kernels.norm2((1.0, point.x), (-1.0, self.previous[0])) ** 0.5 + noise * size
+        moved = kernels.norm2((1.0, x), (-1.0, self.previous[0])) ** 0.5 + noise * size
         seen = (
-            kernels.norm2((1.0, point.r), (-1.0, self.previous[1])) / moved**2,
+            kernels.norm2((1.0, r), (-1.0, self.previous[1])) / moved**2,
             dv2 / (dp2**0.5 + noise * p_norm) ** 2,
         )
         unstable = [
@@ -197,7 +228,8 @@ class Nested(Method):
         if not xp.maybe(restart):
             return None
         # The best step length makes x and the dual pair equally far from home; the last epoch's travel stands for that.
-        here = (point.x, kernels.combine(y), p)
+        p, p_norm2 = kernels.combine_measured(*_unrelaxed(p, self.state[1]))
+        here, self.p_norm = (x, kernels.combine(y), p), xp.where(restart, p_norm2**0.5, p_norm)
         dx2, dy2, dp2 = (kernels.norm2((1.0, new), (-1.0, old)) for new, old in zip(here, self.origin, strict=True))
         change = (dx2 / (self.curvatures[0] * dy2 + self.curvatures[1] * dp2) / s**2) ** 0.25
         self.s = s * xp.where(ripe & (change > 0), xp.minimum(xp.maximum(change, 0.1), 10.0), 1.0)

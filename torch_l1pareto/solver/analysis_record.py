@@ -82,7 +82,7 @@ class AnalysisProblem(Problem):
 class Review(NamedTuple):
     """What a method finds out about its iterate every few steps."""
 
-    error: Numbers  # the larger relative residual of the optimality conditions
+    error: Numbers  # the larger relative residual of the optimality conditions; infinite if it was not worth finding
     size: Numbers  # ‖x‖₂
     distance: Numbers  # no feasible point has a smaller two-norm
 

@@ -42,9 +42,9 @@ class Gauge(PerItem):
     def project(self, c: Vector, radius: Numbers) -> Shrunk:
         return self.kernels.project(c, self.weights, radius)
 
-    def clip(self, p: Vector, z: Vector, step: Numbers) -> Vector:
+    def clip(self, p: Vector, z: Vector, step: Numbers, relaxation: float) -> Vector:
         """As `Kernels.clip`."""
-        return self.kernels.clip(p, z, step, self.weights)
+        return self.kernels.clip(p, z, step, self.weights, relaxation)
 
     def step(self, x: Pair, g: Pair, momentum: Numbers, alpha: Numbers, threshold: Numbers, radius: Numbers) -> Step:
         """As `Kernels.step`."""

@@ -62,9 +62,10 @@ class NormGauge(Gauge):
         threshold = self.dual(self.kernels.combine((1.0, c), (-1.0, x)))
         return self.kernels.confine(Shrunk(x, threshold, self.value(x)), radius)
 
-    def clip(self, p: Vector, z: Vector, step: Numbers) -> Vector:
+    def clip(self, p: Vector, z: Vector, step: Numbers, relaxation: float) -> Vector:
         c = self.kernels.combine((1.0, p), (step, z))
-        return self.kernels.combine((1.0, c), (-1.0, self._mapped("shrink", c, self.kernels.xp.full(step, 1))))
+        excess = self._mapped("shrink", c, self.kernels.xp.full(step, 1))
+        return self.kernels.combine((relaxation, c), (-relaxation, excess), (1 - relaxation, p))
 
     def step(self, x: Pair, g: Pair, momentum: Numbers, alpha: Numbers, threshold: Numbers, radius: Numbers) -> Step:
         c = self.kernels.gradient_point(x, g, momentum, alpha)
@@ -145,14 +146,13 @@ class GroupGauge(ModulusGauge):
     def value(self, x: Vector) -> Numbers:
         return Gauge.value(self, self._moduli(x))
 
-    def clip(self, p: Vector, z: Vector, step: Numbers) -> Vector:
+    def clip(self, p: Vector, z: Vector, step: Numbers, relaxation: float) -> Vector:
         if not isinstance(p, Tensor) and hasattr(self._compiled, "clip"):
-            return self._compiled.clip(p, z, self.kernels.xp.read(step), self.weights)
+            return self._compiled.clip(p, z, self.kernels.xp.read(step), self.weights, relaxation)
         c = self.kernels.combine((1.0, p), (step, z))
         moduli = self._moduli(c)
-        if isinstance(moduli, Tensor):
-            return self._resized(c, moduli, moduli.clamp(max=1.0 if self.weights is None else self.weights))
-        return self._resized(c, moduli, self.kernels.clip(moduli, moduli, 0.0, self.weights))
+        clipped = self._resized(c, moduli, moduli.clip(max=1.0 if self.weights is None else self.weights))
+        return self.kernels.update((relaxation, clipped), (1 - relaxation, p))
 
 
 # A subclass of a built-in norm may have changed any of its methods, and so counts as any other norm.
