@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, solve_backward
-from torch_l1pareto._support import Terms, column_norms
+from torch_l1pareto._support import column_norms
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.adapters import _Foreign
@@ -25,6 +25,7 @@ from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status, name_item, signal_failure
 from torch_l1pareto.solver.solve import resume
 from torch_l1pareto.solver.survey import survey
+from torch_l1pareto.solver.terms import Terms
 
 # Settling the support may take this share of the forward iterations, or more while an item's work stays under a cap.
 _SETTLE_SHARE = 0.4

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_l1pareto._conjugate import least_squares
 from torch_l1pareto._factored import can_factor, solve_factored
-from torch_l1pareto._support import Conditions, Terms, unit_of
+from torch_l1pareto._support import Conditions, unit_of
 from torch_l1pareto.kernels.interface import Kernels
 from torch_l1pareto.norms import NonNegativeL1
 from torch_l1pareto.solver.forms import Bpdn, Lasso, Penalized
@@ -23,6 +23,7 @@ from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status
+from torch_l1pareto.solver.terms import Terms
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over

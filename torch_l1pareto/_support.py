@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Numbers
-from torch_l1pareto.linop.convert import Shape
-from torch_l1pareto.norms import GroupL1, Norm
 from torch_l1pareto.solver.columns import has_outsized
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.products import Products
+from torch_l1pareto.solver.terms import Terms
 
 _SPREAD = (0.25, 2.0)  # the few probes scatter equal columns over this range
 
@@ -26,38 +23,9 @@ def unit_of(rows: Tensor) -> Tensor:
     return peak.clamp(tiny, 1 / tiny).log2().floor().exp2()
 
 
-class Terms:
-    """The terms of a weighted sum of moduli, which are entries or groups. All tensors are `(items, -1)`."""
-
-    def __init__(self, norm: Norm | None, shape: Shape) -> None:
-        self.groups, self.shape = norm if isinstance(norm, GroupL1) else None, shape
-        self.item = shape if self.groups is None else self.groups._weight_shape(shape)
-
-    def gather(self, values: Tensor) -> Tensor:
-        """The sum over each term's entries."""
-        if self.groups is None:
-            return values
-        if (labels := self.groups.groups) is not None:
-            return values.new_zeros(len(values), *self.item).index_add_(1, labels.to(values.device).flatten(), values)
-        axes = [axis + 1 for axis in self.groups._axes(self.shape)]
-        return values.reshape(-1, *self.shape).sum(axes).reshape(len(values), -1)
-
-    def spread(self, values: Tensor) -> Tensor:
-        """Each term's value at each of its entries."""
-        if self.groups is None:
-            return values
-        spread = self.groups._spread(values.reshape(-1, *self.item), self.shape)
-        return spread.expand(-1, *self.shape).reshape(len(values), -1)
-
-    def inner(self, u: Tensor, v: Tensor) -> Tensor:
-        """Re⟨u, v⟩ within each term."""
-        return self.gather((u.real * v.real).addcmul_(u.imag, v.imag) if u.is_complex() else u * v)
-
-
 def column_norms(terms: Terms, squares: Tensor) -> Tensor:
     """An estimate of ‖Aeᵢ‖ for each term, from the `column_squares`."""
-    sizes = terms.gather(squares.new_ones(1, math.prod(terms.shape)))
-    norms = (terms.gather(squares) / sizes).sqrt()
+    norms = terms.mean(squares).sqrt()
     # Scaled up, a column that is zero but for round-off would pass for a measurement.
     return norms.clamp(min=norms.amax(1, keepdim=True) * torch.finfo(norms.dtype).eps ** 0.5)
 

@@ -106,3 +106,28 @@ def test_gains_and_scaled_columns_take_the_same_steps(noise, steps):
     assert found[0].n_products == found[1].n_products and found[0].iterations > 40
     assert_close(found[0].x, found[1].x, rtol=0, atol=1e-5)
     assert_close(found[0].gap, found[1].gap, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("kernels", ["auto", "torch"])
+def test_the_columns_of_a_group_are_scaled_together(kernels):
+    M, x = (
+        torch.randn(60, 200).double(),
+        (torch.randn(50, 4) * (torch.arange(50) % 12 == 1)[:, None]).flatten().double(),
+    )
+    M[:, 4:8], x[4:8] = 1e5 * M[:, 4:8], 1e-5
+    b, w, labels = M @ x * torch.tensor([[1], [-2]]), 0.5 + torch.rand(50).double(), torch.arange(200) // 4
+    with l1.use_kernels(kernels):
+        solution = l1.bpdn(M, b, 0.01 * b.norm(dim=1), norm=l1.GroupL1(groups=labels, weights=w))
+    assert solution.converged.all() and (solution.x[0] - x).norm() < 0.1 * x.norm()
+    assert_close(solution.tau, solution.x.view(2, 50, 4).norm(dim=2) @ w)
+    y = solution.dual / ((solution.dual @ M).view(2, 50, 4).norm(dim=2) / w).amax(1, keepdim=True)
+    assert ((y * b).sum(1) - 0.01 * b.norm(dim=1) * y.norm(dim=1) > 0.99 * solution.tau).all()
+
+
+def test_colour_deblurring_is_rescaled_early(monkeypatch):
+    (A, _, _), norm = deblurring((64, 64), 1.0), l1.GroupL1(dim=0)
+    b = torch.stack([deblurring((64, 64), 1.0)[1] for _ in range(3)])
+    A, sigma = l1.FunctionOp(A, A.H, (3, *A.in_shape), b.shape), 0.003 * b.numel() ** 0.5
+    early = l1.bpdn(A, b, sigma, norm=norm)
+    monkeypatch.setattr(stages, "_EARLY", -1)
+    assert early.converged and early.iterations < 0.7 * l1.bpdn(A, b, sigma, norm=norm).iterations

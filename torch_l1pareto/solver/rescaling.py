@@ -12,9 +12,10 @@ from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver.columns import column_squares, has_outsized, probe_squares
 from torch_l1pareto.solver.gauge import GainGauge, Gauge
 from torch_l1pareto.solver.items import PerItem, take_rows
-from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
+from torch_l1pareto.solver.norm_gauges import GroupGauge, NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
+from torch_l1pareto.solver.terms import Terms
 
 _UNEVEN = 3.0  # the mean fourth power of the column norms, over their mean square squared
 _EVENING = 0.8  # the power of the norms that is divided out; short of one, their errors do less harm
@@ -43,15 +44,15 @@ class Rescaled(PerItem):
         return self.replace(inner=self.inner.take(kernels, index), diagonal=take_rows(kernels, self.diagonal, index))
 
 
-def _is_entrywise(problem: Problem) -> bool:
-    return type(problem.gauge) in (Gauge, NonNegativeGauge)
+def _has_weights(problem: Problem) -> bool:
+    return type(problem.gauge) in (Gauge, NonNegativeGauge, GroupGauge)
 
 
 def is_uneven(record: Record, problem: Problem) -> Mask:
     """Whether the columns differ enough to rescale early, by the kurtosis of one product's nonzero entries."""
     kernels, xp = problem.kernels, problem.kernels.xp
     unevenness = xp.full(problem.unit, 0)
-    if _is_entrywise(problem) and xp.maybe(record.running):
+    if _has_weights(problem) and xp.maybe(record.running):
         squares = probe_squares(problem.products, kernels.to_tensor(problem.b), 1)
         kurtosis = squares.div_(squares.sum(1, keepdim=True)).square().sum(1) * squares.count_nonzero(1)
         gaussian = 2 if kernels.to_tensor(record.x).is_complex() else 3
@@ -61,24 +62,28 @@ def is_uneven(record: Record, problem: Problem) -> Mask:
 
 
 def rescale(problem: Problem, record: Record, squares: Tensor | None = None) -> tuple[Problem, Record]:
-    """The problem and its record in better variables, if the norm is entrywise and the columns call for it.
+    """The problem and its record in better variables, if the norm is built in and the columns call for it.
 
-    `squares` are the `column_squares`, if they are known.
+    The columns of a group share one factor. `squares` are the `column_squares`, if they are known.
     """
-    if not _is_entrywise(problem):
+    if not _has_weights(problem):
         return problem, record
-    kernels = problem.kernels
-    norms = (column_squares(problem.products, kernels.to_tensor(problem.b)) if squares is None else squares).sqrt()
+    kernels, gauge = problem.kernels, problem.gauge
+    terms = Terms(gauge.norm, gauge.shape) if isinstance(gauge, GroupGauge) else Terms(None, ())
+    if squares is None:
+        squares = column_squares(problem.products, kernels.to_tensor(problem.b))
+    norms = terms.mean(squares).sqrt()
     if not (wanted := has_outsized(norms)).any():
         return problem, record
     shortfall = (norms.amax(1, keepdim=True) / norms).clamp_(max=1e9)
     gains = shortfall.pow(_EVENING).clamp_(min=shortfall / _SHORTEST).masked_fill_(~wanted, 1.0).square_().float()
-    if type(problem.gauge) is Gauge and isinstance(problem.b, np.ndarray):
-        return problem.replace(gauge=GainGauge(problem.gauge, kernels.from_tensor(gains))), record
-    diagonal = gains.to(norms.dtype).sqrt_()
-    weights = diagonal if problem.gauge.weights is None else diagonal * kernels.to_tensor(problem.gauge.weights)
+    if type(gauge) is Gauge and isinstance(problem.b, np.ndarray):
+        return problem.replace(gauge=GainGauge(gauge, kernels.from_tensor(gains))), record
+    factors = gains.to(norms.dtype).sqrt_()
+    weights = factors if gauge.weights is None else factors * kernels.to_tensor(gauge.weights)
+    diagonal = terms.spread(factors).contiguous()
     problem = problem.replace(
         products=Rescaled(problem.products, kernels.from_tensor(diagonal)),
-        gauge=problem.gauge.reweighted(kernels.from_tensor(weights)),
+        gauge=gauge.reweighted(kernels.from_tensor(weights)),
     )
     return problem, record.replace(x=kernels.from_tensor(kernels.to_tensor(record.x) / diagonal))
