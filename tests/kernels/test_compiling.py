@@ -88,3 +88,17 @@ def test_a_cached_kernel_is_compiled_again_only_when_a_file_that_it_draws_on_cha
         (tmp_path / f"{name}.py").write_text(source)
     output = subprocess.check_output([sys.executable, "-B", "-c", UPDATES], cwd=tmp_path, text=True)
     assert output.splitlines() == ["11 0", "11 1", "12 0", "12 1"]
+
+
+CACHED_SOLVE = """
+import sys, torch, torch_l1pareto as l1
+torch.manual_seed(0), torch.set_num_threads(2)
+A = l1.operators.Blur.gaussian((192, 192), 1.0)
+solution = l1.penalized(A, A(torch.randn(192, 192) ** 9), 10.0)
+print(solution.converged.item(), solution.tau.item(), "numba.np.linalg" in sys.modules)
+"""
+
+
+def test_a_later_process_does_not_set_up_the_compiler():
+    first, later = (subprocess.check_output([sys.executable, "-c", CACHED_SOLVE], text=True).split() for _ in range(2))
+    assert later == ["True", first[1], "False"]

@@ -1,4 +1,4 @@
-"""Numba's cache on disk, made to watch what a kernel's file imports from this package as well as that file.
+"""Numba's cache on disk, made quick to load, and to watch what a kernel's file imports from this package.
 
 Helpers and constants are compiled into their callers. Left alone, the cache would keep a caller whose helper an update
 has since corrected.
@@ -10,8 +10,10 @@ import hashlib
 import re
 import sys
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
+
+from numba.core.runtime import rtsys
 
 _IMPORT = re.compile(rb"^from (torch_l1pareto[\w.]*) import (\w[\w, ]*|\([^)]*)", re.MULTILINE)
 
@@ -31,10 +33,24 @@ def _stamp(name: str) -> bytes:
     return digest.digest()
 
 
+def _load(store: Any, signature: Any, context: Any) -> Any:
+    """As the `load_overload` of Numba, which first sets up the whole compiler: half a second that only a miss needs."""
+    rtsys.initialize(context)
+    with store._guard_against_spurious_io_errors():
+        return store._load_overload(signature, context)
+
+
+def _reduce(result: Any) -> tuple[Any, ...]:
+    """What is saved, less the environments that hold nothing: loading one would import the part of Numba it is from."""
+    *fields, environments = result._reduce()
+    return *fields, tuple(environment for environment in environments if environment.consts)
+
+
 def cached(kernel: Any) -> Any:
     """Turn on the cache of a Numba function that is not yet compiled, unless there is nowhere to write it."""
     with suppress(RuntimeError, OSError):  # the latter in a frozen program, whose own file Numba watches
         kernel.enable_caching()
-        index = kernel._cache._cache_file
-        index._source_stamp = index._source_stamp, _stamp(kernel.__module__)
+        store, index = kernel._cache, kernel._cache._cache_file
+        index._source_stamp = index._source_stamp, _stamp(kernel.__wrapped__.__module__)
+        store.load_overload, store._impl.reduce = partial(_load, store), _reduce
     return kernel

@@ -17,7 +17,7 @@ _WORD = ir.IntType(64)
 _TASK = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])  # of a task's number, and the address of its arguments
 _TEAM = ir.FunctionType(ir.VoidType(), [_WORD, _WORD, _WORD])
 
-TEAM_SIGNATURE = "void(int64, int64, int64)"
+TEAM_SIGNATURE = (types.int64,) * 3, types.void
 
 
 @intrinsic

@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 import torch
+from numba.core.ccallback import CFunc
 
 from torch_l1pareto.kernels.caching import cached
 from torch_l1pareto.kernels.linked import linked
@@ -58,10 +59,9 @@ def _team() -> Any:
     numba.get_num_threads()
     if torch.get_num_threads() != before:  # starting Numba's pool resets their shared OpenMP count
         torch.set_num_threads(before)
-    try:
-        return numba.cfunc(TEAM_SIGNATURE, parallel=True, cache=True)(team)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.cfunc(TEAM_SIGNATURE, parallel=True)(team)
+    function = cached(CFunc(team, TEAM_SIGNATURE, {}, {"parallel": True}))
+    function.compile()
+    return function
 
 
 class Threaded:
