@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import reduce
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.numbers import upload
+from torch_l1pareto.kernels.torch_kernels import real_view
 from torch_l1pareto.solver.products import Products
 
 _PROBES = 8
@@ -17,31 +16,29 @@ _RUN = 16  # neighbouring columns that are often alike, as within a band of wave
 _BYTE_RMS = (127 * 129 / 3) ** 0.5  # of the odd numbers from −127 to 127
 
 
-def _probe(like: Tensor, seed: int) -> Tensor:
-    """The same random row for each item, with a mean square of one.
-
-    Gaussian entries would cost about a product. Signs alone could cancel in every probe of a short column.
-    """
-    parts = 2 if like.is_complex() else 1
-    size = parts * like.shape[1]
-    odd = np.random.PCG64(seed).random_raw(size // 8 + 1).view(np.int8)[:size] | 1
-    row = (odd * np.float32(1 / (_BYTE_RMS * parts**0.5))).view(np.complex64 if parts == 2 else np.float32)
-    return upload(row, like.device).to(like.dtype).expand_as(like).contiguous()
+def _odd_bytes(size: int, seed: int) -> np.ndarray:
+    """Gaussian entries would cost about a product. Signs alone could cancel in every probe of a short column."""
+    return np.random.PCG64(seed).random_raw(size // 8 + 1).view(np.int8)[:size] | 1
 
 
 def probe_squares(products: Products, like: Tensor, probes: int) -> Tensor:
-    """The mean of |Aᴴz|²: one row, or a row for each item's operator. `like` holds a measurement for each item."""
+    """The mean of |Aᴴz|²: one row, or a row for each item's operator. `like` holds a measurement for each item.
+
+    All items get the same z. Everything is done in place, as fresh memory would take longer than the products.
+    """
     kernels, probed = products.kernels, products
     if products.shared and len(like) > 1:
         probed, like = products.replace(batch=(1,)), like[:1]
         products.count += probes
-
-    def squares(seed: int) -> Tensor:
-        g = kernels.to_tensor(probed.adjoint(kernels.from_tensor(_probe(like, seed))))
-        return g.real.square().addcmul_(g.imag, g.imag) if g.is_complex() else g.square()
-
-    # In place, as the allocator may keep what temporaries have freed.
-    return reduce(Tensor.add_, map(squares, range(probes))).div_(probes)
+    z, total = torch.empty_like(like), None
+    parts, scale = real_view(z), 1 / (_BYTE_RMS * (2 if z.is_complex() else 1) ** 0.5)
+    for seed in range(probes):
+        parts.copy_(upload(_odd_bytes(parts.shape[1], seed), z.device)).mul_(scale)
+        g = kernels.to_tensor(probed.adjoint(kernels.from_tensor(z)))
+        values = real_view(g)
+        total = values.square() if total is None else total.addcmul_(values, values)
+    assert total is not None
+    return (total[:, ::2] + total[:, 1::2] if g.is_complex() else total).div_(probes)
 
 
 def column_squares(products: Products, like: Tensor) -> Tensor:
@@ -61,4 +58,5 @@ def column_squares(products: Products, like: Tensor) -> Tensor:
 def has_outsized(norms: Tensor) -> Tensor:
     """For each row of estimates, whether the largest is surely above most others."""
     largest = norms.amax(1, keepdim=True)
-    return (2 * (_OUTSIZED * norms < largest).sum(1, keepdim=True) >= norms.shape[1]) & largest.isfinite()
+    short = (norms < largest / _OUTSIZED).sum(1, keepdim=True, dtype=torch.int32)
+    return (short >= (norms.shape[1] + 1) // 2) & largest.isfinite()

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
@@ -54,7 +56,8 @@ def is_uneven(record: Record, problem: Problem) -> Mask:
     unevenness = xp.full(problem.unit, 0)
     if _has_weights(problem) and xp.maybe(record.running):
         squares = probe_squares(problem.products, kernels.to_tensor(problem.b), 1)
-        kurtosis = squares.div_(squares.sum(1, keepdim=True)).square().sum(1) * squares.count_nonzero(1)
+        kurtosis = torch.linalg.vector_norm(squares.div_(squares.sum(1, keepdim=True)), dim=1) ** 2
+        kurtosis = kurtosis * squares.sign_().sum(1)
         gaussian = 2 if kernels.to_tensor(record.x).is_complex() else 3
         unevenness = unevenness + xp.from_tensor(kurtosis) / gaussian
         record.charge(problem)
@@ -75,8 +78,8 @@ def rescale(problem: Problem, record: Record, squares: Tensor | None = None) -> 
     norms = terms.mean(squares).sqrt()
     if not (wanted := has_outsized(norms)).any():
         return problem, record
-    shortfall = (norms.amax(1, keepdim=True) / norms).clamp_(max=1e9)
-    gains = shortfall.pow(_EVENING).clamp_(min=shortfall / _SHORTEST).masked_fill_(~wanted, 1.0).square_().float()
+    shortfall = (norms.amax(1, keepdim=True) / norms).float().clamp_(max=1e9).masked_fill_(~wanted, 1.0).log_()
+    gains = (_EVENING * shortfall).clamp_(min=shortfall.sub_(math.log(_SHORTEST))).mul_(2).exp_()  # `pow` is slow
     if type(gauge) is Gauge and isinstance(problem.b, np.ndarray):
         return problem.replace(gauge=GainGauge(gauge, kernels.from_tensor(gains))), record
     factors = gains.to(norms.dtype).sqrt_()
