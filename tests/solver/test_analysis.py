@@ -176,6 +176,13 @@ def test_slow_progress_in_single_precision_is_no_stall(norm):
     assert solution.converged and solution.iterations > 300
 
 
+def test_a_sigma_that_a_flat_image_meets_gives_one():
+    mask = (torch.rand(48, 48) < 0.6).float()
+    b = mask * l1.problems.sample_image("aero", 48)
+    solution = l1.bpdn_analysis(ops.Diagonal(mask), b, 0.5 * b.norm(), ops.FiniteDifference(b.shape), max_iter=1500)
+    assert solution.converged and solution.x.std() < 1e-3 * solution.x.mean()
+
+
 def test_the_norm_is_not_computed_while_the_end_is_far():
     A, b, sigma, L = steps()
     calls, counts = [], []

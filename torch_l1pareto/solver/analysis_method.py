@@ -41,7 +41,7 @@ class Nested(Method):
 
     This is a proximal point method in a metric that is semidefinite for every s, so A and L each get their full step,
     and it may be over-relaxed. Where the iterates circle the solution instead, as they do when the constraint is nearly
-    an equation, restarted Halpern averaging takes over. The state is z = x + sAᴴy − sv, p, v = Lᴴp, and
+    an equation or is slack, restarted Halpern averaging takes over. The state is z = x + sAᴴy − sv, p, v = Lᴴp, and
     u = y − tr, which is kept as the terms of a sum. p⁺ is over-relaxed as it is clipped, so that most steps need no
     other pass over p or v. A tilt counts as part of Lᴴp.
     """
@@ -237,6 +237,7 @@ class Nested(Method):
             xp.where(*choice) for choice in zip(unstable, (1.2 * n for n in seen), self.curvatures, strict=True)
         )
         self.origin = tuple(kernels.select(restart, *pair) for pair in zip(here, self.origin, strict=True))
-        self.halpern = self.halpern | (ripe & (self.age >= 3 * _SHORTEST_EPOCH) & (error > 0.9 * self.first_error))
+        circling = (error > 0.9 * self.first_error) | (y_norm == 0)  # inside the constraint, the fit damps nothing
+        self.halpern = self.halpern | (ripe & (self.age >= 3 * _SHORTEST_EPOCH) & circling)
         self.first_error = xp.where(restart, math.inf, self.first_error)
         return restart
