@@ -59,8 +59,8 @@ def _check_unchanged(products: Products, point: Point, data: Data) -> None:
 
 def _settle(
     request: Request, options: Options, products: Products, terms: Terms, point: Point, data: Data, squares: Tensor
-) -> tuple[Point, Data]:
-    """A point with a better support, which is what decides the gradient.
+) -> tuple[Point, Tensor]:
+    """A point with a better support, which is what decides the gradient, and a limit for the linear solve.
 
     BPDN stops at a gap of 1%, when x is good but a few entries have yet to enter or leave. Some more steps on the Lasso
     at that norm settle most of them, sooner than steps on BPDN, which also move τ.
@@ -73,7 +73,7 @@ def _settle(
     loose = (point.status == Status.CONVERGED) & (point.gap > options.tol)
     loose = loose & (rnorm > 2 * slack(options, length(kernels, data.b)))
     if not (spent := int((point.iterations + 1).masked_fill(~loose, 0).max())):
-        return point, data
+        return point, torch.full_like(point.tau, math.inf)
     where = slice(None) if products._rows is None else products._rows
 
     def spread(rows: Tensor, shape: Shape, fill: int = 0) -> Tensor:
@@ -96,7 +96,7 @@ def _settle(
     better = loose & (2 * length(kernels, r) > rnorm)  # otherwise it has solved for quite another σ
     limit = (_SOLVE_SHARE * (point.iterations + iterations)).clamp(min=_SOLVE_ITERATIONS)
     point = point._replace(x=x.where(better, point.x), r=r.where(better, point.r), tau=tau.where(better, point.tau))
-    return point, data._replace(limit=data.limit.where(~loose | (better & (gap <= _SETTLED)), limit))
+    return point, limit.masked_fill(~loose | (better & (gap <= _SETTLED)), math.inf)
 
 
 def _pull_items(
@@ -119,12 +119,13 @@ def _pull_items(
     given = (request.b.to(point.r.dtype), A.out_shape), (request.parameter.to(like), ()), (w, terms.item)
     b, parameter, w = (rows(tensor.expand(batch + shape)) for tensor, shape in given)
     point, squares = Point(*map(rows, point)), column_squares(products, b)
-    data = Data(b, parameter, w, column_norms(terms, squares), torch.full_like(parameter, math.inf))
+    data = Data(b, parameter, w, column_norms(terms, squares))
     if not is_transparent(A):
         _check_unchanged(products, point, data)
+    limit = torch.full_like(parameter, math.inf)
     if request.form is Bpdn:
-        point, data = _settle(request, options, products, terms, point, data, squares)
-    return solve_backward(request, options, products, gram, terms, point, data)
+        point, limit = _settle(request, options, products, terms, point, data, squares)
+    return solve_backward(request, options, products, gram, terms, point, data, limit)
 
 
 def _report(failure: np.ndarray, batch: Shape, options: Options) -> None:

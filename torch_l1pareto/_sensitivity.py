@@ -46,13 +46,12 @@ class Point(NamedTuple):
 
 
 class Data(NamedTuple):
-    """The problem, the norm of A's column for each term of the sum, and how far to solve."""
+    """The problem, and the norm of A's column for each term of the sum."""
 
     b: Tensor
     parameter: Tensor
     weights: Tensor
     columns: Tensor
-    limit: Tensor  # the most steps of the linear solve that the support justifies
 
 
 class Gradients(NamedTuple):
@@ -142,11 +141,13 @@ def _solve_system(
 
 
 def solve_backward(
-    request: Request, options: Options, products: Products, gram: Products, terms: Terms, point: Point, data: Data
-) -> tuple[Gradients, np.ndarray]:
+    request: Request, options: Options, products: Products, gram: Products, terms: Terms, point: Point, data: Data,
+    limit: Tensor,
+) -> tuple[Gradients, np.ndarray]:  # fmt: skip
     """The gradients, and the relative residual where the solve failed. Every tensor is `(items, -1)`.
 
-    `gram` has the same AᴴA as `products`, and may do without the rows that a mask zeroes.
+    `gram` has the same AᴴA as `products`, and may do without the rows that a mask zeroes. `limit` is the most steps
+    of the linear solve that the support justifies.
     """
     kernels, r, w = products.kernels, point.r, data.weights
     u, moduli, free, lam, bound, fitted = _face(request, options, kernels, terms, point, data)
@@ -156,7 +157,7 @@ def solve_backward(
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    p, Ap, q, failure = _solve_system(system, products, g_bar, options, data.limit.flatten())
+    p, Ap, q, failure = _solve_system(system, products, g_bar, options, limit.flatten())
 
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along
