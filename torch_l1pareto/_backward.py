@@ -12,8 +12,7 @@ from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, s
 from torch_l1pareto._support import column_norms
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
-from torch_l1pareto.linop.adapters import _Foreign
-from torch_l1pareto.linop.base import LinearOp
+from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.state import map_tensors
 from torch_l1pareto.solver.chunks import chunk_size
@@ -37,12 +36,6 @@ _SETTLED = 3e-3  # the largest such gap that vouches for a support, whatever `to
 # warm start, whose steps were taken in other calls.
 _SOLVE_SHARE = 0.25
 _SOLVE_ITERATIONS = 24
-
-
-def is_transparent(A: LinearOp) -> bool:
-    """Whether A is built in throughout, so that it depends on nothing but the tensors that it holds."""
-    own = A._declares_batch and type(A) is not _Foreign
-    return own and all(isinstance(child, LinearOp) and is_transparent(child) for child in A._modules.values())
 
 
 def _check_unchanged(products: Products, point: Point, data: Data) -> None:

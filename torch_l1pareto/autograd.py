@@ -12,9 +12,10 @@ from torch._C import _functorch
 from torch.utils import _pytree
 
 from torch_l1pareto import _transforms
-from torch_l1pareto._backward import is_transparent, pull_back
+from torch_l1pareto._backward import pull_back
 from torch_l1pareto._sensitivity import Gradients
 from torch_l1pareto._transforms import call_unwrapped, in_forward_mode, tensors_of, tracked, transforms_active
+from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm
 from torch_l1pareto.solver.options import Options

@@ -183,6 +183,22 @@ def test_a_sigma_that_a_flat_image_meets_gives_one():
     assert solution.converged and solution.x.std() < 1e-3 * solution.x.mean()
 
 
+@pytest.mark.parametrize("kernels", ["auto", "torch"])
+def test_operators_may_reuse_the_memory_of_their_results(kernels):
+    A, b, sigma, L = steps()
+
+    def reusing(f):
+        memory = {}
+        return lambda x: memory.setdefault((y := f(x)).shape, y).copy_(y)
+
+    with l1.use_kernels(kernels):
+        found = l1.bpdn_analysis(A, b, sigma, l1.FunctionOp(reusing(L), reusing(L.H), L.in_shape, L.out_shape))
+        torch.testing.assert_close(found.x, l1.bpdn_analysis(A, b, sigma, L).x)
+        maps = (lambda x: x @ A.T), (lambda y: y @ A)
+        plain, found = (l1.bpdn(l1.FunctionOp(*pair, 30, 20), b, sigma) for pair in (maps, map(reusing, maps)))
+        assert found.converged and found.iterations < 1.3 * plain.iterations
+
+
 def test_the_norm_is_not_computed_while_the_end_is_far():
     A, b, sigma, L = steps()
     calls, counts = [], []

@@ -112,3 +112,9 @@ def as_operator(A: Any) -> LinearOp:
         return Matrix(A)
     advice = "; wrap a function and its adjoint in FunctionOp" if callable(A) else ""
     raise TypeError(f"A must be a LinearOp, a matrix, or a SciPy or PyLops operator, not {type(A).__name__}{advice}")
+
+
+def is_transparent(A: LinearOp) -> bool:
+    """Whether A is built in throughout, so that it depends on nothing but the tensors that it holds."""
+    own = A._declares_batch and type(A) is not _Foreign
+    return own and all(isinstance(child, LinearOp) and is_transparent(child) for child in A._modules.values())

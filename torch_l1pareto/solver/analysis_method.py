@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 from torch_l1pareto.kernels.interface import Term, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
@@ -28,6 +29,21 @@ def _sum(a: Term, b: Term) -> tuple[Term, ...]:
 def _unrelaxed(new: Vector, old: Vector) -> tuple[Term, Term]:
     """The point that an over-relaxed move from `old` has passed."""
     return (1 / _RELAXATION, new), (1 - 1 / _RELAXATION, old)
+
+
+class _Iterate(NamedTuple):
+    """What a step has reached."""
+
+    x: Vector
+    r: Vector
+    rnorm: Numbers
+    ascent: Vector  # u + 2tr
+    w: Vector  # that, times any factors of a weighted fit
+    ascent_norm: Numbers
+    kept: Numbers  # y⁺ = kept·w
+    g: Vector  # Aᴴw
+    p: Vector  # over-relaxed
+    v: Vector  # Lᴴp
 
 
 class Nested(Method):
@@ -113,26 +129,22 @@ class Nested(Method):
         r, r_norm2, ascent, w_norm2, _ = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, *self.u)
         self.u = ()  # frees its memory for the adjoint
         w = ascent if self.factors is None else kernels.multiply(ascent, self.factors)
-        kept = problem.form.kept(t, w_norm2**0.5)  # y⁺ = kept·w; the form that has factors ignores the norm
+        kept = problem.form.kept(t, w_norm2**0.5)  # the form that has factors ignores the norm
         g = problem.products.adjoint(w)
 
         self.steps, self.age = self.steps + 1, self.age + 1
         if self.watched:
             self.norm = problem.gauge.value(problem.transform.forward(x))
-        review = restart = None
-        if _reviewed(self.steps):
-            w_norm = w_norm2**0.5 if w is ascent else self._norm(w)
-            du2 = kernels.norm2(*_sum((kept, w), (-1.0, ascent)), (t, r))
-            review, restart = self._review(x, r, r_norm2**0.5, (kept, w), w_norm, g, p, v, du2)
+        iterate = _Iterate(x, r, r_norm2**0.5, ascent, w, w_norm2**0.5, kept, g, p, v)
+        review, restart = self._review(iterate) if _reviewed(self.steps) else (None, None)
         record.offer_pair(problem, w, kept, p, review)
         self.previous = (x, r) if _reviewed(self.steps + 1) else ()
-        self._advance(s, (kept, w), g, p, v, ascent, r, restart)
-        return Point(x, r, self.norm, r_norm2**0.5), self.frozen
+        self._advance(iterate, s, restart)
+        return Point(x, r, self.norm, iterate.rnorm), self.frozen
 
-    def _advance(
-        self, last_s: Numbers, y: Term, g: Vector, p: Vector, v: Vector, ascent: Vector, r: Vector, restart: Mask | None
-    ) -> None:
-        """Move the state past the new iterate, or to it for the items that restart."""
+    def _advance(self, iterate: _Iterate, last_s: Numbers, restart: Mask | None) -> None:
+        """Move the state past the iterate, or to it for the items that restart."""
+        _, r, _, ascent, w, _, kept, g, p, v = iterate
         kernels, xp, s, (z, old_p, old_v) = self.problem.kernels, self.problem.kernels.xp, self.s, self.state
         share = self.age / (self.age + 1)
         new, pull = xp.where(self.halpern, 2 * share, _RELAXATION), xp.where(self.halpern, 1 - share, 0.0)
@@ -141,7 +153,7 @@ class Nested(Method):
         old, pulls = 1 - new - pull, [((pull, vector),) for vector in self.anchor] or 4 * [()]
         far = new / _RELAXATION  # of the way to this p and v
         z = kernels.update(
-            (1 - pull, z), (new * s * y[0], g), (-far * (last_s + s), v), (far * (last_s + s) - new * s, old_v)
+            (1 - pull, z), (new * s * kept, g), (-far * (last_s + s), v), (far * (last_s + s) - new * s, old_v)
         )
         if self.anchor:
             z = kernels.update((1.0, z), *pulls[0])
@@ -150,7 +162,7 @@ class Nested(Method):
             v = kernels.combine((far, v), (1 - pull - far, old_v), *pulls[2])
         self.state = z, p, v
         # The old u is the ascent less 2tr. Where t has just changed, it has no share.
-        self.u = *_sum((new * y[0], y[1]), (old, ascent)), (-(new + 2 * old) * self._dual_lengths()[0], r), *pulls[3]
+        self.u = *_sum((new * kept, w), (old, ascent)), (-(new + 2 * old) * self._dual_lengths()[0], r), *pulls[3]
         if len(self.u) > 2:  # more than `ascend` takes
             self._summed_u()
         if restart is not None:
@@ -159,20 +171,10 @@ class Nested(Method):
                 fresh = self._snapshot()
                 self.anchor = tuple(map(partial(kernels.select, restart), fresh, self.anchor)) or fresh
 
-    def _review(
-        self,
-        x: Vector,
-        r: Vector,
-        rnorm: Numbers,
-        y: Term,
-        w_norm: Numbers,
-        g: Vector,
-        p: Vector,
-        v: Vector,
-        du2: Numbers,
-    ) -> tuple[Review, Mask | None]:
+    def _review(self, iterate: _Iterate) -> tuple[Review, Mask | None]:
         """The optimality conditions: Aᴴy = Lᴴp, Re⟨p, Lx⟩ = ‖Lx‖, and y is the multiplier of r. Also who restarts."""
-        problem, (kept, w) = self.problem, y
+        problem, (x, r, rnorm, ascent, w, ascent_norm, kept, g, _, v) = self.problem, iterate
+        w_norm = ascent_norm if w is ascent else self._norm(w)
         kernels, xp, form = problem.kernels, problem.kernels.xp, problem.form
         plain_v, v_norm2 = kernels.combine_measured(*_unrelaxed(v, self.state[2]))
         (size2, along_p), (g_norm2, along_x) = kernels.measure(x, plain_v), kernels.measure(g, x)
@@ -182,7 +184,7 @@ class Nested(Method):
             along_p = along_p - kernels.measure(problem.tilt, x)[1]
         # An objective that vanishes, on the scale at which a residual does, cannot be improved and has no multipliers.
         nothing = (form.tol / 100 + 16 * form.eps) * self.reach * size
-        restart = self._adapt(x, r, y, p, v, size, kept * w_norm, self.s * miss2 + du2 / self._dual_lengths()[0])
+        restart = self._adapt(iterate, size, kept * w_norm, miss2)
 
         # ‖Lx‖ takes a product, so it waits until an item may be about to end.
         excess, least = form.rank(along_p, rnorm)
@@ -198,17 +200,14 @@ class Nested(Method):
             error = xp.where(ending, found, error)
         return Review(error, size, (along_r + along_x - form.parameter * w_norm) / g_norm2**0.5), restart
 
-    def _adapt(
-        self, x: Vector, r: Vector, y: Term, p: Vector, v: Vector, size: Numbers, y_norm: Numbers, moves2: Numbers
-    ) -> Mask | None:
-        """Decide which items restart from the new iterate, and give those new step lengths.
-
-        `moves2` is how far x + sAᴴy and u have moved, in the method's metric.
-        """
+    def _adapt(self, iterate: _Iterate, size: Numbers, y_norm: Numbers, miss2: Numbers) -> Mask | None:
+        """Decide which items restart from the iterate, and give those new step lengths. `miss2` is ‖Aᴴy − Lᴴp‖²."""
+        x, r, _, ascent, w, _, kept, _, p, v = iterate
         kernels, xp, s, (t, t_p) = self.problem.kernels, self.problem.kernels.xp, self.s, self._dual_lengths()
         pairs = zip((p, v), self.state[1:], strict=True)
         dp2, dv2 = (kernels.norm2((1.0, new), (-1.0, old)) / _RELAXATION**2 for new, old in pairs)
-        error, noise, p_norm = (moves2 + dp2 / t_p) ** 0.5, 16 * self.problem.eps, self.p_norm
+        du2 = kernels.norm2(*_sum((kept, w), (-1.0, ascent)), (t, r))
+        error, noise, p_norm = (s * miss2 + du2 / t + dp2 / t_p) ** 0.5, 16 * self.problem.eps, self.p_norm
         self.frozen = error**2 <= noise**2 * (size**2 / s + y_norm**2 / t + p_norm**2 / t_p)
 
         # Steps that are too long for an operator make the iterates oscillate along the direction that shows it.
@@ -229,7 +228,7 @@ class Nested(Method):
             return None
         # The best step length makes x and the dual pair equally far from home; the last epoch's travel stands for that.
         p, p_norm2 = kernels.combine_measured(*_unrelaxed(p, self.state[1]))
-        here, self.p_norm = (x, kernels.combine(y), p), xp.where(restart, p_norm2**0.5, p_norm)
+        here, self.p_norm = (x, kernels.combine((kept, w)), p), xp.where(restart, p_norm2**0.5, p_norm)
         dx2, dy2, dp2 = (kernels.norm2((1.0, new), (-1.0, old)) for new, old in zip(here, self.origin, strict=True))
         change = (dx2 / (self.curvatures[0] * dy2 + self.curvatures[1] * dp2) / s**2) ** 0.25
         self.s = s * xp.where(ripe & (change > 0), xp.minimum(xp.maximum(change, 0.1), 10.0), 1.0)

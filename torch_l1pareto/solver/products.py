@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
 from torch_l1pareto.kernels.numbers import upload
+from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, real_dtype
 from torch_l1pareto.solver.items import PerItem
@@ -23,6 +24,28 @@ _NUMPY = {
 }
 
 
+class _Lasting:
+    """A user's adjoint, whose results are copied if its first two share their memory: the methods keep earlier ones."""
+
+    def __init__(self, function: Map) -> None:
+        self.function = function
+        self.first: Tensor | None = None
+        self.reuses: bool | None = None
+
+    def __call__(self, y: Tensor) -> Tensor:
+        result = self.function(y)
+        if self.first is not None:
+            self.reuses, self.first = self.first.data_ptr() == result.data_ptr(), None
+        elif self.reuses is None:
+            self.first = result
+        return result.clone() if self.reuses else result
+
+
+def _plan(A: LinearOp, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+    forward, adjoint = A._plan(real_dtype(dtype), device)
+    return forward, adjoint if hasattr(adjoint, "on_arrays") or is_transparent(A) else _Lasting(adjoint)
+
+
 class Products(PerItem):
     """Ax and Aᴴy. A real unknown under a complex operator takes the real part of Aᴴy."""
 
@@ -33,7 +56,7 @@ class Products(PerItem):
         self.y_dtype = dtype
         self.x_dtype: torch.dtype | None = None  # whatever the adjoint returns, until the set-up has settled it
         self.count = 0
-        self._maps = A._plan(real_dtype(dtype), device)
+        self._maps = _plan(A, dtype, device)
         self._rows: Any = None  # where the items sit in `batch`, if the operator cannot be cut down to them
 
     def forward(self, x: Vector) -> Vector:
@@ -74,7 +97,7 @@ class Products(PerItem):
 
     def through(self, A: LinearOp) -> Self:
         """The products of another operator, for the same items and types."""
-        return self.replace(A=A, _maps=A._plan(real_dtype(self.y_dtype), self.device))
+        return self.replace(A=A, _maps=_plan(A, self.y_dtype, self.device))
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
         if self.shared:
