@@ -196,7 +196,7 @@ def test_operators_may_reuse_the_memory_of_their_results(kernels):
         torch.testing.assert_close(found.x, l1.bpdn_analysis(A, b, sigma, L).x)
         maps = (lambda x: x @ A.T), (lambda y: y @ A)
         plain, found = (l1.bpdn(l1.FunctionOp(*pair, 30, 20), b, sigma) for pair in (maps, map(reusing, maps)))
-        assert found.converged and found.iterations < 1.3 * plain.iterations
+        assert found.converged and torch.equal(found.x, plain.x)
 
 
 def test_the_norm_is_not_computed_while_the_end_is_far():

@@ -25,7 +25,7 @@ _NUMPY = {
 
 
 class _Lasting:
-    """A user's adjoint, whose results are copied if its first two share their memory: the methods keep earlier ones."""
+    """A user's adjoint, whose results are copied until two lie apart in memory: the methods keep earlier ones."""
 
     def __init__(self, function: Map) -> None:
         self.function = function
@@ -38,7 +38,7 @@ class _Lasting:
             self.reuses, self.first = self.first.data_ptr() == result.data_ptr(), None
         elif self.reuses is None:
             self.first = result
-        return result.clone() if self.reuses else result
+        return result if self.reuses is False else result.clone()
 
 
 def _plan(A: LinearOp, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
