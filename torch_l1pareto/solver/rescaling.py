@@ -46,7 +46,7 @@ class Rescaled(PerItem):
         return self.replace(inner=self.inner.take(kernels, index), diagonal=take_rows(kernels, self.diagonal, index))
 
 
-def _has_weights(problem: Problem) -> bool:
+def _can_scale(problem: Problem) -> bool:
     return type(problem.gauge) in (Gauge, NonNegativeGauge, GroupGauge)
 
 
@@ -54,7 +54,7 @@ def is_uneven(record: Record, problem: Problem) -> Mask:
     """Whether the columns differ enough to rescale early, by the kurtosis of one product's nonzero entries."""
     kernels, xp = problem.kernels, problem.kernels.xp
     unevenness = xp.full(problem.unit, 0)
-    if _has_weights(problem) and xp.maybe(record.running):
+    if _can_scale(problem) and xp.maybe(record.running):
         squares = probe_squares(problem.products, kernels.to_tensor(problem.b), 1)
         kurtosis = torch.linalg.vector_norm(squares.div_(squares.sum(1, keepdim=True)), dim=1) ** 2
         kurtosis = kurtosis * squares.sign_().sum(1)
@@ -69,7 +69,7 @@ def rescale(problem: Problem, record: Record, squares: Tensor | None = None) -> 
 
     The columns of a group share one factor. `squares` are the `column_squares`, if they are known.
     """
-    if not _has_weights(problem):
+    if not _can_scale(problem):
         return problem, record
     kernels, gauge = problem.kernels, problem.gauge
     terms = Terms(gauge.norm, gauge.shape) if isinstance(gauge, GroupGauge) else Terms(None, ())
@@ -79,7 +79,8 @@ def rescale(problem: Problem, record: Record, squares: Tensor | None = None) -> 
     if not (wanted := has_outsized(norms)).any():
         return problem, record
     shortfall = (norms.amax(1, keepdim=True) / norms).float().clamp_(max=1e9).masked_fill_(~wanted, 1.0).log_()
-    gains = (_EVENING * shortfall).clamp_(min=shortfall.sub_(math.log(_SHORTEST))).mul_(2).exp_()  # `pow` is slow
+    evened = _EVENING * shortfall  # in logarithms, as `pow` is slow
+    gains = evened.clamp_(min=shortfall.sub_(math.log(_SHORTEST))).mul_(2).exp_()
     if type(gauge) is Gauge and isinstance(problem.b, np.ndarray):
         return problem.replace(gauge=GainGauge(gauge, kernels.from_tensor(gains))), record
     factors = gains.to(norms.dtype).sqrt_()
