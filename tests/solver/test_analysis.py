@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import cvxpy as cp
@@ -183,13 +184,14 @@ def test_a_sigma_that_a_flat_image_meets_gives_one():
     assert solution.converged and solution.x.std() < 1e-3 * solution.x.mean()
 
 
+@pytest.mark.parametrize("buffers", [1, 2])
 @pytest.mark.parametrize("kernels", ["auto", "torch"])
-def test_operators_may_reuse_the_memory_of_their_results(kernels):
+def test_operators_may_reuse_the_memory_of_their_results(kernels, buffers):
     A, b, sigma, L = steps()
 
     def reusing(f):
-        memory = {}
-        return lambda x: memory.setdefault((y := f(x)).shape, y).copy_(y)
+        memory, turns = {}, itertools.cycle(range(buffers))
+        return lambda x: memory.setdefault(((y := f(x)).shape, next(turns)), y).copy_(y)
 
     with l1.use_kernels(kernels):
         found = l1.bpdn_analysis(A, b, sigma, l1.FunctionOp(reusing(L), reusing(L.H), L.in_shape, L.out_shape))

@@ -24,26 +24,11 @@ _NUMPY = {
 }
 
 
-class _Lasting:
-    """A user's adjoint, whose results are copied until two lie apart in memory: the methods keep earlier ones."""
-
-    def __init__(self, function: Map) -> None:
-        self.function = function
-        self.first: Tensor | None = None
-        self.reuses: bool | None = None
-
-    def __call__(self, y: Tensor) -> Tensor:
-        result = self.function(y)
-        if self.first is not None:
-            self.reuses, self.first = self.first.data_ptr() == result.data_ptr(), None
-        elif self.reuses is None:
-            self.first = result
-        return result if self.reuses is False else result.clone()
-
-
 def _plan(A: LinearOp, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
     forward, adjoint = A._plan(real_dtype(dtype), device)
-    return forward, adjoint if hasattr(adjoint, "on_arrays") or is_transparent(A) else _Lasting(adjoint)
+    if hasattr(adjoint, "on_arrays") or is_transparent(A):
+        return forward, adjoint
+    return forward, lambda y: adjoint(y).clone()  # the methods keep earlier results, whose memory a user may reuse
 
 
 class Products(PerItem):
