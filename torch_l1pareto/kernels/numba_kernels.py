@@ -29,10 +29,9 @@ def _room_for_moduli(vector: ndarray) -> ndarray | None:
     return None if vector.dtype.kind == "f" else empty(vector.shape, _PARTS[vector.dtype])
 
 
-def _moduli_for_search(c: ndarray) -> tuple[ndarray, ndarray | None]:
-    """The arguments m and `fill` of `numba_projection.project`."""
-    room = _room_for_moduli(c)
-    return c if room is None else room, room
+def _moduli_for_search(c: ndarray, out: ndarray | None) -> ndarray | None:
+    """The argument m of `numba_projection.project`."""
+    return None if c.dtype.kind == "f" else _real_view(empty(c.shape, c.dtype) if out is None else out)
 
 
 def _table(items: int, *columns: Numbers) -> ndarray:
@@ -159,7 +158,7 @@ class NumbaKernels(Kernels):
     def _project(self, out: Any, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None) -> Shrunk:
         numbers = _table(len(c), radius, 0.0 if guess is None else guess, -1.0)
         sample = np.empty((2, numba_projection.SAMPLE)) if guess is None else None
-        sums = _launch(numba_projection.project, c, numbers, out, c, weights, *_moduli_for_search(c), sample)
+        sums = _launch(numba_projection.project, c, numbers, out, c, weights, _moduli_for_search(c, out), sample)
         return Shrunk(out, self.xp.unpack(numbers)[1], self.xp.unpack(sums)[0])
 
     def threshold(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Numbers:
@@ -178,7 +177,7 @@ class NumbaKernels(Kernels):
 
     def project_one(self, c: ndarray, radius: float) -> tuple[ndarray, float, float]:
         out, threads = empty(c.shape, c.dtype), threads_for(c.size)
-        theta, norm = numba_projection.project_one(threads, threads, float(radius), out, c, *_moduli_for_search(c))
+        theta, norm = numba_projection.project_one(threads, threads, float(radius), out, c, _moduli_for_search(c, out))
         return (out, theta, norm) if norm <= radius * leeway(out) else super().project_one(c, radius)
 
     def blend(

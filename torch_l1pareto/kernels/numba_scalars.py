@@ -38,6 +38,10 @@ def row(array: Any, item: Any) -> Any:
     """An item's row, or the one row that all items share. None stays None."""
 
 
+def part(array: Any, item: Any, lo: Any, hi: Any) -> Any:
+    """The entries of a `row` from lo to hi."""
+
+
 def is_complex(z: Any) -> bool:
     return isinstance(z, numba.types.Complex)
 
@@ -58,6 +62,13 @@ define(soft)(
 define(row, inline=True)(
     lambda array, item: (
         (lambda array, item: None) if array is numba.types.none else (lambda array, item: array[item % len(array)])
+    )
+)
+define(part, inline=True)(
+    lambda array, item, lo, hi: (
+        (lambda array, item, lo, hi: None)
+        if array is numba.types.none
+        else (lambda array, item, lo, hi: array[min(item, len(array) - 1), lo:hi])
     )
 )
 
