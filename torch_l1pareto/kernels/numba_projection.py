@@ -91,7 +91,7 @@ def _soften(sums: Array, theta: float, o: Array, p: Array, w: Array) -> None:
 @helper
 def _rescale(sums: Array, theta: float, o: Array, p: Array, w: Array, m: Array) -> None:
     """`_soften` for complex entries, whose moduli m become factors. The automatic vectoriser would part the pairs."""
-    norm, count, source, target, V = 0.0, 0, pointer(p), pointer(o), lanes(pointer(m))
+    norm, count, source, target, V = 0.0, np.int64(0), pointer(p), pointer(o), lanes(pointer(m))
     for start in range(0, p.size, _RUN):
         stop = min(start + _RUN, p.size)
         for j in range(np.uint64(start), np.uint64(stop)):
