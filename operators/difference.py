@@ -43,9 +43,11 @@ class FiniteDifference(PlannedOp):
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap]:
         from torch_l1pareto.operators._difference_kernels import Differences
+        from torch_l1pareto.operators._sweep_kernels import with_sweep
 
-        differences = Differences(self.in_shape, self.boundary == "circular")
-        return differences.forward, differences.adjoint
+        circular = self.boundary == "circular"
+        differences = Differences(self.in_shape, circular)
+        return with_sweep(differences.forward, self.in_shape, circular), differences.adjoint
 
     def extra_repr(self) -> str:
         return str(self.in_shape)

@@ -1,5 +1,6 @@
 """The Numba kernels against the torch kernels, and both against a sort."""
 
+import operator
 import weakref
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 import torch_l1pareto as l1
 from torch_l1pareto.kernels import peaks, pool
 from torch_l1pareto.kernels.choice import kernels_for
+from torch_l1pareto.kernels.comparison import Comparison
 from torch_l1pareto.kernels.numba_groups import Stacked
 from torch_l1pareto.kernels.numba_kernels import NumbaKernels
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
@@ -128,6 +130,8 @@ def test_numba_and_torch_agree(dtype, shape, weighted, two_threads):
         ]
         blended, shrunk = kernels.blend((s, kernels.combine((1.0, a))), ((t, b), (-1.0, c), (u, d)), w, s)
         values += [blended, *shrunk]
+        for v in [(t, d)], [(t, d), (-u, a)]:
+            values += operator.attrgetter(*Comparison.NAMES)(kernels.compare(a, b, (s, c), v))
         results.append([np.atleast_1d(np.asarray(value)) for value in values])
     for ours, theirs in zip(*results, strict=True):
         scale = np.abs(theirs).max() + (shape[1] if theirs.ndim == 1 else 0) ** 0.5

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto.kernels.comparison import Comparison
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers
 
 Vector = Any  # contiguous (items, n), real or complex, in the array type of the kernels in use
@@ -141,6 +142,10 @@ class Kernels(ABC):
         """The squared two-norm of a combination."""
         (factor, u), *others = terms
         return self.combine_measured(*terms)[1] if others else factor**2 * self.measure(u, u)[0]
+
+    def compare(self, x: Vector, previous: Vector, g: Term, v: tuple[Term, ...]) -> Comparison:
+        """The vectors must stay as they are while the result is in use."""
+        return Comparison(self, x, previous, g, v)
 
     def multiply(self, v: Vector, factors: Weights) -> Vector:
         """Each entry times its factor."""

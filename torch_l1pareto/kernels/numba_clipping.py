@@ -17,14 +17,18 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
 
 _ZERO, ONE = np.float32(0), np.float32(1)  # these widen nothing that they meet
-_LEAST = np.float32(2.0**-60)  # can be squared
+LEAST = np.float32(2.0**-60)  # can be squared
 _SHORTEST_STEP = 2.0**-120
+
+
+def fit_single(steps: ndarray) -> bool:
+    """Whether these step lengths keep their accuracy in single precision."""
+    return bool(steps.min() > _SHORTEST_STEP and steps.max() < 1 / _SHORTEST_STEP)
 
 
 def run_narrow(run: Callable[[ndarray], ndarray], steps: ndarray, vector: ndarray) -> None:
     """Run a loop in the vector's precision if the `steps` fit it. If not, or if it returns a nonzero, use double."""
-    narrow = vector.dtype.char in "fF" and steps.min() > _SHORTEST_STEP and steps.max() < 1 / _SHORTEST_STEP
-    if not narrow or np.count_nonzero(run(steps.astype(np.float32))):
+    if not (vector.dtype.char in "fF" and fit_single(steps)) or np.count_nonzero(run(steps.astype(np.float32))):
         run(steps)
 
 
@@ -51,7 +55,7 @@ define(_clipped)(
 @helper
 def beyond_single(square: Any, weight: Any) -> bool:
     """Whether `cut_down` needs double precision."""
-    return (square == np.float32(np.inf)) | ((weight > 0) & (weight < _LEAST))
+    return (square == np.float32(np.inf)) | ((weight > 0) & (weight < LEAST))
 
 
 @helper

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_l1pareto.kernels import numba_clipping, numba_projection, numba_step, peaks
 from torch_l1pareto.kernels import numba_loops as loops
+from torch_l1pareto.kernels.comparison import Comparison
 from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights, leeway
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
 from torch_l1pareto.kernels.pool import empty
@@ -48,15 +49,15 @@ def _four(terms: Sequence[Term]) -> Iterator[tuple[Any, ...]]:
     return zip(*terms, *((0.0, terms[-1][1]),) * (4 - len(terms)), strict=True)
 
 
-def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = np.add) -> ndarray:
+def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = np.add, columns: int = 4) -> ndarray:
     """Run a loop over arrays shaped `like`, and return each item's sums."""
     items, threads = len(like), threads_for(like.size)
     pieces = pieces_for(items, threads)
-    sums = np.zeros((items * pieces, 4))
+    sums = np.zeros((items * pieces, columns))
     loop(threads, pieces, sums, *arguments)
     if pieces == 2:
         return reduce(sums[::2], sums[1::2])
-    return sums if pieces == 1 else reduce.reduce(sums.reshape(items, pieces, 4), 1)
+    return sums if pieces == 1 else reduce.reduce(sums.reshape(items, pieces, columns), 1)
 
 
 class NumbaKernels(Kernels):
@@ -122,6 +123,16 @@ class NumbaKernels(Kernels):
         coefficients, vectors = _four(terms)
         numbers = _table(len(vectors[0]), *coefficients)
         return self.xp.unpack(_launch(loops.norm2_over, vectors[0], numbers, gains, *vectors))[0]
+
+    def compare(self, x: ndarray, previous: ndarray, g: Term, v: tuple[Term, ...], gains: Weights = None) -> Comparison:
+        """Only Numba takes `gains`, which are those of a `GainGauge`."""
+        (a, first), (b, second) = (*v, (0.0, v[0][1]))[:2]
+        vectors = x, previous, g[1], first, second
+        arrays = vectors if gains is not None else tuple(map(_real_view, vectors))
+        sums = _launch(loops.compare, x, _table(len(x), g[0], a, b), gains, arrays, columns=len(Comparison.NAMES))
+        found = super().compare(x, previous, g, v)
+        vars(found).update(zip(Comparison.NAMES, self.xp.unpack(sums), strict=True))
+        return found
 
     def multiply(self, v: ndarray, factors: ndarray) -> ndarray:
         out = empty(v.shape, v.dtype)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, row, soft, span, times, wide
+from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, part, row, soft, span, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
@@ -93,6 +93,36 @@ def _measure(task: int, pieces: int, sums: Array, u: Array, v: Array) -> None:
 @Threaded
 def measure(team: int, pieces: int, sums: Array, u: Array, v: Array) -> None:
     spread(team, len(sums), _measure, (pieces, sums, u, v))
+
+
+@helper
+def _compare(task: int, pieces: int, sums: Array, numbers: Array, gains: Array, vectors: tuple[Array, ...]) -> None:
+    item, lo, hi = span(task, pieces, vectors[0].shape[1])
+    xs, previous, gs = vectors[0][item, lo:hi], vectors[1][item, lo:hi], vectors[2][item, lo:hi]
+    first, second, m = vectors[3][item, lo:hi], vectors[4][item, lo:hi], part(gains, item, lo, hi)
+    k, a, b = numbers[item, 0], numbers[item, 1], numbers[item, 2]
+    size2 = moved2 = g_norm2 = along_g = v_norm2 = along_v = miss2 = apart2 = 0.0
+    for j in range(xs.size):
+        gain = 1.0 if gains is None else np.float64(m[j])
+        x, g, inverse = wide(xs[j]), times(gain, wide(gs[j])), 1 / gain
+        v, apart = times(a, wide(first[j])) + times(b, wide(second[j])), wide(first[j]) - wide(second[j])
+        move, miss = x - wide(previous[j]), v - times(k, g)
+        size2 += inverse * inner(x, x)
+        moved2 += inverse * inner(move, move)
+        g_norm2 += inverse * inner(g, g)
+        along_g += inverse * inner(g, x)
+        v_norm2 += inverse * inner(v, v)
+        along_v += inverse * inner(v, x)
+        miss2 += inverse * inner(miss, miss)
+        apart2 += inverse * inner(apart, apart)
+    sums[task, 0], sums[task, 1], sums[task, 2], sums[task, 3] = size2, moved2, g_norm2, along_g
+    sums[task, 4], sums[task, 5], sums[task, 6], sums[task, 7] = v_norm2, along_v, miss2, apart2
+
+
+@Threaded
+def compare(team: int, pieces: int, sums: Array, numbers: Array, gains: Array, vectors: tuple[Array, ...]) -> None:
+    """The sums of a `Comparison`, in the order of its `NAMES`. `gains` multiply g, and divide every product."""
+    spread(team, len(sums), _compare, (pieces, sums, numbers, gains, vectors))
 
 
 @helper

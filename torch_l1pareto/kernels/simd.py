@@ -130,6 +130,10 @@ def _vector_at(p: Any) -> Any:
     return ir.VectorType(p.type.pointee, 16 if isinstance(p.type.pointee, ir.FloatType) else 8)
 
 
+def _holds_complex(data: Any) -> bool:
+    return isinstance(data.type.pointee, ir.BaseStructType)
+
+
 def _real(number: Any) -> Any:
     return getattr(number, "underlying_float", number)
 
@@ -149,7 +153,7 @@ def aligned(room: Any) -> Pointer:
 @_primitive(lambda array: types.intp, types.Array)
 def width_of(builder: Any, integer: Any, data: Any) -> Any:
     """width_of(array): 1 if it is real and 2 if it is complex, as a constant."""
-    return integer(2 if isinstance(data.type.pointee, ir.BaseStructType) else 1)
+    return integer(2 if _holds_complex(data) else 1)
 
 
 @_primitive(lambda p: types.intp, _Pointer)
@@ -231,6 +235,26 @@ def total(builder: Any, number: Any, v: Any, array: Any) -> Any:
 
 
 @_primitive(lambda v: v, _Vector)
+def square_root(builder: Any, vector: Any, v: Any) -> Any:
+    """square_root(v): that of each lane."""
+    name = f"llvm.sqrt.v{vector.count}{vector.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name), [v])
+
+
+@_primitive(lambda a, b, then, otherwise: then, _Vector, _Vector, _Vector, _Vector)
+def where_less(builder: Any, _: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """where_less(a, b, then, otherwise): lane by lane. NaN is not less."""
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+@_primitive(lambda v, array: v, _Vector, types.Array)
+def squared_moduli(builder: Any, _: Any, v: Any, array: Any) -> Any:
+    """squared_moduli(v, array): |z|² in each lane of z, for numbers that are real or complex as the array's are."""
+    squares = builder.fmul(v, v)
+    return builder.fadd(squares, _swapped(builder, squares)) if _holds_complex(array) else squares
+
+
+@_primitive(lambda v: v, _Vector)
 def times_i(builder: Any, vector: Any, v: Any) -> Any:
     """times_i(v): each complex number times i."""
     return _reals_negated(builder, _swapped(builder, v))
@@ -265,7 +289,7 @@ def add_product(builder: Any, vector: Any, start: Any, a: Any, b: Any, array: An
     Of the two factors, b should be the one that a loop reuses.
     """
     factors = [(a, b)]
-    if isinstance(array.type.pointee, ir.BaseStructType):
+    if _holds_complex(array):
         factors = list(
             zip(cgutils.unpack_tuple(builder, parts(builder, None, a)), (b, times_i(builder, vector, b)), strict=True)
         )
@@ -351,6 +375,7 @@ _define_arithmetic(operator.add, "fadd")
 _define_arithmetic(operator.iadd, "fadd")
 _define_arithmetic(operator.sub, "fsub")
 _define_arithmetic(operator.mul, "fmul")
+_define_arithmetic(operator.truediv, "fdiv")
 
 type_callable(operator.add)(
     lambda context: lambda p, n: p if isinstance(p, _Pointer) and isinstance(n, types.Integer) else None

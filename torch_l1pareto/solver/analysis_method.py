@@ -6,6 +6,9 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from torch import Tensor
+
+from torch_l1pareto.kernels.comparison import Comparison
 from torch_l1pareto.kernels.interface import Term, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.analysis_record import AnalysisProblem, AnalysisRecord, Review
@@ -39,7 +42,6 @@ class _Iterate(NamedTuple):
     rnorm: Numbers
     ascent: Vector  # u + 2tr
     w: Vector  # that, times any factors of a weighted fit
-    ascent_norm: Numbers
     kept: Numbers  # y⁺ = kept·w
     g: Vector  # Aᴴw
     p: Vector  # over-relaxed
@@ -120,12 +122,20 @@ class Nested(Method):
         planes = problem.b.shape[1] // variances.shape[1]
         return kernels.from_tensor(((1 + damping) / (1 + damping * variances)).repeat(1, planes))
 
+    def _descend(self) -> tuple[Vector, ...]:
+        """The next p, v and x."""
+        problem, gauge, (z, old_p, old_v) = self.problem, self.problem.gauge, self.state
+        step, length, sweep = self._dual_lengths()[1], self.s / _RELAXATION, problem.transform.sweep
+        fused = sweep and gauge.stacked is not None and problem.tilt is None and not isinstance(z, Tensor)
+        if fused and (found := sweep(self.state, step, _RELAXATION, length, gauge.weights, gauge.stacked)):
+            return found  # type: ignore[no-any-return]
+        p = gauge.clip(old_p, problem.transform.forward(z), step, _RELAXATION)
+        v = self._subgradient(p)
+        return p, v, problem.kernels.combine((1.0, z), (-length, v), (length, old_v))
+
     def step(self, record: AnalysisRecord) -> tuple[Point, Mask]:  # type: ignore[override]
         problem, kernels = self.problem, self.problem.kernels
-        (z, old_p, old_v), s, (t, t_p) = self.state, self.s, self._dual_lengths()
-        p = problem.gauge.clip(old_p, problem.transform.forward(z), t_p, _RELAXATION)
-        v = self._subgradient(p)
-        x = kernels.combine((1.0, z), (-s / _RELAXATION, v), (s / _RELAXATION, old_v))
+        s, t, (p, v, x) = self.s, self._dual_lengths()[0], self._descend()
         r, r_norm2, ascent, w_norm2, _ = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, *self.u)
         self.u = ()  # frees its memory for the adjoint
         w = ascent if self.factors is None else kernels.multiply(ascent, self.factors)
@@ -135,7 +145,7 @@ class Nested(Method):
         self.steps, self.age = self.steps + 1, self.age + 1
         if self.watched:
             self.norm = problem.gauge.value(problem.transform.forward(x))
-        iterate = _Iterate(x, r, r_norm2**0.5, ascent, w, w_norm2**0.5, kept, g, p, v)
+        iterate = _Iterate(x, r, r_norm2**0.5, ascent, w, kept, g, p, v)
         review, restart = self._review(iterate) if _reviewed(self.steps) else (None, None)
         record.offer_pair(problem, w, kept, p, review)
         self.previous = (x, r) if _reviewed(self.steps + 1) else ()
@@ -144,7 +154,7 @@ class Nested(Method):
 
     def _advance(self, iterate: _Iterate, last_s: Numbers, restart: Mask | None) -> None:
         """Move the state past the iterate, or to it for the items that restart."""
-        _, r, _, ascent, w, _, kept, g, p, v = iterate
+        _, r, _, ascent, w, kept, g, p, v = iterate
         kernels, xp, s, (z, old_p, old_v) = self.problem.kernels, self.problem.kernels.xp, self.s, self.state
         share = self.age / (self.age + 1)
         new, pull = xp.where(self.halpern, 2 * share, _RELAXATION), xp.where(self.halpern, 1 - share, 0.0)
@@ -173,18 +183,17 @@ class Nested(Method):
 
     def _review(self, iterate: _Iterate) -> tuple[Review, Mask | None]:
         """The optimality conditions: Aᴴy = Lᴴp, Re⟨p, Lx⟩ = ‖Lx‖, and y is the multiplier of r. Also who restarts."""
-        problem, (x, r, rnorm, ascent, w, ascent_norm, kept, g, _, v) = self.problem, iterate
-        w_norm = ascent_norm if w is ascent else self._norm(w)
-        kernels, xp, form = problem.kernels, problem.kernels.xp, problem.form
-        plain_v, v_norm2 = kernels.combine_measured(*_unrelaxed(v, self.state[2]))
-        (size2, along_p), (g_norm2, along_x) = kernels.measure(x, plain_v), kernels.measure(g, x)
-        along_r, miss2, size = kernels.measure(w, r)[1], kernels.norm2((kept, g), (-1.0, plain_v)), size2**0.5
-        stationarity = (miss2 / xp.maximum(kept**2 * g_norm2, v_norm2)) ** 0.5
+        problem, (x, r, rnorm, ascent, w, kept, g, _, v) = self.problem, iterate
+        kernels, xp, form, t = problem.kernels, problem.kernels.xp, problem.form, self._dual_lengths()[0]
+        primal = kernels.compare(x, self.previous[0], (kept, g), _unrelaxed(v, self.state[2]))
+        dual = kernels.compare(r, self.previous[1], (kept, w), ((1.0, ascent), (-t, r)))
+        size, w_norm, along_p, along_r = primal.size2**0.5, dual.g_norm2**0.5, primal.along_v, dual.along_g
+        stationarity = (primal.miss2 / xp.maximum(kept**2 * primal.g_norm2, primal.v_norm2)) ** 0.5
         if problem.tilt is not None:
             along_p = along_p - kernels.measure(problem.tilt, x)[1]
         # An objective that vanishes, on the scale at which a residual does, cannot be improved and has no multipliers.
         nothing = (form.tol / 100 + 16 * form.eps) * self.reach * size
-        restart = self._adapt(iterate, size, kept * w_norm, miss2)
+        restart = self._adapt(iterate, primal, dual)
 
         # ‖Lx‖ takes a product, so it waits until an item may be about to end.
         excess, least = form.rank(along_p, rnorm)
@@ -198,24 +207,24 @@ class Nested(Method):
                 slackness = slackness + form.slackness(kept * w_norm, kept * along_r, rnorm)
             found = xp.where(objective <= nothing, 0.0, xp.maximum(stationarity, slackness / objective))
             error = xp.where(ending, found, error)
-        return Review(error, size, (along_r + along_x - form.parameter * w_norm) / g_norm2**0.5), restart
+        distance = (along_r + primal.along_g - form.parameter * w_norm) / primal.g_norm2**0.5
+        return Review(error, size, distance), restart
 
-    def _adapt(self, iterate: _Iterate, size: Numbers, y_norm: Numbers, miss2: Numbers) -> Mask | None:
-        """Decide which items restart from the iterate, and give those new step lengths. `miss2` is ‖Aᴴy − Lᴴp‖²."""
-        x, r, _, ascent, w, _, kept, _, p, v = iterate
+    def _adapt(self, iterate: _Iterate, primal: Comparison, dual: Comparison) -> Mask | None:
+        """Decide which items restart from the iterate, and give those new step lengths.
+
+        The miss of `primal` is Aᴴy − Lᴴp, and that of `dual` the move of u.
+        """
+        x, _, _, _, w, kept, _, p, _ = iterate
         kernels, xp, s, (t, t_p) = self.problem.kernels, self.problem.kernels.xp, self.s, self._dual_lengths()
-        pairs = zip((p, v), self.state[1:], strict=True)
-        dp2, dv2 = (kernels.norm2((1.0, new), (-1.0, old)) / _RELAXATION**2 for new, old in pairs)
-        du2 = kernels.norm2(*_sum((kept, w), (-1.0, ascent)), (t, r))
-        error, noise, p_norm = (s * miss2 + du2 / t + dp2 / t_p) ** 0.5, 16 * self.problem.eps, self.p_norm
+        size, y_norm, noise, p_norm = primal.size2**0.5, kept * dual.g_norm2**0.5, 16 * self.problem.eps, self.p_norm
+        dp2, dv2 = kernels.norm2((1.0, p), (-1.0, self.state[1])) / _RELAXATION**2, primal.apart2 / _RELAXATION**2
+        error = (s * primal.miss2 + dual.miss2 / t + dp2 / t_p) ** 0.5
         self.frozen = error**2 <= noise**2 * (size**2 / s + y_norm**2 / t + p_norm**2 / t_p)
 
         # Steps that are too long for an operator make the iterates oscillate along the direction that shows it.
-        moved = kernels.norm2((1.0, x), (-1.0, self.previous[0])) ** 0.5 + noise * size
-        seen = (
-            kernels.norm2((1.0, r), (-1.0, self.previous[1])) / moved**2,
-            dv2 / (dp2**0.5 + noise * p_norm) ** 2,
-        )
+        moved = primal.moved2**0.5 + noise * size
+        seen = dual.moved2 / moved**2, dv2 / (dp2**0.5 + noise * p_norm) ** 2
         unstable = [
             (found > 1.01 * known) & (found < math.inf) for found, known in zip(seen, self.curvatures, strict=True)
         ]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from torch_l1pareto.kernels.comparison import Comparison
 from torch_l1pareto.kernels.interface import Kernels, Shrunk, Step, Term, Vector, Weights
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.solver.items import PerItem, take_rows
@@ -18,6 +19,9 @@ Pair = tuple[Vector, Vector]
 
 class Gauge(PerItem):
     """The weighted one-norm, which the kernels know."""
+
+    # Whether a group takes one entry from each slice along the first axis, or is a single entry. None if neither holds.
+    stacked: bool | None = False
 
     def __init__(self, kernels: Kernels, weights: Weights) -> None:
         self.kernels, self.weights = kernels, weights
@@ -35,6 +39,10 @@ class Gauge(PerItem):
     def norm2(self, *terms: Term) -> Numbers:
         """The squared length of a combination of points and moves, as the steps measure it."""
         return self.kernels.norm2(*terms)
+
+    def compare(self, x: Vector, previous: Vector, g: Term, v: tuple[Term, ...]) -> Comparison:
+        """As `Kernels.compare`, in the measure of `norm2`, and with the `direction` of the gradient g."""
+        return self.kernels.compare(x, previous, g, v)
 
     def shrink(self, c: Vector, threshold: Numbers) -> Shrunk:
         return self.kernels.shrink(c, self.weights, threshold)
@@ -80,6 +88,9 @@ class GainGauge(Gauge):
 
     def norm2(self, *terms: Term) -> Numbers:
         return self.kernels.norm2_over(self.gains, *terms)
+
+    def compare(self, x: Vector, previous: Vector, g: Term, v: tuple[Term, ...]) -> Comparison:
+        return self.kernels.compare(x, previous, g, v, self.gains)
 
     def shrink(self, c: Vector, threshold: Numbers) -> Shrunk:
         return Shrunk(*self.step((c, c), (c, c), 0.0, 0.0, threshold, None)[:3])

@@ -26,6 +26,7 @@ class NormGauge(Gauge):
     def __init__(self, kernels: Kernels, weights: Weights, norm: Norm, shape: Shape) -> None:
         super().__init__(kernels, weights)
         self.norm, self.shape = norm, shape
+        self.stacked = (type(norm) is GroupL1 and norm.groups is None and norm._axes(shape) == (0,)) or None
         if isinstance(norm, _WeightedSum) and weights is not None:
             self.norm = shallow_copy(norm)
             self.norm._parameters.pop("weights", None)

@@ -89,16 +89,16 @@ class PrimalDual(Method):
         """Decide which items restart from the new point, and give those new step lengths."""
         kernels, xp, (s, t) = self.problem.kernels, self.problem.kernels.xp, self._lengths()
         x, r, gauge = point.x, point.r, self.problem.gauge
-        c_change2 = gauge.norm2((1.0, x), (s * kept, gauge.direction(g)), (-1.0, self.c))
-        u_change2 = kernels.norm2((kept - 1, v), (t, r))
-        error = (c_change2 / s + u_change2 / t) ** 0.5
-        x_size2, noise = gauge.norm2((1.0, x)), 16 * self.problem.eps
+        primal = gauge.compare(x, self.previous[0], (s * kept, g), ((1.0, self.c), (-1.0, x)))
+        dual = kernels.compare(r, self.previous[1], (1 - kept, v), ((t, r),))
+        error = (primal.miss2 / s + dual.miss2 / t) ** 0.5  # by how much a step would move c and u
+        x_size2, noise = primal.size2, 16 * self.problem.eps
         self.frozen = error**2 <= noise**2 * (x_size2 / s + v_norm2 / t)
 
         # Steps that are too long for A make the iterates oscillate along the direction that shows it. Only neighbouring
         # steps show all of it: under x ≥ 0, every other iterate holds the same half.
-        moved = gauge.norm2((1.0, x), (-1.0, self.previous[0])) ** 0.5 + noise * x_size2**0.5
-        seen = kernels.norm2((1.0, r), (-1.0, self.previous[1])) / moved**2
+        moved = primal.moved2**0.5 + noise * x_size2**0.5
+        seen = dual.moved2 / moved**2
         unstable = (seen > self.curvature) & (moved > 0)
 
         self.first_error = xp.where(self.first_error == math.inf, error, self.first_error)

@@ -71,6 +71,11 @@ class Products(PerItem):
         result = function(rows.reshape(self.batch + shape)).detach().reshape(items, -1)
         return result if self._rows is None else result[self._rows]
 
+    @property
+    def sweep(self) -> Any:
+        """The plan's own way to take the first half of a step of the analysis form, on arrays, if it has one."""
+        return getattr(getattr(self._maps[0], "on_arrays", None), "sweep", None)
+
     def original(self, x: Vector) -> Vector:
         """x in the caller's variables."""
         return x
