@@ -31,15 +31,6 @@ _SPARE = 48  # reals in which a thread lays out the vector at an end of a line, 
 
 
 @helper
-def _weights(w: Array, at: int, count: int, like: Array) -> Any:
-    """A weight in each lane, for `count` reals of an array `like` this one, from its real `at`."""
-    if w is None:
-        return rounded(pointer(like), 1.0)
-    found = load(pointer(w) + at // width_of(like), min(count, lanes(pointer(w))) // width_of(like))
-    return found if width_of(like) == 1 else simd.interleave(found, found, 1)[0]
-
-
-@helper
 def _clip_line(
     start: int, k: Array, image: Array, p: Pointer, out: Pointer, w: Array, stacked: bool | None,
     steps: Shape, circular: bool, ahead: Pointer, edge: Pointer,
@@ -67,10 +58,10 @@ def _clip_line(
             old = load(p + at, left)
             value = old + step * (there - here)
             if stacked is None and width == 1:
-                weight = _weights(w, at, left, image)
+                weight = simd.factors_at(w, at, left, image)
                 value = where_less(weight, value, weight, where_less(value, zero(z) - weight, zero(z) - weight, value))
             elif stacked is None or axis == 0:
-                weight = _weights(w, at, left, image)
+                weight = simd.factors_at(w, at, left, image)
                 square = simd.squared_moduli(value, image) if stacked is None else square
                 modulus, floor = simd.square_root(square), where_less(zero(z), weight, weight, one)
                 factor = weight / where_less(modulus, floor, floor, modulus)

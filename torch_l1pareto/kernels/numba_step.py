@@ -1,9 +1,11 @@
 """The compiled proximal gradient step, which spends little on the blocks of a vector where x stays zero.
 
-One pass writes the gradient point into the result, and lists the runs of blocks in which x is or may become nonzero.
-It reads a block only if `peaks` leave that in doubt, and does not clear one that is zero already. The search for the
-threshold and the shrinking then visit those runs alone. Tasks and precision are as in `numba_loops`, but a row's pieces
-are interleaved, as nonzeros cluster, and the move from x to the gradient point is in the precision of the vectors.
+One pass lists the runs of blocks in which x is or may become nonzero, and writes their gradient point into the result.
+Of the other blocks it reads only the gradients, and only if `peaks` leave a doubt; it does not clear one that is zero
+already. The search for the threshold and the shrinking then visit the runs alone.
+
+Tasks and precision are as in `numba_loops`, but a row's pieces are interleaved, as nonzeros cluster, and the move from
+x to the gradient point is in the precision of the vectors.
 
 Given `gains`, each entry's step length, and so its threshold, is multiplied by its gain, and squares are divided by it.
 """
@@ -12,9 +14,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from torch_l1pareto.kernels import simd
 from torch_l1pareto.kernels.numba_scalars import Array, inner, modulus, newton, row, soft, times, wide
 from torch_l1pareto.kernels.peaks import BLOCK
-from torch_l1pareto.kernels.simd import interleave, lanes, load, load_like, pointer, rounded, store, width_of, zero
+from torch_l1pareto.kernels.simd import lanes, load, pointer, rounded, store, where_less, width_of, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
 
@@ -24,8 +27,8 @@ _STRIPE = 32  # consecutive blocks of one piece
 
 # The columns of `numbers`; the first three are those of `newton`. Entries under the cut are taken for zero.
 RADIUS, THETA, COUNT, MOMENTUM, ALPHA, CUT, PHASE = range(7)
-# The phases of an item. The first two are the same pass, for a θ that is to be found and for one that is given.
-SEEKING, GIVEN, TAIL, SHRINK, DONE = range(5)
+# The phases of an item. SEEKING and GIVEN, for a known θ, write the gradient point and go on as the next phase does.
+SEEKING, TAIL, GIVEN, SHRINK, DONE = range(5)
 
 
 @helper
@@ -39,13 +42,16 @@ def _entry(array: Array, j: int) -> float:
 
 
 @helper
-def _exceeds(c: Array, w: Array, gains: Array, m: Array, start: int, stop: int, cut: float) -> bool:
-    """Whether one of these entries is over the cut, or NaN."""
-    big = 0
-    for j in range(np.uint64(start), np.uint64(stop)):
-        size = modulus(c[j]) if m is None else np.float64(m[j])
-        big |= not size <= cut * (_entry(w, j) * _entry(gains, j))
-    return big != 0
+def _exceeds(k: Array, g: Array, old_g: Array, w: Array, start: int, stop: int) -> bool:
+    """Whether a step from zero may take one of these entries over the cut. NaN does."""
+    p, q, width = pointer(g), pointer(old_g), width_of(g)
+    momentum, scale, one, big = rounded(p, k[MOMENTUM]), rounded(p, k[ALPHA] / k[CUT]), rounded(p, 1.0), zero(p)
+    for i in range(width * start, width * stop, lanes(p)):
+        n = width * stop - i
+        slope = load(p + i, n)
+        ratio = scale * (slope + momentum * (slope - load(q + i, n))) / simd.factors_at(w, i, n, g)
+        big = where_less(simd.squared_moduli(ratio, g), one, big, one)
+    return bool(simd.total(big, g) != 0)
 
 
 @helper
@@ -66,23 +72,20 @@ def _ahead(
             live = _peak(peaks[0], item, block) + _peak(peaks[1], item, block) != 0
             if not live and zeros < 0:
                 zeros = start
+            back = 0 if live else width * (zeros - start)  # empty blocks are alike, and the first is in the cache
             reach = alpha * (ahead * _peak(peaks[2], item, block) + behind * _peak(peaks[3], item, block))
-            written = live or not reach < cut
-            if written:
-                back = 0 if live else width * (zeros - start)  # empty blocks are alike, and the first is in the cache
+            live = live or (not reach < cut and _exceeds(k, vectors[2][item], vectors[3][item], w, start, stop))
+            if live:
                 for i in range(width * start, width * stop, lanes(c)):
                     n = width * stop - i
                     here, slope = load(x + (i + back), n), load(g + i, n)
                     slope = root * (slope + momentum * (slope - load(old_g + i, n)))
-                    if gains is not None:
-                        gain = load_like(slope, pointer(gains) + i // width, min(n, lanes(c)) // width)
-                        slope = slope * (gain if width == 1 else interleave(gain, gain, 1)[0])
+                    slope = slope * simd.factors_at(gains, i, n, out)
                     store(c + i, n, here + (momentum * (here - load(old_x + (i + back), n)) + root * slope))
                 if m is not None:
                     for j in range(np.uint64(start), np.uint64(stop)):
                         m[j] = modulus(out[j])
-                live = live or _exceeds(out, w, gains, m, start, stop, cut)
-            if not live and (written or found[block]):
+            elif found[block]:
                 for i in range(width * start, width * stop, lanes(c)):
                     store(c + i, width * stop - i, zero(c))
             found[block] = np.inf if live else 0.0
@@ -143,13 +146,11 @@ def _shrink(
 def _next_phase(item: int, pieces: int, sums: Array, numbers: Array) -> bool:
     """Move an item on after a pass, and say whether it needs another."""
     k = numbers[item]
-    if k[PHASE] == SEEKING:
-        k[PHASE] = TAIL
-    elif k[PHASE] == GIVEN:
-        k[PHASE] = SHRINK
-    elif k[PHASE] != TAIL:
+    if k[PHASE] > TAIL:
         k[PHASE] = DONE
-    elif not newton(item, pieces, sums, numbers):
+    elif newton(item, pieces, sums, numbers):
+        k[PHASE] = TAIL
+    else:
         k[PHASE] = SHRINK
         if k[THETA] < k[CUT]:  # so entries are missing, and those can only raise θ
             k[CUT], k[COUNT], k[PHASE] = k[THETA], 0, SEEKING
@@ -165,9 +166,9 @@ def _work(
     item, piece = divmod(task, pieces)
     k, o, w, gains, m = numbers[item], out[item], row(weights, item), row(all_gains, item), row(moduli, item)
     while k[PHASE] != DONE:
-        if k[PHASE] < TAIL:
+        if k[PHASE] in (SEEKING, GIVEN):
             _ahead(k, runs[task], o, w, gains, m, vectors, peaks, found[item], item, piece, pieces)
-        elif k[PHASE] == TAIL:
+        if k[PHASE] <= TAIL:
             _tail(k, runs[task], sums[task], o, w, gains, m)
         else:
             _shrink(k, runs[task], sums[task], o, w, gains, m, vectors[0][item], vectors[1][item], found[item])

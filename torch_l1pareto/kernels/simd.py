@@ -325,6 +325,16 @@ def deinterleave(builder: Any, _: Any, a: Any, b: Any, width: Any) -> Any:
     return _by_width(builder, a, b, width, lambda order: [order.index(lane) for lane in range(len(order))])
 
 
+@helper
+def factors_at(factors: Any, at: int, count: int, array: Any) -> Any:
+    """For `count` reals of an array, from its real `at`: the factor of each one's entry. None is a row of ones."""
+    ones, width = rounded(pointer(array), 1.0), width_of(array)
+    if factors is None:
+        return ones
+    found = load_like(ones, pointer(factors) + at // width, min(count, lanes(pointer(array))) // width)
+    return found if width == 1 else interleave(found, found, 1)[0]
+
+
 def _rows(builder: Any, p: Any, where: Any, count: int) -> list[Any]:
     if not isinstance(where.type, ir.PointerType):
         return [builder.gep(p, [builder.mul(where, where.type(i))]) for i in range(count)]
