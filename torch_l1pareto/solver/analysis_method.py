@@ -86,7 +86,8 @@ class Nested(Method):
         self.factors = self._weighting()
         self.halpern = problem.form.needs_exact_fit()
         self.anchor = self._snapshot() if xp.read(self.halpern).any() else ()
-        self.origin, self.norm = (x, y, p), record.norm
+        self.origin, self.origin_scale = (x, record.y, p), record.y_scale  # x, y and p at the last restart
+        self.norm = record.norm
         self.previous: tuple[Vector, ...] = ()  # x and r, one step before a review
         self.age = xp.full(self.s, 0)  # steps since the last restart
         self.first_error = self.last_error = self.age + math.inf
@@ -167,8 +168,10 @@ class Nested(Method):
         )
         if self.anchor:
             z = kernels.update((1.0, z), *pulls[0])
-        if self.anchor or restart is not None:
             p = kernels.combine((far, p), (1 - pull - far, old_p), *pulls[1])
+        elif restart is not None:
+            p = kernels.select(restart, self.origin[2], p)
+        if self.anchor or restart is not None:
             v = kernels.combine((far, v), (1 - pull - far, old_v), *pulls[2])
         self.state = z, p, v
         # The old u is the ascent less 2tr. Where t has just changed, it has no share.
@@ -237,14 +240,16 @@ class Nested(Method):
             return None
         # The best step length makes x and the dual pair equally far from home; the last epoch's travel stands for that.
         p, p_norm2 = kernels.combine_measured(*_unrelaxed(p, self.state[1]))
-        here, self.p_norm = (x, kernels.combine((kept, w)), p), xp.where(restart, p_norm2**0.5, p_norm)
-        dx2, dy2, dp2 = (kernels.norm2((1.0, new), (-1.0, old)) for new, old in zip(here, self.origin, strict=True))
+        self.p_norm, (old_x, old_w, old_p) = xp.where(restart, p_norm2**0.5, p_norm), self.origin
+        dx2, dp2 = kernels.norm2((1.0, x), (-1.0, old_x)), kernels.norm2((1.0, p), (-1.0, old_p))
+        dy2 = kernels.norm2((kept, w), (-self.origin_scale, old_w))
         change = (dx2 / (self.curvatures[0] * dy2 + self.curvatures[1] * dp2) / s**2) ** 0.25
         self.s = s * xp.where(ripe & (change > 0), xp.minimum(xp.maximum(change, 0.1), 10.0), 1.0)
         self.curvatures = tuple(
             xp.where(*choice) for choice in zip(unstable, (1.2 * n for n in seen), self.curvatures, strict=True)
         )
-        self.origin = tuple(kernels.select(restart, *pair) for pair in zip(here, self.origin, strict=True))
+        self.origin = tuple(kernels.select(restart, *pair) for pair in zip((x, w, p), self.origin, strict=True))
+        self.origin_scale = xp.where(restart, kept, self.origin_scale)
         circling = (error > 0.9 * self.first_error) | (y_norm == 0)  # inside the constraint, the fit damps nothing
         self.halpern = self.halpern | (ripe & (self.age >= 3 * _SHORTEST_EPOCH) & circling)
         self.first_error = xp.where(restart, math.inf, self.first_error)
