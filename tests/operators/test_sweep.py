@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch
 
-import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 
 CPU = torch.device("cpu")
@@ -52,16 +51,3 @@ def test_a_sweep_declines_what_single_precision_cannot_hold(size, step, weight):
     z, p = (size * torch.randn(1, n * 64, dtype=torch.complex64).numpy() for n in (1, 2))
     weights = np.full((1, 64), weight, np.float32)
     assert sweep_of(ops.FiniteDifference((2, 32)))((z, p, z), step, 1.5, 1.0, weights, True) is None
-
-
-@pytest.mark.parametrize("isotropic", [False, True])
-def test_a_solve_that_sweeps_takes_the_steps_of_the_torch_kernels(isotropic):
-    A, L = ops.Blur.gaussian((20, 24), 1.0), ops.FiniteDifference((20, 24))
-    b = torch.randn(3, 20, 24, dtype=torch.float64).cumsum(-1)
-    weights = 0.5 + torch.rand(3, *L.out_shape[isotropic:], dtype=torch.float64)
-    norm, found = l1.GroupL1(dim=0, weights=weights) if isotropic else l1.L1(weights), []
-    for kernels in ("numba", "torch"):
-        with l1.use_kernels(kernels):
-            found.append(l1.bpdn_analysis(A, b, torch.tensor([15, 20, 30]), L, norm=norm, tol=1e-2))
-    assert found[0].converged.all() and torch.equal(found[0].iterations, found[1].iterations)
-    torch.testing.assert_close(found[0].x, found[1].x)

@@ -61,6 +61,19 @@ def test_total_variation_deblurring_with_some_weights_zero(isotropic):
     assert l1.bpdn_analysis(A, b, 0.4, L, norm=norm, **TIGHT).tau == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_the_fused_pass_of_total_variation_takes_the_steps_of_the_torch_kernels(isotropic):
+    A, L = ops.Blur.gaussian((20, 24), 1.0), ops.FiniteDifference((20, 24))
+    b = torch.randn(3, 20, 24, dtype=torch.float64).cumsum(-1)
+    weights = 0.5 + torch.rand(3, *L.out_shape[isotropic:], dtype=torch.float64)
+    norm, found = l1.GroupL1(dim=0, weights=weights) if isotropic else l1.L1(weights), []
+    for kernels in ("numba", "torch"):
+        with l1.use_kernels(kernels):
+            found.append(l1.bpdn_analysis(A, b, torch.tensor([15, 20, 30]), L, norm=norm, tol=1e-2))
+    assert found[0].converged.all() and torch.equal(found[0].iterations, found[1].iterations)
+    torch.testing.assert_close(found[0].x, found[1].x)
+
+
 def test_a_users_own_norm():
     class Two(l1.Norm):
         def value(self, x):

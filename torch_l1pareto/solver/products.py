@@ -73,7 +73,7 @@ class Products(PerItem):
 
     @property
     def sweep(self) -> Any:
-        """The plan's own way to take the first half of a step of the analysis form, on arrays, if it has one."""
+        """What the plan has in place of the parts of `Nested._descend`, on arrays, or None. It may return None too."""
         return getattr(getattr(self._maps[0], "on_arrays", None), "sweep", None)
 
     def original(self, x: Vector) -> Vector:
