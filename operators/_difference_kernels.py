@@ -98,20 +98,20 @@ class Differences:
     """x ↦ the forward differences of each item of `shape` along each of its axes, and the adjoint."""
 
     def __init__(self, shape: Shape, circular: bool) -> None:
-        self._shape, self._stacked, self._circular = shape, (len(shape), *shape), circular
+        self.shape, self._stacked, self.circular = shape, (len(shape), *shape), circular
         steps = np.array([math.prod(shape[axis:]) for axis in range(len(shape) + 1)])
-        self._steps = {"f": steps, "c": 2 * steps}
+        self.steps = {"f": steps, "c": 2 * steps}
 
     def _launch(self, x: Array, y: Array, adjoint: bool) -> None:
         threads = threads_for(y.size)
-        _run(threads, threads, as_reals(x), as_reals(y), self._steps[x.dtype.kind], self._circular, adjoint)
+        _run(threads, threads, as_reals(x), as_reals(y), self.steps[x.dtype.kind], self.circular, adjoint)
 
     def forward(self, x: Array) -> Array:
-        y = pool.empty(leading_axes(x, self._shape) + self._stacked, x.dtype)
+        y = pool.empty(leading_axes(x, self.shape) + self._stacked, x.dtype)
         self._launch(x, y, False)
         return y
 
     def adjoint(self, y: Array) -> Array:
-        x = pool.empty(leading_axes(y, self._stacked) + self._shape, y.dtype)
+        x = pool.empty(leading_axes(y, self._stacked) + self.shape, y.dtype)
         self._launch(x, y, True)
         return x

@@ -7,7 +7,6 @@ share waits for a second round. `steps` holds an item's size and then the stride
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import Any
 
@@ -22,6 +21,7 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import ArrayMap
+from torch_l1pareto.operators._difference_kernels import Differences
 
 Three = tuple[Array, Array, Array]
 
@@ -109,18 +109,17 @@ def _share(
     for item in range(first // lines, -(-last // lines)):
         start, stop, k = max(first - item * lines, 0), min(last - item * lines, lines), numbers[item]
         p, out, w = pointer(old[1][item]), pointer(new[0][item]), row(weights, item)
-        done = start if second else start + slab
         for line in range(start, stop):
-            ready = line + 1
-            if not second:
-                risk += _clip_line(line * n, k, old[0][item], p, out, w, stacked, steps, circular, at, edge)
-                ready -= ready % slab
-            elif start + slab <= line < stop - stop % slab:
-                done = ready
-            for each in range(done, ready):
-                _follow_line(each * n, item, k[2], old, new, steps, circular, at, edge)
-            done = max(done, ready)
-    risks[task] += risk
+            if second:
+                if line < start + slab or line >= stop - stop % slab:
+                    _follow_line(line * n, item, k[2], old, new, steps, circular, at, edge)
+                continue
+            risk += _clip_line(line * n, k, old[0][item], p, out, w, stacked, steps, circular, at, edge)
+            if (line + 1) % slab == 0:
+                for each in range(max(line + 1 - slab, start + slab), line + 1):
+                    _follow_line(each * n, item, k[2], old, new, steps, circular, at, edge)
+    if not second:
+        risks[task] = risk
 
 
 @Threaded
@@ -131,8 +130,6 @@ def _run(
     """Whether single precision is enough. `stacked` is True or None, so that each kind is compiled apart."""
     risks, room = np.empty(tasks), np.empty((tasks, _SPARE), old[0].real.dtype)
     offsets, enough = np.empty((tasks, 3 * len(steps) + 8), np.int64), True
-    for task in range(tasks):
-        risks[task] = 0
     for second in (False, True):
         arguments = risks, numbers, old, new, weights, stacked, steps, circular, offsets, room, second
         spread(team, tasks, _share, arguments)
@@ -159,11 +156,11 @@ def _sweep(
     return new if enough or not single else None
 
 
-def with_sweep(forward: ArrayMap, shape: Shape, circular: bool) -> ArrayMap:
-    """The differences `forward`, offering `Products.sweep` if the shape has lines that fill vectors."""
-    if len(shape) == 1 or shape[-1] < _SHORTEST:
-        return forward
-    steps = tuple(math.prod(shape[axis:]) for axis in range(len(shape) + 1))
-    offering: Any = partial(forward)
-    offering.sweep = partial(_sweep, {"f": steps, "c": tuple(2 * step for step in steps)}, circular)
+def with_sweep(differences: Differences) -> ArrayMap:
+    """Their `forward`, offering `Products.sweep` if the shape has lines that fill vectors."""
+    if len(differences.shape) == 1 or differences.shape[-1] < _SHORTEST:
+        return differences.forward
+    strides = {kind: tuple(steps.tolist()) for kind, steps in differences.steps.items()}  # so the axes unroll
+    offering: Any = partial(differences.forward)
+    offering.sweep = partial(_sweep, strides, differences.circular)
     return offering  # type: ignore[no-any-return]

@@ -45,9 +45,8 @@ class FiniteDifference(PlannedOp):
         from torch_l1pareto.operators._difference_kernels import Differences
         from torch_l1pareto.operators._sweep_kernels import with_sweep
 
-        circular = self.boundary == "circular"
-        differences = Differences(self.in_shape, circular)
-        return with_sweep(differences.forward, self.in_shape, circular), differences.adjoint
+        differences = Differences(self.in_shape, self.boundary == "circular")
+        return with_sweep(differences), differences.adjoint
 
     def extra_repr(self) -> str:
         return str(self.in_shape)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_l1pareto.kernels.linked import define
-from torch_l1pareto.kernels.numba_scalars import Array, inner, is_complex, span, times
+from torch_l1pareto.kernels.numba_scalars import Array, inner, is_complex, part, span, times
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
 
@@ -63,8 +63,7 @@ def _clip(task: int, pieces: int, sums: Array, numbers: Array, out: Array, p: Ar
     item, lo, hi = span(task, pieces, p.shape[1])
     step, relaxation = numbers[item, 0], numbers[item, 1]
     o, q, r, unsafe = out[item, lo:hi], p[item, lo:hi], z[item, lo:hi], np.int32(0)
-    if weights is not None:
-        w = weights[item % len(weights), lo:hi]
+    w = part(weights, item, lo, hi)
     for j in range(o.size):
         value, weight = q[j] + times(step, r[j]), ONE
         if weights is not None:

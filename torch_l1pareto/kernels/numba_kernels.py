@@ -44,9 +44,9 @@ def _table(items: int, *columns: Numbers) -> ndarray:
     return table
 
 
-def _four(terms: Sequence[Term]) -> Iterator[tuple[Any, ...]]:
-    """The coefficients and the vectors, filled up with zero times the last."""
-    return zip(*terms, *((0.0, terms[-1][1]),) * (4 - len(terms)), strict=True)
+def _padded(terms: Sequence[Term], count: int = 4) -> Iterator[tuple[Any, ...]]:
+    """The coefficients and the vectors, filled up to the `count` with zero times the last."""
+    return zip(*terms, *((0.0, terms[-1][1]),) * (count - len(terms)), strict=True)
 
 
 def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = np.add, columns: int = 4) -> ndarray:
@@ -94,7 +94,7 @@ class NumbaKernels(Kernels):
         return spent
 
     def _combine(self, terms: Sequence[Term], rows: int) -> tuple[ndarray, ndarray]:
-        coefficients, vectors = _four(terms)
+        coefficients, vectors = _padded(terms)
         like = vectors[0]
         out = empty((rows, like.shape[1]), like.dtype)
         arrays = (out, *vectors) if out.dtype.kind == "f" else map(_real_view, (out, *vectors))
@@ -104,7 +104,7 @@ class NumbaKernels(Kernels):
         return self._combine(terms, len(terms[0][1]))[0]
 
     def update(self, spent: Term, *others: Term) -> ndarray:
-        coefficients, vectors = _four((spent, *others))
+        coefficients, vectors = _padded((spent, *others))
         _launch(loops.update, vectors[0], _table(len(vectors[0]), *coefficients), *map(_real_view, vectors))
         return vectors[0]
 
@@ -120,13 +120,13 @@ class NumbaKernels(Kernels):
 
     def norm2_over(self, gains: ndarray, *terms: Term) -> Numbers:
         """As `norm2`, with each square divided by its gain. Only Numba has it."""
-        coefficients, vectors = _four(terms)
+        coefficients, vectors = _padded(terms)
         numbers = _table(len(vectors[0]), *coefficients)
         return self.xp.unpack(_launch(loops.norm2_over, vectors[0], numbers, gains, *vectors))[0]
 
     def compare(self, x: ndarray, previous: ndarray, g: Term, v: tuple[Term, ...], gains: Weights = None) -> Comparison:
         """Only Numba takes `gains`, which are those of a `GainGauge`."""
-        (a, first), (b, second) = (*v, (0.0, v[0][1]))[:2]
+        (a, b), (first, second) = _padded(v, 2)
         vectors = x, previous, g[1], first, second
         arrays = vectors if gains is not None else tuple(map(_real_view, vectors))
         sums = _launch(loops.compare, x, _table(len(x), g[0], a, b), gains, arrays, columns=len(Comparison.NAMES))
@@ -200,7 +200,7 @@ class NumbaKernels(Kernels):
         return c, Shrunk(out, threshold, self.xp.unpack(sums)[0])
 
     def ascend(self, b: ndarray, Ax: ndarray, length: Numbers, *start: Term) -> Ascent:
-        (first, u), (second, anchor) = (*start, (0.0, start[0][1]))[:2]
+        (first, second), (u, anchor) = _padded(start, 2)
         r, v = empty(b.shape, b.dtype), empty(b.shape, b.dtype)
         arrays = map(_real_view, (r, v, b, Ax, u, anchor))
         sums = self.xp.unpack(_launch(loops.ascend, b, _table(len(b), length, first, second), *arrays))

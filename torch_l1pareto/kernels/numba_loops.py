@@ -50,7 +50,7 @@ def _norm2_over(
 ) -> None:
     item, lo, hi = span(task, pieces, a.shape[1])
     k, p, q, r, s = numbers[item], a[item, lo:hi], b[item, lo:hi], c[item, lo:hi], d[item, lo:hi]
-    k0, k1, k2, k3, gain, total = k[0], k[1], k[2], k[3], gains[item % len(gains), lo:hi], 0.0
+    k0, k1, k2, k3, gain, total = k[0], k[1], k[2], k[3], part(gains, item, lo, hi), 0.0
     for j in range(p.size):
         value = times(k0, wide(p[j])) + times(k1, wide(q[j])) + times(k2, wide(r[j])) + times(k3, wide(s[j]))
         total += inner(value, value) / gain[j]
@@ -173,7 +173,7 @@ def describe(team: int, pieces: int, sums: Array, numbers: Array, new: Array, x:
 @helper
 def _multiply(task: int, pieces: int, out: Array, v: Array, factors: Array) -> None:
     item, lo, hi = span(task, pieces, v.shape[1])
-    o, p, q = out[item, lo:hi], v[item, lo:hi], factors[item % len(factors), lo:hi]
+    o, p, q = out[item, lo:hi], v[item, lo:hi], part(factors, item, lo, hi)
     for j in range(o.size):
         o[j] = times(q[j], p[j])
 
@@ -287,10 +287,7 @@ def _blend(
         anchor[item, lo:hi],
     )
     k0, k1, k2, k3, theta, norm = k[0], k[1], k[2], k[3], k[4], 0.0
-    if weights is not None:
-        w = weights[item % len(weights), lo:hi]
-    if gains is not None:
-        m = gains[item % len(gains), lo:hi]
+    w, m = part(weights, item, lo, hi), part(gains, item, lo, hi)
     for j in range(o.size):
         weight, gain = 1.0, 1.0
         if weights is not None:

@@ -123,10 +123,10 @@ class Nested(Method):
         planes = problem.b.shape[1] // variances.shape[1]
         return kernels.from_tensor(((1 + damping) / (1 + damping * variances)).repeat(1, planes))
 
-    def _descend(self) -> tuple[Vector, ...]:
-        """The next p, v and x."""
+    def _descend(self, step: Numbers) -> tuple[Vector, ...]:
+        """The next p, v and x, for a `step` of this length in p."""
         problem, gauge, (z, old_p, old_v) = self.problem, self.problem.gauge, self.state
-        step, length, sweep = self._dual_lengths()[1], self.s / _RELAXATION, problem.transform.sweep
+        length, sweep = self.s / _RELAXATION, problem.transform.sweep
         fused = sweep and gauge.stacked is not None and problem.tilt is None and not isinstance(z, Tensor)
         if fused and (found := sweep(self.state, step, _RELAXATION, length, gauge.weights, gauge.stacked)):
             return found  # type: ignore[no-any-return]
@@ -136,7 +136,8 @@ class Nested(Method):
 
     def step(self, record: AnalysisRecord) -> tuple[Point, Mask]:  # type: ignore[override]
         problem, kernels = self.problem, self.problem.kernels
-        s, t, (p, v, x) = self.s, self._dual_lengths()[0], self._descend()
+        s, (t, t_p) = self.s, self._dual_lengths()
+        p, v, x = self._descend(t_p)
         r, r_norm2, ascent, w_norm2, _ = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, *self.u)
         self.u = ()  # frees its memory for the adjoint
         w = ascent if self.factors is None else kernels.multiply(ascent, self.factors)

@@ -23,10 +23,11 @@ from torch_l1pareto.solver.request import weights_batch
 class NormGauge(Gauge):
     """Any other norm, through its own methods."""
 
+    stacked: bool | None = None
+
     def __init__(self, kernels: Kernels, weights: Weights, norm: Norm, shape: Shape) -> None:
         super().__init__(kernels, weights)
         self.norm, self.shape = norm, shape
-        self.stacked = (type(norm) is GroupL1 and norm.groups is None and norm._axes(shape) == (0,)) or None
         if isinstance(norm, _WeightedSum) and weights is not None:
             self.norm = shallow_copy(norm)
             self.norm._parameters.pop("weights", None)
@@ -121,6 +122,10 @@ class NonNegativeGauge(ModulusGauge):
 
 class GroupGauge(ModulusGauge):
     norm: GroupL1
+
+    @cached_property
+    def stacked(self) -> bool | None:  # type: ignore[override]
+        return True if self.norm.groups is None and self.norm._axes(self.shape) == (0,) else None
 
     @cached_property
     def _compiled(self) -> Any:
