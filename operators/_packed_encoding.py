@@ -61,25 +61,28 @@ def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, Array, Ar
     return geometry, _places(n).astype(np.int32) * (VECTOR // dtype.itemsize), lines.reshape(2, -1)
 
 
-def _samplings(g: Geometry, along: Array, across: Array, index: Array, weights: Array) -> list[Sampling]:
+def _samplings(g: Geometry, along: Array, across: Array, index: Array, weights: Array, whole: bool) -> list[Sampling]:
     """For both directions, from an `index` and `weights` of shape `(masks, points)`."""
+    if whole:  # the first point of a line stands for it
+        index, weights = index[:, :: g.n], weights[:, :: g.n]
     side, live, row = VECTOR // g.roots.itemsize, weights != 0, index // g.after
     before = row // g.n
     line, position = index + (before - row) * g.after, row - before * g.n
     opens = live.copy()
     opens[:, 1:] &= line[:, 1:] != line[:, :-1]
     rank = opens.cumsum(1, np.int32) - 1  # of each point's line
-    tiles, (mask, first) = max(int(rank.max()), 0) // side + 1, opens.nonzero()
+    last = index.shape[1] - 1 if whole else max(int(rank.max()), 0)  # whole lines are visited at weight zero too
+    tiles, (mask, first) = last // side + 1, opens.nonzero()
     starts = np.repeat(live.sum(1, keepdims=True), tiles * side + 1, 1)
     starts[mask, rank[mask, first]] = first
     starts = starts[:, ::side].copy()
-    weights = (weights * (g.n * g.slow * g.fast) ** -0.5).astype(g.roots.dtype)
+    weights = (weights * ((1 if whole else g.n) * g.slow * g.fast) ** -0.5).astype(g.roots.dtype)
     found = []
     for inverse in (0, 1):
         lines = np.full((len(index), tiles * side), g.slow * g.pitch * inverse)  # idle lanes write past the block
         lines[mask, rank[mask, first]] = across[inverse, line[mask, first]]
         places = along[inverse].take(position) + (rank & (side - 1))
-        found.append(Sampling(lines.reshape(-1, tiles, side), starts, places, weights))
+        found.append(Sampling(lines.reshape(-1, tiles, side), starts, places, weights.conj() if inverse else weights))
     return found
 
 
@@ -105,24 +108,30 @@ class PackedEncoding:
     """x ↦ weights·fftshift(FFT(maps·x)) at the flat positions `index`, and the adjoint. The FFT is unitary.
 
     `maps` is complex and `(*batch, coils, *shape)`; the other two are `(*batch, points)`. The points of a line along
-    the axis `readout` must be consecutive, and those of weight zero come last.
+    the axis `readout` must be consecutive, and those of weight zero come last. If the lines are `whole`, each with one
+    weight, then the readout is neither transformed nor shifted.
     """
 
-    def __init__(self, maps: Array, weights: Array, index: Array, ndim: int, readout: int) -> None:
+    def __init__(self, maps: Array, weights: Array, index: Array, ndim: int, readout: int, whole: bool) -> None:
         self._shape, self._dtype, self._real = maps.shape[-ndim:], maps.dtype, maps.real.dtype
         self._out, self._batches = (maps.shape[-ndim - 1], index.shape[-1]), (maps.shape[: -ndim - 1], index.shape[:-1])
         g, along, across = _layout(self._shape, readout, maps.dtype)
-        rows = (table.reshape(-1, index.shape[-1]) for table in (index, weights))
-        self._geometry, self._samplings = g, _samplings(g, along, across, *rows)
+        index, weights = (table.reshape(-1, index.shape[-1]) for table in (index, weights))
+        self._geometry, self._whole, self._samplings = g, whole, _samplings(g, along, across, index, weights, whole)
         self._maps = _strips(maps.reshape(-1, self._out[0], *self._shape), readout)
+
+    def _tiles(self, items: int, threads: int) -> Array:
+        """Room for the tiles of a group of items and coils."""
+        coils, plane = self._out[0], (self._samplings[0].lines.shape[1] * self._geometry.tile + 1) * VECTOR
+        # With as many items to a group as there are threads, no tile passes from one thread's cache to another's.
+        items = min(items, threads * max(_FEW // (coils * plane), 1))
+        groups = -(-coils // max(threads * _BETWEEN // (items * plane), 1))
+        return pool.empty((items, -(-coils // groups), plane // self._real.itemsize), self._real)
 
     def _encode(self, x: Array, y: Array, jobs: Array, inverse: bool) -> None:
         g, sampling, coils, size = self._geometry, self._samplings[inverse], self._out[0], math.prod(self._shape)
-        threads, plane = threads_for(2 * len(jobs) * coils * size), (sampling.lines.shape[1] * g.tile + 1) * VECTOR
-        # With as many items to a group as there are threads, no tile passes from one thread's cache to another's.
-        items = min(len(jobs), threads * max(_FEW // (coils * plane), 1))
-        groups = -(-coils // max(threads * _BETWEEN // (items * plane), 1))
-        between = pool.empty((items, -(-coils // groups), plane // self._real.itemsize), self._real)
+        threads = threads_for(2 * len(jobs) * coils * size)
+        between = np.empty((len(jobs), coils, 0), self._real) if self._whole else self._tiles(len(jobs), threads)
         vectors = max(g.slow * g.pitch + g.slow + g.fast, g.n) + 2 * _SIDE
         room = pool.empty((threads, 3, vectors * VECTOR // self._real.itemsize), self._real)
         x, y = x.reshape(-1, size), y.reshape(-1, *self._out)

@@ -11,6 +11,7 @@ from torch import Tensor, fft
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, gather_rows, scatter_rows, with_precision
 from torch_l1pareto.linop.host import ArrayMap, as_complex, to_array
+from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.linop.planned import PlannedOp
 from torch_l1pareto.operators._common import last_axes
 
@@ -32,65 +33,92 @@ def _sorted_points(measured: Tensor, shape: Shape, readout: int, points: int) ->
     return places.flatten()[order[..., :points]]
 
 
+def _survey(mask: Tensor, ndim: int) -> tuple[int, list[int]]:
+    """The most points of any item, and the axes along which the mask is constant. A device is waited for once."""
+    points = mask.flatten(-ndim).count_nonzero(-1).max()
+    varies = [(mask != mask.narrow(axis, 0, 1)).any() for axis in last_axes(ndim)]
+    most, *flags = torch.stack([points, *varies]).tolist()
+    return most, [axis for axis in range(ndim) if not flags[axis] and mask.shape[axis - ndim] > 1]
+
+
+def packing_of(sense: Sense, pointwise: bool) -> Packing | None:
+    """`Sense._measured`."""
+    shape, device, readout = sense.in_shape, sense.maps.device, None
+    if device.type == "mps":  # which gathers complex numbers only in recent versions of torch
+        return None
+    mask = sense.mask.detach().expand(sense.mask.shape[: -len(shape)] + shape)
+    (points, constant), measured = _survey(mask, len(shape)), mask.bool()
+    if sense._runs_on_host(device):
+        from torch_l1pareto.operators._packed_encoding import readout_of
+
+        readout = readout_of(measured.numpy(), len(shape))
+    along = max(reversed(constant), key=shape.__getitem__, default=len(shape) - 1) if readout is None else readout
+    whole = along in constant and not pointwise
+    if not 0 < points <= (1 if whole else _WORTH_PACKING) * math.prod(shape):
+        return None
+    index = _sorted_points(measured, shape, along, points)
+    A = PackedSense(sense, mask, index, along, whole, compiled=readout is not None)
+    return Packing(A, A.index, shape, shape[along] if whole else None)
+
+
 class PackedSense(PlannedOp):
-    """Onto `(coils, points)`: the points `index` of the flattened k-space, times `weights`."""
+    """Onto `(coils, points)`: the points `index` of the flattened k-space, times `weights`.
+
+    The index follows lines along the axis `readout`. If it has `whole` lines, each with one weight, then that axis is
+    not transformed.
+    """
 
     maps: Tensor
     weights: Tensor
     index: Tensor
 
-    def __init__(self, sense: Sense, mask: Tensor, index: Tensor, readout: int | None) -> None:
-        """`mask` has the image's shape. The host's kernels run only if the index follows lines along a `readout`."""
+    def __init__(self, sense: Sense, mask: Tensor, index: Tensor, readout: int, whole: bool, compiled: bool) -> None:
+        """`mask` has the image's shape. `compiled` says that the host's kernels can take that."""
         super().__init__(sense.in_shape, (sense.out_shape[0], index.shape[-1]))
         self._item_ndim = {"maps": len(sense.out_shape), "weights": 1, "index": 1}
-        self._before, self._after, self._readout = sense._before, sense._after, readout
+        self._before, self._after = sense._before, sense._after
+        self._readout, self._whole, self._compiled = readout, whole, compiled
         self._register("maps", sense.maps.detach())
         self._register("weights", mask.flatten(-len(self.in_shape)).gather(-1, index))
         self._register("index", index.to(self.maps.device))
 
-    @classmethod
-    def of(cls, sense: Sense) -> PackedSense | None:
-        """None where that does not pay. On a device, counting the points waits for it."""
-        shape, device, readout = sense.in_shape, sense.maps.device, None
-        if device.type == "mps":  # which gathers complex numbers only in recent versions of torch
-            return None
-        mask = sense.mask.detach().expand(sense.mask.shape[: -len(shape)] + shape)
-        measured = mask.bool()
-        points = int(measured.flatten(-len(shape)).count_nonzero(-1).max())
-        if not 0 < points <= _WORTH_PACKING * math.prod(shape):
-            return None
-        if sense._runs_on_host(device):
-            from torch_l1pareto.operators._packed_encoding import readout_of
-
-            readout = readout_of(measured.numpy(), len(shape))
-        index = _sorted_points(measured, shape, len(shape) - 1 if readout is None else readout, points)
-        return cls(sense, mask, index, readout)
+    def _ramps(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The centring on either side of the FFT: for the image, and for the points."""
+        before, after, axis = self._before.to(dtype, device), self._after.to(dtype, device), self._readout
+        if self._whole:  # at these places, the readout's own factor is one
+            before, after = before.narrow(axis, 0, 1), after.narrow(axis, self.in_shape[axis] // 2, 1)
+        return before, after.expand(self.in_shape).take(self.index)
 
     def _widest(self) -> int:
         return self.out_shape[0] * math.prod(self.in_shape)
 
     def _torch_plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        shape, axes, index = self.in_shape, last_axes(len(self.in_shape)), self.index.unsqueeze(-2)
-        maps = with_precision(self.maps, dtype) * self._before.to(dtype, device)
-        weights = with_precision(self.weights, dtype, device).unsqueeze(-2) * self._after.to(dtype, device).take(index)
+        ndim, index, (before, after) = len(self.in_shape), self.index.unsqueeze(-2), self._ramps(dtype, device)
+        # Torch copies for an FFT that skips a later axis, so the one that is left out goes first.
+        skipped, axes = (self._readout - ndim, last_axes(ndim - 1)) if self._whole else (-ndim, last_axes(ndim))
+        maps = (with_precision(self.maps, dtype) * before).movedim(skipped, -ndim).contiguous()
+        shape = tuple(maps.shape[-ndim:])
+        if skipped != -ndim:
+            index = torch.arange(math.prod(shape), device=device).view(shape).movedim(0, skipped).take(index)
+        weights = (with_precision(self.weights, dtype, device) * after).unsqueeze(-2)
         conjugate_maps, conjugate_weights = maps.conj().resolve_conj(), weights.conj().resolve_conj()
 
         def forward(x: Tensor) -> Tensor:
-            spectrum = fft.fftn(x.unsqueeze(axes[0] - 1) * maps, dim=axes, norm="ortho")
-            return gather_rows(spectrum.flatten(axes[0]), index) * weights
+            images = x.movedim(skipped, -ndim).contiguous().unsqueeze(-ndim - 1) * maps
+            return gather_rows(fft.fftn(images, dim=axes, norm="ortho").flatten(-ndim), index) * weights
 
         def adjoint(y: Tensor) -> Tensor:
-            spectrum = scatter_rows(y * conjugate_weights, index, shape)
-            return (fft.ifftn(spectrum, dim=axes, norm="ortho") * conjugate_maps).sum(axes[0] - 1)
+            images = fft.ifftn(scatter_rows(y * conjugate_weights, index, shape), dim=axes, norm="ortho")
+            return (images * conjugate_maps).sum(-ndim - 1).movedim(-ndim, skipped)
 
         return forward, adjoint
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
-        if self._readout is None:
+        if not self._compiled:
             return None
         from torch_l1pareto.operators._packed_encoding import PackedEncoding
 
         maps, index = as_complex(to_array(self.maps), dtype), self.index.numpy()
-        weights = to_array(self.weights) * self._after.array.take(index)
-        encoding = PackedEncoding(maps, weights, index, len(self.in_shape), self._readout)
+        weights = to_array(self.weights) * self._ramps(dtype, self.index.device)[1].numpy()
+        encoding = PackedEncoding(maps, weights, index, len(self.in_shape), self._readout, self._whole)
         return encoding.forward, encoding.adjoint

@@ -4,6 +4,8 @@ One axis counts as the readout, and a line is all of k-space along it. The image
 vector's worth of readout positions, through the maps and the FFTs of the other axes, coil after coil, and keeps the
 lines that have a measured point. The line sweep takes a tile, which is a vector's worth of those lines, through the
 readout's FFT, and keeps the points. The adjoint runs both backwards, with the same FFT on negated frequencies.
+
+Where whole lines are measured, the readout's FFT is left out, and the image sweep does all the work.
 """
 
 from __future__ import annotations
@@ -17,11 +19,13 @@ from torch_l1pareto.kernels.simd import (
     Pointer,
     aligned,
     copy_pair,
+    factor,
     lanes,
     load,
     parts,
     pointer,
     store,
+    times_factor,
     times_i,
     transpose,
     zero,
@@ -60,7 +64,7 @@ class Sampling(NamedTuple):
     lines: Array  # `(masks, tiles, side)`: the vector of the block that holds each line
     starts: Array  # `(masks, tiles + 1)`: the first point of each tile
     places: Array  # `(masks, points)`: the number in its tile that holds each point
-    weights: Array  # `(masks, points)`
+    weights: Array  # `(masks, points)`, or one for each whole line; conjugated for the adjoint
 
 
 @helper
@@ -148,8 +152,20 @@ def _add_image(block: Pointer, maps: Pointer, g: Geometry, strip: Pointer, spare
 
 
 @helper
+def _move_lines(block: Pointer, lines: Pointer, weights: Array, y: Pointer, n: int, column: int, inverse: bool) -> None:
+    """A strip's part of each whole line, from the block to one coil's y, or back."""
+    V, count = lanes(block), 2 * (n - column)
+    for j in range(weights.size):
+        weight, inside, outside = factor(pointer(weights) + 2 * j), block + lines[j] * V, y + 2 * (j * n + column)
+        if inverse:
+            store(inside, V, times_factor(load(outside, count), weight))
+        else:
+            store(outside, count, times_factor(load(inside, V), weight))
+
+
+@helper
 def _image_sweep(
-    part: int, x: Array, maps: Array, between: Array, jobs: Array, g: Geometry, s: Sampling, room: Array,
+    part: int, x: Array, y: Array, maps: Array, between: Array, jobs: Array, g: Geometry, s: Sampling, room: Array,
     inverse: bool, group: Group,
 ) -> None:  # fmt: skip
     strip, block, spare = aligned(room[part, 0]), aligned(room[part, 1]), aligned(room[part, 2])
@@ -167,13 +183,19 @@ def _image_sweep(
             factors, kept = pointer(maps[job[1], first_coil + coil, k]), aligned(between[item, coil])
             if inverse:
                 _clear(block, g.slow * g.pitch)
-                for t in range(tiles):
-                    transpose(kept + t * g.tile * V, _table(g, READOUT, POSITIONS) + k * side, block, lines + t * side)
-                _add_image(block, factors, g, strip, spare)
             else:
                 _spectrum(strip, factors, g, block, spare)
+            if not between.size:
+                data = pointer(y[job[0] if inverse else first_item + item, coil])
+                _move_lines(block, lines, s.weights[job[2]], data, g.n, k * side, inverse)
+            elif inverse:
+                for t in range(tiles):
+                    transpose(kept + t * g.tile * V, _table(g, READOUT, POSITIONS) + k * side, block, lines + t * side)
+            else:
                 for t in range(tiles):
                     transpose(block, lines + t * side, kept + (t * g.tile + k * side) * V, V)
+            if inverse:
+                _add_image(block, factors, g, strip, spare)
         if inverse:
             _write_strip(strip, g, k * side, image, first_coil > 0, spare)
 
@@ -193,14 +215,14 @@ def _line_sweep(
         data = y[source if inverse else first_item + item, first_coil + coil, lo:]
         if inverse:
             _clear(tile, g.n)
-            multiply(pointer(data), weights, values, 2 * count, inverse, np.bool_(False))
+            multiply(pointer(data), weights, values, 2 * count, np.bool_(False), np.bool_(False))
             for i in range(count):
                 copy_pair(values + 2 * i, tile + 2 * places[i])
         _transform(tile, g.n, g, READOUT)
         if not inverse:
             for i in range(count):
                 copy_pair(tile + 2 * places[i], values + 2 * i)
-            multiply(values, weights, pointer(data), 2 * count, inverse, np.bool_(False))
+            multiply(values, weights, pointer(data), 2 * count, np.bool_(False), np.bool_(False))
             for i in range(count, len(data) if t == tiles - 1 else 0):  # where another mask has more points
                 data[i] = 0
 
@@ -212,7 +234,8 @@ def encode(
 ) -> None:  # fmt: skip
     """From images x to points y, or back. `jobs` has, for each item of the result, its input, maps and mask.
 
-    `between` is room for the tiles of a group of `(items, coils)`, and `room` for three strips on each thread.
+    `between` is room for the tiles of a group of `(items, coils)`, and empty for whole lines. `room` holds three strips
+    for each thread.
     """
     items, coils, _ = between.shape
     for item in range(0, len(jobs), items):
@@ -220,6 +243,6 @@ def encode(
             group = item, min(items, len(jobs) - item), coil, min(coils, y.shape[1] - coil)
             for sweep in range(2):
                 if sweep == inverse:
-                    spread(team, len(room), _image_sweep, (x, maps, between, jobs, g, s, room, inverse, group))
-                else:
+                    spread(team, len(room), _image_sweep, (x, y, maps, between, jobs, g, s, room, inverse, group))
+                elif between.size:
                     spread(team, len(room), _line_sweep, (y, between, jobs, g, s, room, inverse, group))

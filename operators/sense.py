@@ -13,9 +13,10 @@ from torch_l1pareto.linop.algebra import OwnGram, chain
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, real_dtype, with_precision
 from torch_l1pareto.linop.host import ArrayMap, as_complex, is_plain, on_host, to_array
+from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import last_axes
-from torch_l1pareto.operators._packed_sense import PackedSense
+from torch_l1pareto.operators._packed_sense import packing_of
 
 
 def _without_coil_axis(mask: Shape, maps: Shape, ndim: int) -> Shape:
@@ -134,9 +135,8 @@ class Sense(PlannedOp):
         encoding = Encoding(as_complex(maps, dtype), mask, ndim)
         return encoding.forward, encoding.adjoint
 
-    def _measured(self) -> tuple[LinearOp, Tensor] | None:
-        packed = PackedSense.of(self)
-        return None if packed is None else (packed, packed.index)
+    def _measured(self, pointwise: bool = False) -> Packing | None:
+        return packing_of(self, pointwise)
 
     @property
     def gram(self) -> LinearOp:

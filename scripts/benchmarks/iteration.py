@@ -12,6 +12,7 @@ import statistics
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.host import on_host
+from torch_l1pareto.linop.packing import Packing
 
 ROWS = [
     *(("deblurring", size, 1, "first") for size in (256, 512, 1024, 2048)),
@@ -102,9 +104,9 @@ class Stamped(l1.LinearOp):
 
         return tuple(map(stamped, self.operand._plan(dtype, device)))
 
-    def _measured(self) -> tuple[l1.LinearOp, torch.Tensor] | None:
-        found = self.operand._measured()
-        return found and (Stamped(found[0], self.stamps), found[1])
+    def _measured(self, pointwise: bool = False) -> Packing | None:
+        found = self.operand._measured(pointwise)
+        return found and replace(found, A=Stamped(found.A, self.stamps))
 
 
 def seconds_a_pair(pair: Callable[[], Any]) -> float:
@@ -122,7 +124,7 @@ def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) 
     A, b, L = case = problem(kind, size, batch, stage, device)
     # The last twelve steps are timed. Over wavelets, those come after the columns may have been rescaled.
     sigma, steps = (0.0, 90) if finish else (0.011 * b[0].norm().item(), 32 if L is None else 20)
-    x, (fastest, _), others = A.H(b), A._measured() or (A, None), [] if L is None else [L]
+    x, fastest, others = A.H(b), packing.A if (packing := A._measured()) else A, [] if L is None else [L]
     plans = [operator._plan(b.real.dtype, device) for operator in (fastest, *others)]
     memory = peak_bytes(case, sigma, steps) / (x.nbytes + b.nbytes)
     rounds, end = [], now() + 8

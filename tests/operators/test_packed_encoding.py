@@ -10,7 +10,6 @@ from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.operators import _packed_encoding, _sense_kernels
-from torch_l1pareto.solver.packing import Packing
 
 GUARD = 4096
 
@@ -32,10 +31,11 @@ def guarded(monkeypatch):
     assert all((whole[:GUARD] == 7).all() and (whole[-GUARD:] == 7).all() for whole in wholes)
 
 
-def check(maps, mask, batch):
+def check(maps, mask, batch, pointwise=True):
     shape, dtype = maps.shape[-mask.ndim + 1 :], maps.dtype
     axes, tol = tuple(range(-len(shape), 0)), 100 * torch.finfo(dtype).eps
-    packing = Packing(*ops.Sense(maps, mask, ndim=len(shape))._measured(), shape)
+    packing = ops.Sense(maps, mask, ndim=len(shape))._measured(pointwise)
+    assert (packing.line is None) == pointwise
 
     def centred(transform, v):
         return torch.from_numpy(np.fft.fftshift(transform(np.fft.ifftshift(v, axes), None, axes, "ortho"), axes)).to(
@@ -46,6 +46,7 @@ def check(maps, mask, batch):
     spectrum = centred(np.fft.fftn, x.unsqueeze(axes[0] - 1) * maps) * mask[:, None]
     y = torch.randn(*batch, *packing.A.out_shape, dtype=dtype)
     whole = packing.unpack(y.expand(*spectrum.shape[: axes[0]], -1)) * mask[:, None]
+    assert_close(packing.unpack(packing.from_points(packing.gather(spectrum), dtype)), spectrum, tol)
     for plan in packing.A._plan, packing.A._torch_plan:
         forward, adjoint = plan(dtype.to_real(), torch.device("cpu"))
         assert_close(packing.unpack(forward(x)), spectrum, tol)
@@ -73,7 +74,10 @@ def test_any_shape_readout_and_sharing(seed, monkeypatch):
     lines = torch.rand(len(shares), *shape).narrow(1 + readout, 0, 1) < rng.choice([0.5, 1.0])
     mask = (lines & (torch.rand(len(shares), *shape) < shares)) * (0.5 + torch.rand(shape))
     mask[0].view(-1)[-1] = 1
-    check(maps, mask, [(), (3,), (2, 3)][rng.integers(3)])
+    batch = [(), (3,), (2, 3)][rng.integers(3)]
+    check(maps, mask, batch)
+    if shape[readout] > 1:
+        check(maps, mask.narrow(1 + readout, -1, 1), batch, pointwise=False)
 
 
 @pytest.mark.usefixtures("guarded", "two_threads")
@@ -82,7 +86,23 @@ def test_any_shape_readout_and_sharing(seed, monkeypatch):
 def test_two_threads(shape, coils, batch):
     for constant in range(len(shape)):
         mask = (torch.rand(1, *shape) < 0.3).narrow(1 + constant, 0, 1)
-        check(torch.randn(coils, *shape, dtype=torch.complex64), mask, batch)
+        maps = torch.randn(coils, *shape, dtype=torch.complex64)
+        check(maps, mask, batch)
+        if shape[constant] >= min(64, max(shape)):
+            check(maps, mask, batch, pointwise=False)
+
+
+@pytest.mark.usefixtures("guarded")
+@pytest.mark.parametrize("pointwise", [False, True])
+@pytest.mark.parametrize("item", [1, 2])
+def test_a_batch_that_has_lost_its_fullest_mask(pointwise, item):
+    mask = torch.arange(40)[:, None] < torch.tensor([29, 3, 0])[:, None, None]
+    A = ops.Sense(torch.randn(2, 40, 44, dtype=torch.complex128), mask, ndim=2)._measured(pointwise).A
+    A = A._select((3,), torch.tensor([item]))
+    plans = (plan(torch.float64, torch.device("cpu")) for plan in (A._plan, A._torch_plan))
+    for shape, ours, plain in zip((A.in_shape, A.out_shape), *plans, strict=True):
+        v = torch.randn(1, *shape, dtype=torch.complex128)
+        torch.testing.assert_close(ours(v), plain(v))
 
 
 @pytest.mark.parametrize(
@@ -102,4 +122,6 @@ def test_the_readout_is_the_long_axis_with_fewest_lines(shape, varying, readout)
 
 @pytest.mark.parametrize("masks", [1, 3])
 def test_a_large_prime_goes_through_torch(masks):
-    check(torch.randn(2, 6, 131, dtype=torch.complex128), torch.rand(masks, 6, 131) < 0.3, (3,))
+    maps, mask = torch.randn(2, 6, 131, dtype=torch.complex128), torch.rand(masks, 6, 131) < 0.3
+    check(maps, mask, (3,))
+    check(maps, mask[:, :1], (3,), pointwise=False)

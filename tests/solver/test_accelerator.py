@@ -100,8 +100,9 @@ def test_the_device_gives_the_hosts_answers_and_is_seldom_waited_for(simulate, n
 
 
 @pytest.mark.parametrize("analysis_form", [False, True])
-def test_a_device_keeps_only_the_measured_points(simulate, monkeypatch, analysis_form):
-    maps, mask = l1.problems.coil_maps(8, 16), torch.rand(3, 16, 16) < torch.tensor([0.2, 0.25, 0.3])[:, None, None]
+@pytest.mark.parametrize("rows", [16, 1])
+def test_a_device_keeps_only_the_measured_points(simulate, monkeypatch, analysis_form, rows):
+    maps, mask = l1.problems.coil_maps(8, 16), torch.rand(3, rows, 16) < torch.tensor([0.2, 0.25, 0.3])[:, None, None]
     b = ops.Sense(maps, mask, ndim=2)(torch.randn(3, 16, 16) ** 3)
 
     def run(A, b):
@@ -114,10 +115,10 @@ def test_a_device_keeps_only_the_measured_points(simulate, monkeypatch, analysis
             return fetched(solution), device.peak, device.waits
 
     solution, peak, waits = remote()
-    monkeypatch.setattr(ops.Sense, "_measured", lambda _: None)
+    monkeypatch.setattr(ops.Sense, "_measured", lambda *_: None)
     expected, whole_peak, _ = remote()
     assert solution.converged.all() and peak < 0.8 * whole_peak
-    assert sum(count for place, count in waits.items() if "packed" in place or "_measured" in place) == 2, waits
+    assert sum(count for place, count in waits.items() if "packed" in place or "packing_of" in place) == 2, waits
     for name in "x", "residual", "dual":
         assert (getattr(solution, name) - getattr(expected, name)).norm() <= 0.02 * getattr(expected, name).norm()
 

@@ -11,8 +11,8 @@ SHAPE = (12, 20)
 
 def scan(batch, mask_batch, mask_kind):
     maps = l1.problems.coil_maps(3, 20)[:, :12].to(torch.complex128)
-    shares = torch.linspace(0.3, 0.6, max((*mask_batch, 1))).reshape(*mask_batch, 1, 1)
-    mask = torch.rand(*mask_batch, 1 if mask_kind == "columns" else 12, 20) < shares
+    shares = torch.linspace(0.3, 0.5 if mask_kind == "rows" else 0.6, max((*mask_batch, 1))).reshape(*mask_batch, 1, 1)
+    mask = torch.rand(*mask_batch, *{"columns": (1, 20), "rows": (12, 1)}.get(mask_kind, SHAPE)) < shares
     sense = ops.Sense(maps, mask * (0.5 + torch.rand(mask.shape)) if mask_kind == "weights" else mask, ndim=2)
     x = torch.randn(*batch, *SHAPE, dtype=maps.dtype) * (torch.rand(SHAPE) < 0.1)
     return sense, sense(x)
@@ -28,34 +28,68 @@ def assert_same(found, expected):
         torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("mask_kind", ["points", "columns", "weights"])
+@pytest.mark.parametrize("mask_kind", ["points", "columns", "rows", "weights"])
 @pytest.mark.parametrize(("batch", "mask_batch"), [((), ()), ((2,), ()), ((3,), (3,)), ((2, 1), (3,))])
 def test_the_answer_is_that_of_the_whole_operator(batch, mask_batch, mask_kind):
     sense, b = scan(batch, mask_batch, mask_kind)
     A = sense @ ops.DCT(SHAPE) @ ops.DCT(SHAPE).H
-    assert A._measured()[0].out_shape[1] < 200
+    assert A._measured().A.out_shape[1] < 200
+    assert A._measured().line == (20 if mask_kind == "rows" else None)
     sigma = 0.2 * b.flatten(-3).norm(dim=-1)
     found = l1.bpdn(A, b, sigma, tol=1e-9)
     assert_same(found, l1.bpdn(hidden(A), b, sigma, tol=1e-9))
     assert (l1.bpdn(A, b, sigma, tol=1e-7, x0=found).iterations == 0).all()
 
 
-def test_data_off_the_mask_still_counts():
-    sense, b = scan((), (), "points")
+@pytest.mark.parametrize("kernels", ["numba", "torch"])
+@pytest.mark.parametrize("mask", [None, torch.arange(12)[:, None] % 3 * 0.5, torch.arange(20) % 2])
+def test_whole_lines_of_any_share_and_weight(mask, kernels):
+    maps = scan((), (), "rows")[0].maps
+    sense = ops.Sense(maps, mask)
+    b = sense(torch.randn(SHAPE) ** 3)
+    with l1.use_kernels(kernels):
+        assert_same(*(l1.penalized(A, b, 0.3, tol=1e-13) for A in (sense, hidden(sense))))
+
+
+@pytest.mark.parametrize(
+    ("maps_dtype", "b_dtype"),
+    [(torch.complex128, torch.complex64), (torch.complex128, torch.float64), (torch.float64, torch.float64)],
+)
+def test_whole_lines_of_narrower_or_real_data(maps_dtype, b_dtype):
+    sense, b = scan((), (), "rows")
+    sense = ops.Sense(sense.maps if maps_dtype.is_complex else sense.maps.abs(), sense.mask)
+    b = (b if b_dtype.is_complex else b.real).to(b_dtype)
+    found = l1.penalized(sense, b, 0.02, tol=1e-12)
+    assert found.converged
+    torch.testing.assert_close(found.residual, b - sense(found.x), rtol=0, atol=1e-13)
+
+
+def test_whole_lines_near_the_largest_number():
+    sense = ops.Sense(torch.ones(1, *SHAPE, dtype=torch.complex64), torch.arange(12)[:, None] == 6)
+    b = sense.mask * torch.ones(sense.out_shape, dtype=torch.complex64)
+    small, large = (l1.penalized(sense, scale * b, scale * 0.5) for scale in (1, 2.0**124))
+    assert small.x.any() and torch.equal(large.x, 2.0**124 * small.x)
+
+
+@pytest.mark.parametrize("mask_kind", ["points", "rows"])
+def test_data_off_the_mask_still_counts(mask_kind):
+    sense, b = scan((), (), mask_kind)
     b = b + 0.01 * torch.randn_like(b)
     found = l1.bpdn(sense, b, 0.5, tol=1e-9)
     assert_same(found, l1.bpdn(hidden(sense), b, 0.5, tol=1e-9))
     torch.testing.assert_close(found.residual, b - sense(found.x))
 
 
-def test_one_b_serves_several_masks():
-    sense, b = scan((), (3,), "points")
+@pytest.mark.parametrize("mask_kind", ["points", "rows"])
+def test_one_b_serves_several_masks(mask_kind):
+    sense, b = scan((), (3,), mask_kind)
     for shared in (b[0], b[0] * sense.mask.all(0)):
         assert_same(l1.penalized(sense, shared, 0.01, tol=1e-13), l1.penalized(hidden(sense), shared, 0.01, tol=1e-13))
 
 
-def test_the_analysis_form_too():
-    sense, b = scan((2,), (2,), "points")
+@pytest.mark.parametrize("mask_kind", ["points", "rows"])
+def test_the_analysis_form_too(mask_kind):
+    sense, b = scan((2,), (2,), mask_kind)
     found, expected = (l1.bpdn_analysis(A, b, 1.0, ops.DCT(SHAPE), tol=1e-9) for A in (sense, hidden(sense)))
     assert_same(found, expected)
 
@@ -73,8 +107,9 @@ def test_a_subclass_that_rewrites_its_products_is_obeyed():
     torch.testing.assert_close(2 * found.x, l1.bpdn(sense, b, 0.5, tol=1e-9).x, rtol=0, atol=1e-5)
 
 
-def test_gradients_are_those_of_the_whole_operator():
-    sense, b = scan((3,), (3,), "weights")
+@pytest.mark.parametrize("mask_kind", ["weights", "rows"])
+def test_gradients_are_those_of_the_whole_operator(mask_kind):
+    sense, b = scan((3,), (3,), mask_kind)
     towards = torch.randn(3, *SHAPE, dtype=b.dtype)
     towards[1] = 0  # so that the backward solve leaves an item out
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch_l1pareto.linop import entrywise
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, promote, real_dtype, with_precision
 from torch_l1pareto.linop.host import array_maps, on_host
+from torch_l1pareto.linop.packing import Packing
 
 
 def _followed_by(first: Map, then: Map) -> Map:
@@ -165,10 +167,10 @@ class Product(Combination):
         forwards, adjoints = zip(*(part._plan(dtype, device) for part in inner), strict=True)
         return chain([*forwards[::-1], outer._plan_gram(dtype, device), *adjoints])
 
-    def _measured(self) -> tuple[LinearOp, Tensor] | None:
+    def _measured(self, pointwise: bool = False) -> Packing | None:
         outer, *inner = self._parts
-        found = outer._measured()
-        return found and (reduce(Product, inner, found[0]), found[1])
+        found = outer._measured(pointwise)
+        return found and replace(found, A=reduce(Product, inner, found.A))
 
     def __repr__(self) -> str:
         return " @ ".join(_bracketed(part, Sum, Scaled) for part in self._parts)

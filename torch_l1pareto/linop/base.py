@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_l1pareto import linop  # the algebra subclasses LinearOp, so it is looked up late
 from torch_l1pareto.linop.convert import Shape, as_data, as_shape, as_tensor, broadcast_batches, unravel
 from torch_l1pareto.linop.mixed import promoting
+from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.linop.state import STORES, keeping_phase, map_tensors, shallow_copy
 
 Map = Callable[[Tensor], Tensor]
@@ -208,10 +209,10 @@ class LinearOp(torch.nn.Module):
         forward, adjoint = self._plan(dtype, device)
         return lambda x: adjoint(forward(x))
 
-    def _measured(self) -> tuple[LinearOp, Tensor] | None:
-        """For one solve, the operator without rows that a mask zeroes, if that pays, and the rows it keeps.
+    def _measured(self, pointwise: bool = False) -> Packing | None:
+        """For one solve, the operator without rows that a mask zeroes, if that pays. It gives `(out_shape[0], points)`.
 
-        Those are `(*batch, points)`, and count within the flattened `out_shape[1:]`. It gives `(out_shape[0], points)`.
+        Its rows may be unitary mixtures of the measured ones, unless they must be `pointwise`.
         """
         return None
 

@@ -25,7 +25,7 @@ from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.monitor import Monitor
 from torch_l1pareto.solver.norm_gauges import gauge_of
 from torch_l1pareto.solver.options import Options
-from torch_l1pareto.solver.packing import packed
+from torch_l1pareto.solver.packing import packed, unpacked
 from torch_l1pareto.solver.problem import flatten, prepare
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, Point
@@ -115,10 +115,10 @@ def _solve_chunk(
 
 
 def _solve_at_once(request: AnalysisRequest, found: Survey, shared: bool, options: Options) -> AnalysisSolution:
-    fit, packing = packed(request.fit)
+    fit, packing = packed(request.fit, found.dtype, pointwise=request.variances is not None)
     if packing:
         request = replace(
-            request, fit=fit, variances=None if request.variances is None else packing.pack(request.variances)
+            request, fit=fit, variances=None if request.variances is None else packing.gather(request.variances)
         )
     problem, record = _start(request, found, shared, options)
     watched = options.callback or options.history or options.progress
@@ -129,8 +129,7 @@ def _solve_at_once(request: AnalysisRequest, found: Survey, shared: bool, option
     finally:
         if monitor:
             monitor.close()
-    solution = _solution(request, found.batch, problem, record, monitor)
-    return packing.restore(solution) if packing else solution
+    return unpacked(_solution(request, found.batch, problem, record, monitor), packing)
 
 
 def _start(

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torch_l1pareto.linop.base import LinearOp
-from torch_l1pareto.linop.convert import Shape, gather_rows, scatter_rows
 from torch_l1pareto.linop.host import as_reals, is_plain, to_array
+from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Solution
 
@@ -23,34 +23,24 @@ def _nonzeros(tensor: Tensor) -> int | Tensor:
     return int(np.count_nonzero(as_reals(to_array(tensor)) != 0))  # several times faster on booleans
 
 
-@dataclass(frozen=True)
-class Packing:
-    """`A` keeps the rows `index`, `(*batch, points)`, in each plane of an operator onto `(planes, *shape)`."""
+def packed(request: Request, dtype: torch.dtype, pointwise: bool = False) -> tuple[Request, Packing | None]:
+    """The same problem with fewer rows and how to undo that, if the operator offers it and b is zero on the others.
 
-    A: LinearOp
-    index: Tensor
-    shape: Shape
-
-    def pack(self, y: Tensor) -> Tensor:
-        """The measured entries of `(*batch, planes, *shape)`."""
-        return gather_rows(y.detach().flatten(-len(self.shape)), self.index.unsqueeze(-2))
-
-    def unpack(self, y: Tensor) -> Tensor:
-        return scatter_rows(y, self.index.unsqueeze(-2), self.shape)
-
-    def restore(self, solution: Result) -> Result:
-        return replace(solution, residual=self.unpack(solution.residual), dual=self.unpack(solution.dual))
-
-
-def packed(request: Request) -> tuple[Request, Packing | None]:
-    """The same problem with fewer rows and how to undo that, if the operator offers it and b is zero on the others."""
-    found = request.A._measured()
-    if found is None:
+    `dtype` is that of the survey, and `pointwise` is as in `LinearOp._measured`.
+    """
+    packing = request.A._measured(pointwise or not dtype.is_complex)
+    if packing is None:
         return request, None
-    packing = Packing(*found, request.A.out_shape[1:])
-    b = packing.pack(request.b)
+    b = packing.gather(request.b)
     copies = b.numel() // packing.index.shape[-1] // request.b.shape[: -len(packing.shape)].numel()
     if _nonzeros(b) != copies * _nonzeros(request.b):
         return request, None
-    y0 = None if request.y0 is None else packing.pack(request.y0.to(b.device))
-    return replace(request, A=packing.A, b=b, y0=y0), packing
+    y0 = None if request.y0 is None else packing.from_points(packing.gather(request.y0.to(b.device)), dtype)
+    return replace(request, A=packing.A, b=packing.from_points(b, dtype), y0=y0), packing
+
+
+def unpacked(solution: Result, packing: Packing | None) -> Result:
+    """The solution of the problem before it was `packed`."""
+    if packing is None:
+        return solution
+    return replace(solution, residual=packing.unpack(solution.residual), dual=packing.unpack(solution.dual))

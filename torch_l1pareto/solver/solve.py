@@ -18,7 +18,7 @@ from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import Lasso, Penalized
 from torch_l1pareto.solver.monitor import Monitor
 from torch_l1pareto.solver.options import Options
-from torch_l1pareto.solver.packing import packed
+from torch_l1pareto.solver.packing import packed, unpacked
 from torch_l1pareto.solver.problem import Problem, flatten, prepare
 from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Point, Record
 from torch_l1pareto.solver.request import Request, check_finite, check_sign
@@ -51,7 +51,7 @@ def resume(request: Request, options: Options, squares: Tensor) -> Solution:
 
 
 def _solve_at_once(request: Request, found: Survey, options: Options, run: Run) -> Solution:
-    request, packing = packed(request)
+    request, packing = packed(request, found.dtype)
     problem, g = prepare(kernels_for(request.b.device, math.prod(found.batch)), request, found, options)
     record = _start(request, found.batch, problem, g)
     watched = options.callback or options.history or options.progress
@@ -62,7 +62,7 @@ def _solve_at_once(request: Request, found: Survey, options: Options, run: Run) 
         if monitor:
             monitor.close()
     solution = _conclude(request, found.batch, problem, record, monitor.history() if monitor else None)
-    return packing.restore(solution) if packing else solution
+    return unpacked(solution, packing)
 
 
 def _check_values(request: Request) -> None:
