@@ -48,6 +48,11 @@ def power(z: Tensor) -> Tensor:
     return torch.addcmul(z.real.square(), z.imag, z.imag)
 
 
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Re⟨a, b⟩ for each item, several times faster than through the complex product."""
+    return torch.linalg.vecdot(*(torch.view_as_real(z).flatten(1) for z in (a, b)))
+
+
 def normalised(z: Tensor) -> tuple[Tensor, Tensor]:
     """Each item over its largest real or imaginary part, and those divisors; 1 for an item of zeros."""
     peak = torch.view_as_real(z).flatten(1).abs().amax(1)

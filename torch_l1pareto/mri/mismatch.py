@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto import operators as ops
-from torch_l1pareto.mri._scan import per_item, power
+from torch_l1pareto.mri._scan import inner, per_item, power
 from torch_l1pareto.mri._smoothing import blur, nearby_mean
 
 _ORDINARY = 2.4  # times the median misfit; noise alone seldom exceeds it
@@ -67,9 +67,9 @@ def follow_drift(drift: Tensor, maps: Tensor, mask: Tensor, x: Tensor, residual:
     explained = ops.Sense(drift, mask, ndim=len(shape))(x)
     rest, aliased = residual - explained, fourier.adjoint(fourier(x) * mask)[:, None]
     step = blur(fourier.adjoint(rest).mul_(aliased.conj()), widths).mul_(1 / (blur(power(aliased), widths) + _FAINT))
-    along = torch.linalg.vecdot(maps, step, dim=1) / power(maps).sum(1).clamp_min(1e-12)
-    step -= maps * along[:, None]
-    gained = ops.Sense(step, mask, ndim=len(shape))(x)
-    length = torch.linalg.vecdot(gained.flatten(1), rest.flatten(1)).real / power(gained).flatten(1).sum(1)
+    pairs = zip(maps.unbind(1), step.unbind(1), strict=True)  # a sum over all coils at once would copy both
+    along = sum(coil.conj() * change for coil, change in pairs) * (1 / power(maps).sum(1).clamp_min(1e-12))
+    gained = ops.Sense(step.addcmul_(maps, along[:, None], value=-1), mask, ndim=len(shape))(x)
+    length = inner(gained, rest) / inner(gained, gained)
     length = per_item(length.nan_to_num(0.0).clamp(0, 2) * is_anchored(mask), step)
     return step.mul_(length).add_(drift), gained.mul_(length).add_(explained)

@@ -96,15 +96,15 @@ def solve_sense(
 
 
 def _solve(trial: Trial, prior: Prior, penalty: Penalty, seen: Tensor, options: Options) -> tuple[Trial, Tensor]:
-    """Go on with the weighted fit to the corrected points that are `seen`. Also returns the plain residual of all."""
-    b = (trial.kspace if trial.explained is None else trial.kspace - trial.explained) * seen[:, None]
+    """Go on with the weighted fit to the corrected points that are `seen`. Also returns the residual of those."""
+    keep = seen[:, None]
+    b = trial.kspace * keep if trial.explained is None else (trial.kspace - trial.explained).mul_(keep)
     start, one = (trial.x, trial.y, trial.p), torch.ones_like(trial.gain)
     solution = solve_sense(
         PenalizedAnalysis, trial.sense(seen), b, trial.lam, one, prior, penalty, start, options,
         variances=None if trial.variances is None else trial.variances[:, None],
     )  # fmt: skip
-    residual = trial.kspace - trial.sense(trial.mask)(solution.x)
-    return replace(trial, x=solution.x, y=solution.dual, p=solution._p), residual
+    return replace(trial, x=solution.x, y=solution.dual, p=solution._p), solution.residual
 
 
 def _mean(values: Tensor, where: Tensor) -> Tensor:
@@ -124,20 +124,22 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options:
     the maps' other errors are of its size.
     """
     seen = trial.mask & ~withheld
-    trial, residual = _solve(trial, prior, prior.fit(trial.x, trial.support, trial.residual), seen, options)
+    trial = _solve(trial, prior, prior.fit(trial.x, trial.support, trial.residual), seen, options)[0]
+    residual = trial.sense(trial.mask)(-trial.x).add_(trial.kspace)
     misses, weights = power(residual).mean(1), seen
     if trial.wrapped is not None:
         assert trial.y is not None and trial.drift is not None
         found = variances(misses, trial.wrapped, trial.mask)
-        y = trial.y * ((1 if trial.variances is None else trial.variances) / found)[:, None]
+        trial.y.mul_(((1 if trial.variances is None else trial.variances) / found)[:, None])
         if trial.residual is not None:  # the first trial leaves aliasing, which a drift would explain and so preserve
             drift, explained = follow_drift(trial.drift, trial.maps, trial.mask, trial.x, residual)
             trial = replace(trial, drift=drift, explained=explained)
-        trial = replace(trial, y=y, variances=found)
+        trial = replace(trial, variances=found)
         misses, weights = misses / found, seen * found.rsqrt()
     optimism = _mean(misses.sqrt(), trial.mask & withheld) / _mean(misses.sqrt(), seen & outer)
     noise = (_mean(misses, seen) * optimism.nan_to_num(1.0, 1.0).clamp_min(1)).sqrt()
-    return replace(trial, noise=torch.maximum(noise, _LEAST_NOISE * trial.gain), residual=residual * weights[:, None])
+    noise = torch.maximum(noise, _LEAST_NOISE * trial.gain)
+    return replace(trial, noise=noise, residual=residual.mul_(weights[:, None]))
 
 
 def _rounds(trial: Trial, prior: Prior, options: Options) -> Trial:
@@ -160,11 +162,12 @@ def _rounds(trial: Trial, prior: Prior, options: Options) -> Trial:
 
 def _settle(trial: Trial, prior: Prior, penalty: Penalty, options: Options) -> Tuning:
     """Solve the weighted and corrected problem on all points, and find the tilt that stands for both changes."""
-    trial, residual = _solve(replace(trial, residual=None, drift=None), prior, penalty, trial.mask, options)
+    trial, misfit = _solve(replace(trial, residual=None, drift=None), prior, penalty, trial.mask, options)
     assert trial.y is not None and trial.variances is not None and trial.explained is not None
-    fitted = (residual - trial.explained) * (1 / trial.variances[:, None])
-    excess = (residual - fitted) * per_item(1 / trial.lam, residual)  # of the plain fit's multiplier over this one's
-    trial = replace(trial, y=trial.y + excess, explained=None)
+    residual = trial.explained + misfit
+    # How far the plain fit's multiplier exceeds this one's.
+    excess = misfit.mul_(-1 / trial.variances[:, None]).add_(residual).mul_(per_item(1 / trial.lam, residual))
+    trial = replace(trial, y=trial.y.add_(excess), explained=None)
     return _outcome(trial, penalty, residual, trial.sense(trial.mask).H(excess))
 
 
