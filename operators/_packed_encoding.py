@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.numba_turn import Turn, summed
 from torch_l1pareto.kernels.simd import VECTOR
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes, owners
 from torch_l1pareto.operators._butterflies import positions, radices, roots_of_unity
 from torch_l1pareto.operators._fft_kernels import suits
-from torch_l1pareto.operators._sense_kernels import Geometry, Sampling, encode
+from torch_l1pareto.operators._sense_kernels import Geometry, Sampling, encode, line_trip
 
 Array = np.ndarray
 
@@ -63,9 +64,10 @@ def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, Array, Ar
 
 def _samplings(g: Geometry, along: Array, across: Array, index: Array, weights: Array, whole: bool) -> list[Sampling]:
     """For both directions, from an `index` and `weights` of shape `(masks, points)`."""
+    side = VECTOR // g.roots.itemsize
     if whole:  # the first point of a line stands for it
-        index, weights = index[:, :: g.n], weights[:, :: g.n]
-    side, live, row = VECTOR // g.roots.itemsize, weights != 0, index // g.after
+        index, weights = (table[:, :: min(side, g.n)][:, : index.shape[1] // g.n] for table in (index, weights))
+    live, row = weights != 0, index // g.after
     before = row // g.n
     line, position = index + (before - row) * g.after, row - before * g.n
     opens = live.copy()
@@ -109,7 +111,7 @@ class PackedEncoding:
 
     `maps` is complex and `(*batch, coils, *shape)`; the other two are `(*batch, points)`. The points of a line along
     the axis `readout` must be consecutive, and those of weight zero come last. If the lines are `whole`, each with one
-    weight, then the readout is neither transformed nor shifted.
+    weight, then the readout is neither transformed nor shifted, and that order holds within each strip.
     """
 
     def __init__(self, maps: Array, weights: Array, index: Array, ndim: int, readout: int, whole: bool) -> None:
@@ -132,10 +134,21 @@ class PackedEncoding:
         g, sampling, coils, size = self._geometry, self._samplings[inverse], self._out[0], math.prod(self._shape)
         threads = threads_for(2 * len(jobs) * coils * size)
         between = np.empty((len(jobs), coils, 0), self._real) if self._whole else self._tiles(len(jobs), threads)
-        vectors = max(g.slow * g.pitch + g.slow + g.fast, g.n) + 2 * _SIDE
-        room = pool.empty((threads, 3, vectors * VECTOR // self._real.itemsize), self._real)
         x, y = x.reshape(-1, size), y.reshape(-1, *self._out)
-        encode(threads, x, y, self._maps, between, jobs, g, sampling, room, inverse)
+        encode(threads, x, y, self._maps, between, jobs, g, sampling, self._room(threads, 3), inverse)
+
+    def _room(self, threads: int, strips: int) -> Array:
+        g = self._geometry
+        vectors = max(g.slow * g.pitch + g.slow + g.fast, g.n) + 2 * _SIDE
+        return pool.empty((threads, strips, vectors * VECTOR // self._real.itemsize), self._real)
+
+    def through(self, x: Array, work: Turn) -> tuple[Array, Array]:
+        """`RoundTrip.through`, for whole lines."""
+        jobs, back = _jobs(leading_axes(x, self._shape), *self._batches)[1], pool.empty(x.shape, self._dtype)
+        threads, images = threads_for(2 * self._out[0] * x.size), (v.reshape(len(jobs), -1) for v in (x, back))
+        tables = self._maps, jobs, self._geometry, *self._samplings
+        run = partial(line_trip, threads, *images, *tables, work, self._room(threads, 5))
+        return summed(run, threads, len(jobs)), back
 
     def forward(self, x: Array) -> Array:
         batch, jobs = _jobs(leading_axes(x, self._shape), *self._batches)

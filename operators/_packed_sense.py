@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, fft
 
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.convert import Shape, gather_rows, scatter_rows, with_precision
+from torch_l1pareto.linop.convert import Shape, gather_rows, real_dtype, scatter_rows, with_precision
 from torch_l1pareto.linop.host import ArrayMap, as_complex, to_array
 from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.linop.planned import PlannedOp
+from torch_l1pareto.linop.round_trip import RoundTrip, offering
 from torch_l1pareto.operators._common import last_axes
 
 if TYPE_CHECKING:
@@ -41,39 +42,51 @@ def _survey(mask: Tensor, ndim: int) -> tuple[int, list[int]]:
     return most, [axis for axis in range(ndim) if not flags[axis] and mask.shape[axis - ndim] > 1]
 
 
-def packing_of(sense: Sense, pointwise: bool) -> Packing | None:
+def _in_strips(lines: int, n: int, width: int, device: torch.device) -> Tensor:
+    """Where each entry of some lines goes, if the first `width` of every line come first, and so on."""
+    line, position = torch.arange(lines, device=device)[:, None], torch.arange(n, device=device)
+    start = position - position % width
+    return start * lines + line * (n - start).clamp(max=width) + position - start
+
+
+def packing_of(sense: Sense, dtype: torch.dtype, pointwise: bool) -> Packing | None:
     """`Sense._measured`."""
-    shape, device, readout = sense.in_shape, sense.maps.device, None
+    shape, device, readout, strip = sense.in_shape, sense.maps.device, None, max(sense.in_shape)
     if device.type == "mps":  # which gathers complex numbers only in recent versions of torch
         return None
     mask = sense.mask.detach().expand(sense.mask.shape[: -len(shape)] + shape)
     (points, constant), measured = _survey(mask, len(shape)), mask.bool()
     if sense._runs_on_host(device):
-        from torch_l1pareto.operators._packed_encoding import readout_of
+        from torch_l1pareto.operators._packed_encoding import VECTOR, readout_of
 
-        readout = readout_of(measured.numpy(), len(shape))
+        readout, strip = readout_of(measured.numpy(), len(shape)), VECTOR // dtype.itemsize
     along = max(reversed(constant), key=shape.__getitem__, default=len(shape) - 1) if readout is None else readout
-    whole = along in constant and not pointwise
+    whole = along in constant and dtype.is_complex and not pointwise
     if not 0 < points <= (1 if whole else _WORTH_PACKING) * math.prod(shape):
         return None
-    index = _sorted_points(measured, shape, along, points)
-    A = PackedSense(sense, mask, index, along, whole, compiled=readout is not None)
-    return Packing(A, A.index, shape, shape[along] if whole else None)
+    index, lines = _sorted_points(measured, shape, along, points), None
+    if whole:
+        lines = _in_strips(points // shape[along], shape[along], strip, index.device)
+        index, lines = scatter_rows(index, lines.flatten(), (points,)), fft.ifftshift(lines, 1).to(device)
+    A = PackedSense(sense, mask, index, along, whole, None if readout is None else real_dtype(dtype))
+    return Packing(A, A.index, shape, lines)
 
 
 class PackedSense(PlannedOp):
     """Onto `(coils, points)`: the points `index` of the flattened k-space, times `weights`.
 
     The index follows lines along the axis `readout`. If it has `whole` lines, each with one weight, then that axis is
-    not transformed.
+    not transformed, and for the host's kernels the index goes strip by strip.
     """
 
     maps: Tensor
     weights: Tensor
     index: Tensor
 
-    def __init__(self, sense: Sense, mask: Tensor, index: Tensor, readout: int, whole: bool, compiled: bool) -> None:
-        """`mask` has the image's shape. `compiled` says that the host's kernels can take that."""
+    def __init__(
+        self, sense: Sense, mask: Tensor, index: Tensor, readout: int, whole: bool, compiled: torch.dtype | None
+    ) -> None:
+        """`mask` has the image's shape. `compiled` is the precision in which the host's kernels can take the index."""
         super().__init__(sense.in_shape, (sense.out_shape[0], index.shape[-1]))
         self._item_ndim = {"maps": len(sense.out_shape), "weights": 1, "index": 1}
         self._before, self._after = sense._before, sense._after
@@ -114,11 +127,12 @@ class PackedSense(PlannedOp):
         return forward, adjoint
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
-        if not self._compiled:
+        if dtype != self._compiled:
             return None
         from torch_l1pareto.operators._packed_encoding import PackedEncoding
 
         maps, index = as_complex(to_array(self.maps), dtype), self.index.numpy()
         weights = to_array(self.weights) * self._ramps(dtype, self.index.device)[1].numpy()
         encoding = PackedEncoding(maps, weights, index, len(self.in_shape), self._readout, self._whole)
-        return encoding.forward, encoding.adjoint
+        forward = offering(encoding.forward, RoundTrip(encoding.through)) if self._whole else encoding.forward
+        return forward, encoding.adjoint

@@ -5,7 +5,8 @@ vector's worth of readout positions, through the maps and the FFTs of the other 
 lines that have a measured point. The line sweep takes a tile, which is a vector's worth of those lines, through the
 readout's FFT, and keeps the points. The adjoint runs both backwards, with the same FFT on negated frequencies.
 
-Where whole lines are measured, the readout's FFT is left out, and the image sweep does all the work.
+Where whole lines are measured, the readout's FFT is left out, and the image sweep does all the work. The strips are
+then independent, so that `line_trip` can take each to its residual and back.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_l1pareto.kernels.numba_scalars import span
+from torch_l1pareto.kernels.numba_turn import BACK, Turn, turn
 from torch_l1pareto.kernels.simd import (
     Pointer,
     aligned,
@@ -152,11 +154,11 @@ def _add_image(block: Pointer, maps: Pointer, g: Geometry, strip: Pointer, spare
 
 
 @helper
-def _move_lines(block: Pointer, lines: Pointer, weights: Array, y: Pointer, n: int, column: int, inverse: bool) -> None:
-    """A strip's part of each whole line, from the block to one coil's y, or back."""
-    V, count = lanes(block), 2 * (n - column)
+def _move_lines(block: Pointer, lines: Pointer, weights: Array, y: Pointer, count: int, inverse: bool) -> None:
+    """A strip's `count` reals of each whole line, from the block to y, or back."""
+    V = lanes(block)
     for j in range(weights.size):
-        weight, inside, outside = factor(pointer(weights) + 2 * j), block + lines[j] * V, y + 2 * (j * n + column)
+        weight, inside, outside = factor(pointer(weights) + 2 * j), block + lines[j] * V, y + j * count
         if inverse:
             store(inside, V, times_factor(load(outside, count), weight))
         else:
@@ -186,8 +188,8 @@ def _image_sweep(
             else:
                 _spectrum(strip, factors, g, block, spare)
             if not between.size:
-                data = pointer(y[job[0] if inverse else first_item + item, coil])
-                _move_lines(block, lines, s.weights[job[2]], data, g.n, k * side, inverse)
+                data = pointer(y[job[0] if inverse else first_item + item, coil]) + k * V * s.weights.shape[1]
+                _move_lines(block, lines, s.weights[job[2]], data, min(V, 2 * g.n - k * V), inverse)
             elif inverse:
                 for t in range(tiles):
                     transpose(kept + t * g.tile * V, _table(g, READOUT, POSITIONS) + k * side, block, lines + t * side)
@@ -246,3 +248,38 @@ def encode(
                     spread(team, len(room), _image_sweep, (x, y, maps, between, jobs, g, s, room, inverse, group))
                 elif between.size:
                     spread(team, len(room), _line_sweep, (y, between, jobs, g, s, room, inverse, group))
+
+
+@helper
+def _trip_sweep(
+    part: int, x: Array, out: Array, maps: Array, jobs: Array, g: Geometry, there: Sampling, back: Sampling,
+    work: Turn, room: Array, sums: Array,
+) -> None:  # fmt: skip
+    strip, block, spare = aligned(room[part, 0]), aligned(room[part, 1]), aligned(room[part, 2])
+    total, (_, coils, strips, _), V, lines = aligned(room[part, 3]), maps.shape, lanes(strip), there.weights.shape[1]
+    _, start, stop = span(part, len(room), len(jobs) * strips)
+    for task in range(start, stop):
+        item, k = divmod(task, strips)
+        (_, own, mask), count = jobs[item], min(V, 2 * g.n - k * V)
+        Ax = room[part, 4, : lines * count]
+        _read_strip(pointer(x[item]), g, k * V >> 1, strip)
+        _clear(total, g.slow * g.fast)
+        for coil in range(coils):
+            factors, at = pointer(maps[own, coil, k]), (2 * coil * g.n + k * V) * lines
+            _spectrum(strip, factors, g, block, spare)
+            _move_lines(block, pointer(there.lines[mask]), there.weights[mask], pointer(Ax), count, np.bool_(False))
+            turn(work, item, at, Ax, sums[part, item])
+            _clear(block, g.slow * g.pitch)
+            returned = pointer(work[BACK][item, at:])
+            _move_lines(block, pointer(back.lines[mask]), back.weights[mask], returned, count, np.bool_(True))
+            _add_image(block, factors, g, total, spare)
+        _write_strip(total, g, k * V >> 1, pointer(out[item]), np.bool_(False), spare)
+
+
+@Threaded
+def line_trip(
+    team: int, x: Array, out: Array, maps: Array, jobs: Array, g: Geometry, there: Sampling, back: Sampling,
+    work: Turn, room: Array, sums: Array,
+) -> None:  # fmt: skip
+    """From images x to whole lines, and back to `out`, with one read of the maps. `room` holds five strips a thread."""
+    spread(team, len(room), _trip_sweep, (x, out, maps, jobs, g, there, back, work, room, sums))

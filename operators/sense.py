@@ -135,8 +135,8 @@ class Sense(PlannedOp):
         encoding = Encoding(as_complex(maps, dtype), mask, ndim)
         return encoding.forward, encoding.adjoint
 
-    def _measured(self, pointwise: bool = False) -> Packing | None:
-        return packing_of(self, pointwise)
+    def _measured(self, dtype: torch.dtype, pointwise: bool = False) -> Packing | None:
+        return packing_of(self, dtype, pointwise)
 
     @property
     def gram(self) -> LinearOp:

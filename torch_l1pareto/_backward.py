@@ -102,7 +102,7 @@ def _pull_items(
     products.x_dtype = point.x.dtype
     if len(index) < items:
         products = products.take(kernels, index)
-    gram = products.through(measured.A) if (measured := products.A._measured()) else products
+    gram = products.through(measured.A) if (measured := products.A._measured(point.r.dtype)) else products
     chosen = slice(None) if len(index) == items else torch.from_numpy(index).to(device)
 
     def rows(tensor: Tensor) -> Tensor:

@@ -22,8 +22,9 @@ from common import header, headline, now, parser, row
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels.mode import iterating
-from torch_l1pareto.linop.host import on_host
+from torch_l1pareto.linop.host import array_maps, on_host
 from torch_l1pareto.linop.packing import Packing
+from torch_l1pareto.linop.round_trip import offered, offering
 
 ROWS = [
     *(("deblurring", size, 1, "first") for size in (256, 512, 1024, 2048)),
@@ -93,19 +94,23 @@ class Stamped(l1.LinearOp):
         self.operand, self.stamps = operand, stamps
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, ...]:
-        def stamped(product: Any) -> Any:
-            inner = getattr(product, "on_arrays", product)
-
+        def stamped(function: Any) -> Any:
             def call(x: Any) -> Any:
                 self.stamps.append(now())
-                return inner(x)
+                return function(x)
 
-            return call if inner is product else on_host(call)
+            return call
 
-        return tuple(map(stamped, self.operand._plan(dtype, device)))
+        plan = self.operand._plan(dtype, device)
+        if (arrays := array_maps(plan)) is None:
+            return tuple(map(stamped, plan))
+        forward, adjoint = map(stamped, arrays)
+        if trip := offered(plan[0]):
+            forward = offering(forward, trip._replace(before=stamped(trip.before), after=stamped(trip.after)))
+        return on_host(forward), on_host(adjoint)
 
-    def _measured(self, pointwise: bool = False) -> Packing | None:
-        found = self.operand._measured(pointwise)
+    def _measured(self, dtype: torch.dtype, pointwise: bool = False) -> Packing | None:
+        found = self.operand._measured(dtype, pointwise)
         return found and replace(found, A=Stamped(found.A, self.stamps))
 
 
@@ -124,7 +129,7 @@ def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) 
     A, b, L = case = problem(kind, size, batch, stage, device)
     # The last twelve steps are timed. Over wavelets, those come after the columns may have been rescaled.
     sigma, steps = (0.0, 90) if finish else (0.011 * b[0].norm().item(), 32 if L is None else 20)
-    x, fastest, others = A.H(b), packing.A if (packing := A._measured()) else A, [] if L is None else [L]
+    x, fastest, others = A.H(b), packing.A if (packing := A._measured(b.dtype)) else A, [] if L is None else [L]
     plans = [operator._plan(b.real.dtype, device) for operator in (fastest, *others)]
     memory = peak_bytes(case, sigma, steps) / (x.nbytes + b.nbytes)
     rounds, end = [], now() + 8

@@ -33,7 +33,7 @@ def products(device: torch.device) -> None:
         maps = torch.randn(coils, *shape, dtype=torch.complex64, device=device)
         A, x = ops.Sense(maps, mask.to(device), ndim=len(shape)), torch.randn_like(maps[0])
         with iterating(device):
-            pairs = [chain(op._plan(torch.float32, device)) for op in (A._measured().A, A)]
+            pairs = [chain(op._plan(torch.float32, device)) for op in (A._measured(x.dtype).A, A)]
             pairs.append(A._torch_gram(torch.float32, device))
             answers = [pair(x) for pair in pairs]
             seconds = np.median([[best_time(partial(pair, x))[0] for pair in pairs] for _ in range(3)], 0)

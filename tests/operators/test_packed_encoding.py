@@ -1,6 +1,7 @@
 """SENSE onto the measured points, against NumPy's FFT, by every readout axis and every way to share the work."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ import torch
 from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels import pool
+from torch_l1pareto.kernels.numba_kernels import NumbaKernels
+from torch_l1pareto.linop.round_trip import offered
 from torch_l1pareto.operators import _packed_encoding, _sense_kernels
 
 GUARD = 4096
@@ -34,8 +37,8 @@ def guarded(monkeypatch):
 def check(maps, mask, batch, pointwise=True):
     shape, dtype = maps.shape[-mask.ndim + 1 :], maps.dtype
     axes, tol = tuple(range(-len(shape), 0)), 100 * torch.finfo(dtype).eps
-    packing = ops.Sense(maps, mask, ndim=len(shape))._measured(pointwise)
-    assert (packing.line is None) == pointwise
+    packing = ops.Sense(maps, mask, ndim=len(shape))._measured(dtype, pointwise)
+    assert (packing.lines is None) == pointwise
 
     def centred(transform, v):
         return torch.from_numpy(np.fft.fftshift(transform(np.fft.ifftshift(v, axes), None, axes, "ortho"), axes)).to(
@@ -51,6 +54,32 @@ def check(maps, mask, batch, pointwise=True):
         forward, adjoint = plan(dtype.to_real(), torch.device("cpu"))
         assert_close(packing.unpack(forward(x)), spectrum, tol)
         assert_close(adjoint(y), (centred(np.fft.ifftn, whole) * maps.conj()).sum(axes[0] - 1), tol)
+    if packing.A._compiled and not pointwise:
+        check_round_trip(packing.A, x.expand(*spectrum.shape[: axes[0] - 1], *shape).contiguous(), tol)
+
+
+def check_round_trip(A, x, tol):
+    """Against the torch plan, which `check` has compared with NumPy, and torch's arithmetic."""
+    forward, adjoint = A._torch_plan(x.dtype.to_real(), x.device)
+    Ax = forward(x)
+    items = Ax.shape[:-2].numel()
+    b, first, second = torch.randn(3, items, Ax.shape[-2:].numel(), dtype=x.dtype)
+    k, r = torch.rand(items, 1, dtype=torch.float64), b - Ax.reshape(items, -1)
+    kernels, arrays = NumbaKernels(single=False), (first.numpy(), second.numpy())
+    through, numbers = partial(offered(A._plan(x.dtype.to_real(), x.device)[0]).through, x.numpy()), k[:, 0].numpy()
+
+    def dot(u, v):
+        return torch.linalg.vecdot(u.to(torch.complex128), v.to(torch.complex128)).real
+
+    change, v = r - first - k * (first - second), (k * r + 2 * first - k * second).to(x.dtype)
+    residual = kernels.residual_through(b.numpy(), through, arrays, numbers)
+    ascent = kernels.ascend_through(b.numpy(), through, numbers, (2.0, arrays[0]), (-numbers, arrays[1]))
+    for (found, returned), expected, back in (
+        (residual, (r, dot(r, r), dot(b, r), dot(change, change)), r),
+        (ascent, (r, dot(r, r), v, dot(v, v), dot(b, v)), v),
+    ):
+        for ours, theirs in zip((*found, returned), (*expected, adjoint(back.reshape(Ax.shape))), strict=True):
+            assert_close(torch.from_numpy(ours.copy()), theirs, 10 * tol)
 
 
 @pytest.mark.usefixtures("guarded")
@@ -65,8 +94,9 @@ def test_any_shape_readout_and_sharing(seed, monkeypatch):
     monkeypatch.setattr(_packed_encoding, "readout_of", lambda *_: readout)
     monkeypatch.setattr(_packed_encoding, "_BETWEEN", int(rng.choice([1, 2**13, 2**23])))
     monkeypatch.setattr(_packed_encoding, "threads_for", lambda _: threads)
-    kernel = _sense_kernels.encode.compiled
-    monkeypatch.setattr(_packed_encoding, "encode", lambda _, *arguments: kernel(0, *arguments))  # by turns, on one
+    for name in "encode", "line_trip":  # by turns, on one thread
+        kernel = getattr(_sense_kernels, name).compiled
+        monkeypatch.setattr(_packed_encoding, name, lambda _, *arguments, kernel=kernel: kernel(0, *arguments))
 
     dtype = [torch.complex64, torch.complex128][seed // 2 % 2]
     maps = torch.randn(*[(), (2, 1)][rng.integers(2)], rng.integers(1, 6), *shape, dtype=dtype)
@@ -97,8 +127,8 @@ def test_two_threads(shape, coils, batch):
 @pytest.mark.parametrize("item", [1, 2])
 def test_a_batch_that_has_lost_its_fullest_mask(pointwise, item):
     mask = torch.arange(40)[:, None] < torch.tensor([29, 3, 0])[:, None, None]
-    A = ops.Sense(torch.randn(2, 40, 44, dtype=torch.complex128), mask, ndim=2)._measured(pointwise).A
-    A = A._select((3,), torch.tensor([item]))
+    sense = ops.Sense(torch.randn(2, 40, 44, dtype=torch.complex128), mask, ndim=2)
+    A = sense._measured(torch.complex128, pointwise).A._select((3,), torch.tensor([item]))
     plans = (plan(torch.float64, torch.device("cpu")) for plan in (A._plan, A._torch_plan))
     for shape, ours, plain in zip((A.in_shape, A.out_shape), *plans, strict=True):
         v = torch.randn(1, *shape, dtype=torch.complex128)

@@ -103,6 +103,9 @@ def test_gains_act_as_scaled_columns_do(dtype, items, weighted, two_threads):
         x, g = tuple(map(vector, points / unit)), tuple(map(vector, gradients * unit))
         half, one, radius = (full(x[0], value) for value in (0.5, 1, 2e3))
         numbers = [*map(each.dual, g), each.norm2((half, x[0]), (-1.0, each.direction(g[1])))]
+        compared = each.compare(*x, (half, g[0]), ((one, x[1]), (-half, x[0])))
+        sums = [torch.as_tensor(getattr(compared, name)).flatten() for name in compared.NAMES]
+        numbers.append(torch.stack(sums))  # together, as an inner product is only as accurate as the norms
         c, blended = each.blend((half, each.kernels.spendable(x[0])), ((one, x[1]), (half, g[0]), (one, x[0])), one)
         steps = [each.step(x, g, half, half, one, limit) for limit in (None, radius)]
         outcomes = [*steps, each.shrink(x[0], half), each.project(x[0], radius / 4), blended, (c,)]

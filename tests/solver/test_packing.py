@@ -5,6 +5,8 @@ import torch
 
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
+from torch_l1pareto.linop.round_trip import offered
+from torch_l1pareto.solver.products import Products
 
 SHAPE = (12, 20)
 
@@ -33,8 +35,8 @@ def assert_same(found, expected):
 def test_the_answer_is_that_of_the_whole_operator(batch, mask_batch, mask_kind):
     sense, b = scan(batch, mask_batch, mask_kind)
     A = sense @ ops.DCT(SHAPE) @ ops.DCT(SHAPE).H
-    assert A._measured().A.out_shape[1] < 200
-    assert A._measured().line == (20 if mask_kind == "rows" else None)
+    packing = A._measured(b.dtype)
+    assert packing.A.out_shape[1] < 200 and (packing.lines is not None) == (mask_kind == "rows")
     sigma = 0.2 * b.flatten(-3).norm(dim=-1)
     found = l1.bpdn(A, b, sigma, tol=1e-9)
     assert_same(found, l1.bpdn(hidden(A), b, sigma, tol=1e-9))
@@ -62,6 +64,36 @@ def test_whole_lines_of_narrower_or_real_data(maps_dtype, b_dtype):
     found = l1.penalized(sense, b, 0.02, tol=1e-12)
     assert found.converged
     torch.testing.assert_close(found.residual, b - sense(found.x), rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("share", "keywords"),
+    [
+        (0.05, {}),
+        (0.05, {"method": "spg"}),
+        (0.05, {"real": True}),
+        (0.05, {"norm": l1.GroupL1(dim=0)}),
+        (0.0, {"tol": 1e-7}),
+    ],
+)
+def test_round_trips_take_the_steps_of_separate_products(monkeypatch, share, keywords):
+    """Some items reject their steps, the uneven columns get scaled, and σ = 0 reaches the primal-dual finish."""
+    sense, _ = scan((3,), (3,), "rows")
+    columns = 1 + 30 * (torch.rand(SHAPE) < 0.02).double() * (torch.arange(20) < 9)
+    A = sense @ ops.Diagonal(columns) @ ops.Identity(SHAPE)
+    b = A(torch.randn(3, *SHAPE) * (torch.rand(3, *SHAPE) < 0.1))
+
+    def run():
+        sigma = share * b.flatten(1).norm(dim=1)
+        return l1.bpdn(A, b, sigma, max_iter=200 if share == 0 else 45, on_failure="ignore", **keywords)
+
+    assert offered(A._measured(b.dtype).A._plan(torch.float64, b.device)[0])
+    found = run()
+    monkeypatch.setattr(Products, "round_trip", None)
+    expected = run()
+    assert torch.equal(found.n_products, expected.n_products)
+    for name in ("x", "residual", "dual"):
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=0, atol=1e-6)
 
 
 def test_whole_lines_near_the_largest_number():

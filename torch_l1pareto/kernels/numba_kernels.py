@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_l1pareto.kernels import numba_clipping, numba_projection, numba_step, peaks
+from torch_l1pareto.kernels import numba_clipping, numba_projection, numba_step, numba_turn, peaks
 from torch_l1pareto.kernels import numba_loops as loops
 from torch_l1pareto.kernels.comparison import Comparison
 from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights, leeway
@@ -19,6 +20,8 @@ from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, pieces_for, threads_for
 
 _PARTS: dict[Any, Any] = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
+Through = Callable[[numba_turn.Turn], tuple[ndarray, Any]]  # `RoundTrip.through` at some image
+
 _CUT = 0.7  # a step looks for its threshold among the entries above this share of the guess, at first
 
 
@@ -58,6 +61,11 @@ def _launch(loop: Threaded, like: ndarray, *arguments: Any, reduce: np.ufunc = n
     if pieces == 2:
         return reduce(sums[::2], sums[1::2])
     return sums if pieces == 1 else reduce.reduce(sums.reshape(items, pieces, columns), 1)
+
+
+def _finished(Ax: ndarray, work: numba_turn.Turn) -> tuple[ndarray, None]:
+    """A product that is already made, as a `Through` from which nothing comes back."""
+    return _launch(numba_turn.turn_all, Ax, work, _real_view(Ax)), None
 
 
 class NumbaKernels(Kernels):
@@ -155,10 +163,17 @@ class NumbaKernels(Kernels):
         return sums[0], sums[1]
 
     def residual(self, b: ndarray, Ax: ndarray, r: tuple[ndarray, ndarray], momentum: Numbers) -> Residual:
+        return self.residual_through(b, partial(_finished, Ax), r, momentum)[0]
+
+    def residual_through(
+        self, b: ndarray, through: Through, r: tuple[ndarray, ndarray], momentum: Numbers
+    ) -> tuple[Residual, Any]:
+        """`residual` within a round trip, and what that returns. Only Numba has it."""
         out = empty(b.shape, b.dtype)
-        arrays = (out, b, Ax, *r) if b.dtype.kind == "f" else map(_real_view, (out, b, Ax, *r))
-        sums = self.xp.unpack(_launch(loops.residual, b, _table(len(b), momentum), *arrays))
-        return Residual(out, sums[0], sums[1], sums[2])
+        arrays = (b, *r, out, out) if b.dtype.kind == "f" else map(_real_view, (b, *r, out, out))
+        table, returned = through((_table(len(b), momentum), *arrays))
+        sums = self.xp.unpack(table)
+        return Residual(out, sums[0], sums[1], sums[2]), returned
 
     def dual_norm(self, g: ndarray, weights: Weights) -> Numbers:
         found = peaks.room(g)
@@ -200,11 +215,15 @@ class NumbaKernels(Kernels):
         return c, Shrunk(out, threshold, self.xp.unpack(sums)[0])
 
     def ascend(self, b: ndarray, Ax: ndarray, length: Numbers, *start: Term) -> Ascent:
-        (first, second), (u, anchor) = _padded(start, 2)
+        return self.ascend_through(b, partial(_finished, Ax), length, *start)[0]
+
+    def ascend_through(self, b: ndarray, through: Through, length: Numbers, *start: Term) -> tuple[Ascent, Any]:
+        """`ascend` within a round trip, and what that returns. Only Numba has it."""
+        factors, vectors = _padded(start, 2)
         r, v = empty(b.shape, b.dtype), empty(b.shape, b.dtype)
-        arrays = map(_real_view, (r, v, b, Ax, u, anchor))
-        sums = self.xp.unpack(_launch(loops.ascend, b, _table(len(b), length, first, second), *arrays))
-        return Ascent(r, sums[0], v, sums[1], sums[2])
+        table, returned = through((_table(len(b), length, *factors), *map(_real_view, (b, *vectors, r, v))))
+        sums = self.xp.unpack(table)
+        return Ascent(r, sums[0], v, sums[2], sums[1]), returned
 
     def describe_step(self, new: Shrunk, x: tuple[ndarray, ndarray], momentum: Numbers) -> Step:
         sums = _launch(loops.describe, new.x, _table(len(new.x), momentum), *map(_real_view, (new.x, *x)))

@@ -126,31 +126,6 @@ def compare(team: int, pieces: int, sums: Array, numbers: Array, gains: Array, v
 
 
 @helper
-def _residual(
-    task: int, pieces: int, sums: Array, numbers: Array, out: Array, b: Array, Ax: Array, r: Array, previous: Array
-) -> None:
-    item, lo, hi = span(task, pieces, out.shape[1])
-    o, p, q, s, t = out[item, lo:hi], b[item, lo:hi], Ax[item, lo:hi], r[item, lo:hi], previous[item, lo:hi]
-    momentum, norm2, along_b, change2 = numbers[item, 0], 0.0, 0.0, 0.0
-    for j in range(o.size):
-        rounded = p[j] - q[j]
-        o[j] = rounded
-        value, old = np.float64(rounded), np.float64(s[j])
-        change = value - old - momentum * (old - t[j])
-        norm2 += value * value
-        along_b += value * p[j]
-        change2 += change * change
-    sums[task, 0], sums[task, 1], sums[task, 2] = norm2, along_b, change2
-
-
-@Threaded
-def residual(
-    team: int, pieces: int, sums: Array, numbers: Array, out: Array, b: Array, Ax: Array, r: Array, old: Array
-) -> None:
-    spread(team, len(sums), _residual, (pieces, sums, numbers, out, b, Ax, r, old))
-
-
-@helper
 def _describe(task: int, pieces: int, sums: Array, numbers: Array, new: Array, x: Array, previous: Array) -> None:
     item, lo, hi = span(task, pieces, new.shape[1])
     p, q, r = new[item, lo:hi], x[item, lo:hi], previous[item, lo:hi]
@@ -203,49 +178,6 @@ def add_tangential(
     team: int, pieces: int, sums: Array, out: Array, base: Array, v: Array, u: Array, factors: Array
 ) -> None:
     spread(team, len(sums), _add_tangential, (pieces, sums, out, base, v, u, factors))
-
-
-@helper
-def _ascend(
-    task: int,
-    pieces: int,
-    sums: Array,
-    numbers: Array,
-    r: Array,
-    v: Array,
-    b: Array,
-    Ax: Array,
-    u: Array,
-    anchor: Array,
-) -> None:
-    item, lo, hi = span(task, pieces, b.shape[1])
-    new_r, new_v, k = r[item, lo:hi], v[item, lo:hi], numbers[item]
-    p, q, s, t = b[item, lo:hi], Ax[item, lo:hi], u[item, lo:hi], anchor[item, lo:hi]
-    k0, k1, k2, r_norm2, v_norm2, along_b = k[0], k[1], k[2], 0.0, 0.0, 0.0
-    for j in range(p.size):
-        new_r[j] = rounded = p[j] - q[j]
-        new_v[j] = k0 * rounded + k1 * s[j] + k2 * t[j]
-        miss, value = np.float64(rounded), np.float64(new_v[j])
-        r_norm2 += miss * miss
-        v_norm2 += value * value
-        along_b += value * p[j]
-    sums[task, 0], sums[task, 1], sums[task, 2] = r_norm2, v_norm2, along_b
-
-
-@Threaded
-def ascend(
-    team: int,
-    pieces: int,
-    sums: Array,
-    numbers: Array,
-    r: Array,
-    v: Array,
-    b: Array,
-    Ax: Array,
-    u: Array,
-    anchor: Array,
-) -> None:
-    spread(team, len(sums), _ascend, (pieces, sums, numbers, r, v, b, Ax, u, anchor))
 
 
 @helper

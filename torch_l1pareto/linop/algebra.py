@@ -16,6 +16,7 @@ from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, promote, real_dtype, with_precision
 from torch_l1pareto.linop.host import array_maps, on_host
 from torch_l1pareto.linop.packing import Packing
+from torch_l1pareto.linop.round_trip import offered, offering
 
 
 def _followed_by(first: Map, then: Map) -> Map:
@@ -160,16 +161,21 @@ class Product(Combination):
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         forwards, adjoints = zip(*(part._plan(dtype, device) for part in self._parts), strict=True)
-        return chain(forwards[::-1]), chain(adjoints)
+        forward: Any = chain(forwards[::-1])
+        if (trip := offered(forwards[0])) and array_maps(forwards + adjoints):
+            for inner in zip(forwards[1:], adjoints[1:], strict=True):
+                trip = trip.around(*(side.on_arrays for side in inner))
+            forward = on_host(offering(forward.on_arrays, trip))
+        return forward, chain(adjoints)
 
     def _plan_gram(self, dtype: torch.dtype, device: torch.device) -> Map:
         outer, *inner = self._parts
         forwards, adjoints = zip(*(part._plan(dtype, device) for part in inner), strict=True)
         return chain([*forwards[::-1], outer._plan_gram(dtype, device), *adjoints])
 
-    def _measured(self, pointwise: bool = False) -> Packing | None:
+    def _measured(self, dtype: torch.dtype, pointwise: bool = False) -> Packing | None:
         outer, *inner = self._parts
-        found = outer._measured(pointwise)
+        found = outer._measured(dtype, pointwise)
         return found and replace(found, A=reduce(Product, inner, found.A))
 
     def __repr__(self) -> str:

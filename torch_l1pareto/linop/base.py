@@ -209,10 +209,11 @@ class LinearOp(torch.nn.Module):
         forward, adjoint = self._plan(dtype, device)
         return lambda x: adjoint(forward(x))
 
-    def _measured(self, pointwise: bool = False) -> Packing | None:
+    def _measured(self, dtype: torch.dtype, pointwise: bool = False) -> Packing | None:
         """For one solve, the operator without rows that a mask zeroes, if that pays. It gives `(out_shape[0], points)`.
 
-        Its rows may be unitary mixtures of the measured ones, unless they must be `pointwise`.
+        `dtype` is that of b in the solve. The rows may be unitary mixtures of the measured ones, unless they must be
+        `pointwise`.
         """
         return None
 

@@ -16,24 +16,24 @@ if TYPE_CHECKING:
     from torch_l1pareto.linop.base import LinearOp
 
 
-def _along_lines(transform: Callable[[Tensor], Tensor], y: Tensor, line: int) -> Tensor:
-    """An unscaled FFT made centred and unitary. As it is scaled first, no partial sum exceeds a line's norm."""
-    lines = fft.ifftshift(y.unflatten(-1, (-1, line)), -1).mul_(line**-0.5)
-    return fft.fftshift(transform(lines), -1).flatten(-2)
+def _along_lines(transform: Callable[[Tensor], Tensor], y: Tensor, lines: Tensor) -> Tensor:
+    """An unscaled FFT made unitary. As it is scaled first, no partial sum exceeds a line's norm."""
+    given = gather_rows(y, lines.flatten()).unflatten(-1, lines.shape).mul_(lines.shape[1] ** -0.5)
+    return scatter_rows(transform(given).flatten(-2), lines.flatten(), y.shape[-1:])
 
 
 @dataclass(frozen=True)
 class Packing:
     """`A` keeps the rows `index`, `(*batch, points)`, in each plane of an operator onto `(planes, *shape)`.
 
-    If those are whole lines, each of `line` consecutive points, then `A` leaves out their centred, unitary FFT too.
-    Norms and inner products are the same either way.
+    If those make up whole `lines`, then `A` leaves out the unitary FFT along these too, which changes no norm or inner
+    product. `lines` has a row for each, with the places of its entries among the points, from frequency zero.
     """
 
     A: LinearOp
     index: Tensor
     shape: Shape
-    line: int | None = None
+    lines: Tensor | None = None
 
     def gather(self, y: Tensor) -> Tensor:
         """The measured entries of `(*batch, planes, *shape)`."""
@@ -41,9 +41,9 @@ class Packing:
 
     def from_points(self, y: Tensor, dtype: torch.dtype) -> Tensor:
         """Measured entries as a vector in the range of `A`. An FFT for that is in the complex `dtype`."""
-        return _along_lines(partial(fft.ifft, norm="forward"), y.to(dtype), self.line) if self.line else y
+        return y if self.lines is None else _along_lines(partial(fft.ifft, norm="forward"), y.to(dtype), self.lines)
 
     def unpack(self, y: Tensor) -> Tensor:
         """The reverse of both."""
-        points = _along_lines(fft.fft, y, self.line) if self.line else y
+        points = y if self.lines is None else _along_lines(fft.fft, y, self.lines)
         return scatter_rows(points, self.index.unsqueeze(-2), self.shape)

@@ -34,7 +34,7 @@ class Accelerated(ParetoMethod):
     def step(self, record: Record) -> tuple[Point, Mask]:
         kernels, xp, form, phi = self.problem.kernels, self.problem.kernels.xp, self.problem.form, self.phi
         t = 0.5 + (0.25 + self.t * self.t) ** 0.5
-        step, new = self.try_step(self.previous, (self.t - 1) / t)
+        step, new, _ = trial = self.try_step(self.previous, (self.t - 1) / t)
         # The curvature along the step, net of round-off, against the 1/α that the step assumed.
         change, noise = new.change2**0.5, self.noise(step)
         load = self.alpha * xp.maximum(change - noise, 0.0) ** 2 / step.length2
@@ -44,7 +44,7 @@ class Accelerated(ParetoMethod):
             current = (self.x, self.r, self.g)
             self.previous = tuple(kernels.select(accepted, a, b) for a, b in zip(current, self.previous, strict=True))
             self.t = xp.where(accepted, xp.where(step.alignment < 0, 1.0, t), self.t)
-            self.accept(record, accepted, step, new)
+            self.accept(record, accepted, trial)
         # Sparse steps meet much less curvature than ‖A‖², so α keeps probing upwards, the faster the lighter its load.
         longer = xp.where(change > 30 * noise, 1 / xp.minimum(xp.maximum(1.3 * load, 0.7), xp.maximum(load, 0.93)), 1.0)
         self.alpha = self.alpha * xp.where(accepted, longer, 1 / xp.maximum(load, 1.5))

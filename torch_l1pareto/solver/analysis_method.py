@@ -9,8 +9,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_l1pareto.kernels.comparison import Comparison
-from torch_l1pareto.kernels.interface import Term, Vector
+from torch_l1pareto.kernels.interface import Ascent, Term, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver import turning
 from torch_l1pareto.solver.analysis_record import AnalysisProblem, AnalysisRecord, Review
 from torch_l1pareto.solver.driver import Method
 from torch_l1pareto.solver.record import Point
@@ -134,15 +135,24 @@ class Nested(Method):
         v = self._subgradient(p)
         return p, v, problem.kernels.combine((1.0, z), (-length, v), (length, old_v))
 
-    def step(self, record: AnalysisRecord) -> tuple[Point, Mask]:  # type: ignore[override]
+    def _ascend(self, x: Vector, length: Numbers) -> tuple[Ascent, Vector, Vector]:
+        """The dual step of this length from u, then w and Aᴴw."""
         problem, kernels = self.problem, self.problem.kernels
-        s, (t, t_p) = self.s, self._dual_lengths()
-        p, v, x = self._descend(t_p)
-        r, r_norm2, ascent, w_norm2, _ = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, *self.u)
+        if self.factors is None:
+            new, adjoint = turning.ascend(problem, x, length, *self.u)
+            w = new.v
+        else:
+            new = kernels.ascend(problem.b, problem.products.forward(x), length, *self.u)
+            w = kernels.multiply(new.v, self.factors)
+            adjoint = partial(problem.products.adjoint, w)
         self.u = ()  # frees its memory for the adjoint
-        w = ascent if self.factors is None else kernels.multiply(ascent, self.factors)
+        return new, w, adjoint()
+
+    def step(self, record: AnalysisRecord) -> tuple[Point, Mask]:  # type: ignore[override]
+        problem, s, (t, t_p) = self.problem, self.s, self._dual_lengths()
+        p, v, x = self._descend(t_p)
+        (r, r_norm2, ascent, w_norm2, _), w, g = self._ascend(x, 2 * t)
         kept = problem.form.kept(t, w_norm2**0.5)  # the form that has factors ignores the norm
-        g = problem.products.adjoint(w)
 
         self.steps, self.age = self.steps + 1, self.age + 1
         if self.watched:

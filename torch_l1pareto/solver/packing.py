@@ -26,9 +26,9 @@ def _nonzeros(tensor: Tensor) -> int | Tensor:
 def packed(request: Request, dtype: torch.dtype, pointwise: bool = False) -> tuple[Request, Packing | None]:
     """The same problem with fewer rows and how to undo that, if the operator offers it and b is zero on the others.
 
-    `dtype` is that of the survey, and `pointwise` is as in `LinearOp._measured`.
+    `dtype` and `pointwise` are as in `LinearOp._measured`.
     """
-    packing = request.A._measured(pointwise or not dtype.is_complex)
+    packing = request.A._measured(dtype, pointwise)
     if packing is None:
         return request, None
     b = packing.gather(request.b)

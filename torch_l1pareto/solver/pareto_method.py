@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from torch_l1pareto.kernels.interface import Residual, Step, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver import turning
 from torch_l1pareto.solver.driver import Method
 from torch_l1pareto.solver.forms import Bpdn, Lasso
 from torch_l1pareto.solver.problem import Problem
@@ -15,6 +17,14 @@ from torch_l1pareto.solver.record import Point, Record
 def newton_update(tau: Numbers, phi: Numbers, phi_prime: Numbers, sigma: Numbers) -> Numbers:
     """Equation (3.1)."""
     return tau + (sigma - phi) / phi_prime
+
+
+class Trial(NamedTuple):
+    """A step that is yet to be accepted."""
+
+    step: Step
+    residual: Residual
+    adjoint: turning.Later | None  # of the residual, if that is under way
 
 
 class ParetoMethod(Method):
@@ -45,15 +55,15 @@ class ParetoMethod(Method):
     def point(self) -> Point:
         return Point(self.x, self.r, self.norm, self.phi)
 
-    def try_step(self, previous: tuple[Vector, Vector, Vector], momentum: Numbers) -> tuple[Step, Residual]:
+    def try_step(self, previous: tuple[Vector, Vector, Vector], momentum: Numbers) -> Trial:
         """A step of length α, from x extrapolated away from the `previous` x, r and g."""
         problem, (x, r, g) = self.problem, previous
         step = problem.gauge.step((self.x, x), (self.g, g), momentum, self.alpha, self.lam * self.alpha, self.tau)
-        new = problem.kernels.residual(problem.b, problem.products.forward(step.x), (self.r, r), momentum)
-        return step, new
+        return Trial(step, *turning.residual(problem, step.x, (self.r, r), momentum))
 
-    def accept(self, record: Record, accepted: Mask, step: Step, new: Residual) -> None:
+    def accept(self, record: Record, accepted: Mask, trial: Trial) -> None:
         """Move the `accepted` items to the new point."""
+        step, new, adjoint = trial
         problem, kernels, where = self.problem, self.problem.kernels, self.problem.kernels.xp.where
         self.x, self.r = kernels.patch(accepted, step.x, self.x), kernels.patch(accepted, new.r, self.r)
         self.norm, self.phi = where(accepted, step.norm, self.norm), where(accepted, new.norm2**0.5, self.phi)
@@ -63,7 +73,7 @@ class ParetoMethod(Method):
         )
         if self.tau is not None:
             self.lam = where(accepted, step.threshold / self.alpha, self.lam)
-        self.g = problem.products.adjoint(self.r)
+        self.g = kernels.patch(accepted, adjoint(), self.g) if adjoint else problem.products.adjoint(self.r)
         self.dual_norm = problem.gauge.dual(self.g)
         record.offer_dual(problem, self.r, self.along_b, self.phi, self.dual_norm)
 

@@ -6,6 +6,7 @@ import math
 
 from torch_l1pareto.kernels.interface import Term, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver import turning
 from torch_l1pareto.solver.driver import Method
 from torch_l1pareto.solver.polish import Polisher
 from torch_l1pareto.solver.problem import Problem
@@ -59,10 +60,11 @@ class PrimalDual(Method):
     def step(self, record: Record) -> tuple[Point, Mask]:
         problem, kernels, xp = self.problem, self.problem.kernels, self.problem.kernels.xp
         x, t = self.x, self._lengths()[1]
-        r, r_norm2, v, v_norm2, along_b = kernels.ascend(problem.b, problem.products.forward(x), 2 * t, *self.u)
+        (r, r_norm2, v, v_norm2, along_b), adjoint = turning.ascend(problem, x, 2 * t, *self.u)
         kept = xp.where(v_norm2 > 0, xp.maximum(1 - t * problem.form.parameter / v_norm2**0.5, 0.0), 0.0)  # y = kept·v
         self.u = ()  # frees its memory for the adjoint
-        g = problem.products.adjoint(v)
+        g = adjoint()
+        del adjoint  # which may hold an image
         record.offer_dual(problem, v, along_b, v_norm2**0.5, problem.gauge.dual(g))
         point = Point(x, r, self.norm, r_norm2**0.5)
 

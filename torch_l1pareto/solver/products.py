@@ -14,9 +14,10 @@ from torch_l1pareto.kernels.numbers import upload
 from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, real_dtype
+from torch_l1pareto.linop.round_trip import RoundTrip, offered
 from torch_l1pareto.solver.items import PerItem
 
-_NUMPY = {
+_NUMPY: dict[torch.dtype | None, Any] = {
     torch.float32: np.float32,
     torch.float64: np.float64,
     torch.complex64: np.complex64,
@@ -29,6 +30,11 @@ def _plan(A: LinearOp, dtype: torch.dtype, device: torch.device) -> tuple[Map, M
     if hasattr(adjoint, "on_arrays") or is_transparent(A):
         return forward, adjoint
     return forward, lambda y: adjoint(y).clone()  # the methods keep earlier results, whose memory a user may reuse
+
+
+def _as_rows(array: np.ndarray, items: int, dtype: torch.dtype | None) -> np.ndarray:
+    rows = array.reshape(items, -1)
+    return np.ascontiguousarray(rows if dtype is None or dtype.is_complex else rows.real, _NUMPY.get(dtype))
 
 
 class Products(PerItem):
@@ -55,10 +61,7 @@ class Products(PerItem):
         self.count += 1
         function, shape = self._maps[side], self.A.out_shape if side else self.A.in_shape
         if type(vector) is np.ndarray and self._rows is None and hasattr(function, "on_arrays"):
-            array = function.on_arrays(vector.reshape(self.batch + shape)).reshape(len(vector), -1)
-            if dtype is not None and not dtype.is_complex:
-                array = array.real
-            return np.ascontiguousarray(array, _NUMPY.get(dtype))  # type: ignore[arg-type]
+            return _as_rows(function.on_arrays(vector.reshape(self.batch + shape)), len(vector), dtype)
         result = self._apply_to_rows(function, self.kernels.to_tensor(vector), shape)
         if dtype is not None and result.dtype != dtype:
             result = (result if dtype.is_complex else result.real).to(dtype)
@@ -70,6 +73,22 @@ class Products(PerItem):
             rows = rows.new_zeros((items, rows.shape[1])).index_copy_(0, self._rows, rows)
         result = function(rows.reshape(self.batch + shape)).detach().reshape(items, -1)
         return result if self._rows is None else result[self._rows]
+
+    @property
+    def round_trip(self) -> RoundTrip | None:
+        """What the plan offers, between arrays that are vectors. Each end counts as a product."""
+        if self._rows is not None or (trip := offered(self._maps[0])) is None:
+            return None
+
+        def before(x: np.ndarray) -> np.ndarray:
+            self.count += 1
+            return np.ascontiguousarray(trip.before(x.reshape(self.batch + self.A.in_shape)), _NUMPY[self.y_dtype])
+
+        def after(image: np.ndarray) -> np.ndarray:
+            self.count += 1
+            return _as_rows(trip.after(image), math.prod(self.batch), self.x_dtype)
+
+        return RoundTrip(trip.through, before, after)
 
     @property
     def sweep(self) -> Any:

@@ -26,6 +26,8 @@ def _cast(kernels: Kernels, vector: Vector, precision: torch.dtype) -> Vector:
 class Refined(PerItem):
     """Double-precision products around `x0`, made of single-precision ones."""
 
+    round_trip = None
+
     def __init__(self, inner: Any, x0: Vector, Ax0: Vector) -> None:
         self.inner, self.kernels, self.x0, self.Ax0 = inner, inner.kernels, x0, Ax0
 

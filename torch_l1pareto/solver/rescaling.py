@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
 from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.linop.round_trip import RoundTrip
 from torch_l1pareto.solver.columns import column_squares, has_outsized, probe_squares
 from torch_l1pareto.solver.gauge import GainGauge, Gauge
 from torch_l1pareto.solver.items import PerItem, take_rows
@@ -38,6 +39,11 @@ class Rescaled(PerItem):
 
     def adjoint(self, y: Vector) -> Vector:
         return self.original(self.inner.adjoint(y))
+
+    @property
+    def round_trip(self) -> RoundTrip | None:
+        trip = self.inner.round_trip
+        return trip and trip.around(self.original, self.original)  # type: ignore[no-any-return]
 
     def spent(self) -> int:
         return self.inner.spent()

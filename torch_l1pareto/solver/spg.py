@@ -30,14 +30,14 @@ class Spg(ParetoMethod):
     def step(self, record: Record) -> tuple[Point, Mask]:
         """Algorithm 1, by its line numbers."""
         xp, form = self.problem.kernels.xp, self.problem.form
-        step, new = self.try_step((self.x, self.r, self.g), xp.full(self.phi, 0))  # 4, 5
+        step, new, _ = trial = self.try_step((self.x, self.r, self.g), xp.full(self.phi, 0))  # 4, 5
         f = self._f(step.norm, new.norm2**0.5)
         descent = f - self._f(self.norm, self.phi) - new.change2 / 2  # (x̄ − x)ᵀg, as ½‖r‖² is quadratic
         afresh = (self.since == 0) & (step.norm < self.norm)  # τ has fallen, so x is no longer a fair comparison
         accepted = ~(f > reduce(xp.maximum, self.recent) + GAMMA * descent + self.noise(step) * self.phi)  # 6
         accepted = accepted | (afresh & isinstance(form, Bpdn))
         if xp.maybe(accepted):
-            self.accept(record, accepted, step, new)  # 9
+            self.accept(record, accepted, trial)  # 9
             shifted = zip((f, *self.recent), self.recent, strict=False)
             self.recent = tuple(xp.where(accepted, newer, older) for newer, older in shifted)
         spectral = xp.where(new.change2 > 0, step.length2 / new.change2, self.alpha_max)  # 10-13: ΔxᵀΔg = ‖AΔx‖²
