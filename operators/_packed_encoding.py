@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.numba_turn import Turn, summed
+from torch_l1pareto.kernels.numba_turn import Turn
 from torch_l1pareto.kernels.simd import VECTOR
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
@@ -147,8 +147,9 @@ class PackedEncoding:
         jobs, back = _jobs(leading_axes(x, self._shape), *self._batches)[1], pool.empty(x.shape, self._dtype)
         threads, images = threads_for(2 * self._out[0] * x.size), (v.reshape(len(jobs), -1) for v in (x, back))
         tables = self._maps, jobs, self._geometry, *self._samplings
-        run = partial(line_trip, threads, *images, *tables, work, self._room(threads, 5))
-        return summed(run, threads, len(jobs)), back
+        sums = np.zeros((threads, len(jobs) + 3, 3))  # the spare rows keep threads off each other's cache lines
+        line_trip(threads, *images, *tables, work, self._room(threads, 5), sums)
+        return np.add.reduce(sums[:, : len(jobs)]), back
 
     def forward(self, x: Array) -> Array:
         batch, jobs = _jobs(leading_axes(x, self._shape), *self._batches)

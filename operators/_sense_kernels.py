@@ -281,5 +281,8 @@ def line_trip(
     team: int, x: Array, out: Array, maps: Array, jobs: Array, g: Geometry, there: Sampling, back: Sampling,
     work: Turn, room: Array, sums: Array,
 ) -> None:  # fmt: skip
-    """From images x to whole lines, and back to `out`, with one read of the maps. `room` holds five strips a thread."""
+    """From images x to whole lines, and back to `out`, with one read of the maps.
+
+    Each thread has five strips of `room`, and adds to its own `sums` for each item.
+    """
     spread(team, len(room), _trip_sweep, (x, out, maps, jobs, g, there, back, work, room, sums))

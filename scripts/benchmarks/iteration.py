@@ -129,8 +129,8 @@ def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) 
     A, b, L = case = problem(kind, size, batch, stage, device)
     # The last twelve steps are timed. Over wavelets, those come after the columns may have been rescaled.
     sigma, steps = (0.0, 90) if finish else (0.011 * b[0].norm().item(), 32 if L is None else 20)
-    x, fastest, others = A.H(b), packing.A if (packing := A._measured(b.dtype)) else A, [] if L is None else [L]
-    plans = [operator._plan(b.real.dtype, device) for operator in (fastest, *others)]
+    x, packing, others = A.H(b), A._measured(b.dtype), [] if L is None else [L]
+    plans = [operator._plan(b.real.dtype, device) for operator in (packing.A if packing else A, *others)]
     memory = peak_bytes(case, sigma, steps) / (x.nbytes + b.nbytes)
     rounds, end = [], now() + 8
     while len(rounds) < 3 or now() < end:  # by turns, so that all three meet the same state of the machine

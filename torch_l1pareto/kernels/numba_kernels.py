@@ -19,9 +19,9 @@ from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNu
 from torch_l1pareto.kernels.pool import empty
 from torch_l1pareto.kernels.threads import Threaded, pieces_for, threads_for
 
-_PARTS: dict[Any, Any] = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
 Through = Callable[[numba_turn.Turn], tuple[ndarray, Any]]  # `RoundTrip.through` at some image
 
+_PARTS: dict[Any, Any] = {np.dtype(np.complex64): np.dtype(np.float32), np.dtype(np.complex128): np.dtype(np.float64)}
 _CUT = 0.7  # a step looks for its threshold among the entries above this share of the guess, at first
 
 

@@ -5,8 +5,6 @@ All arrays are real. Arithmetic is in double precision, whatever they hold.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from torch_l1pareto.kernels.numba_scalars import Array, span
@@ -50,13 +48,6 @@ def turn(work: Turn, item: int, at: int, Ax: Array, sums: Array) -> None:
     sums[0] += norm2
     sums[1] += along_b
     sums[2] += other2
-
-
-def summed(run: Callable[[Array], None], threads: int, items: int) -> Array:
-    """Each item's sums from a kernel that adds to `sums[thread, item]`."""
-    sums = np.zeros((threads, items + 3, 3))  # the spare rows keep threads off each other's cache lines
-    run(sums)
-    return np.add.reduce(sums[:, :items])
 
 
 @helper
