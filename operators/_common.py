@@ -63,8 +63,3 @@ def makhoul_order(n: int) -> np.ndarray:
 def by_parts(real_map: Map) -> Map:
     """Extend a real map without a batch of its own to complex inputs."""
     return lambda x: torch.complex(*real_map(torch.stack([x.real, x.imag]))) if x.is_complex() else real_map(x)
-
-
-def unchanged(x: Any) -> Any:
-    """The identity map."""
-    return x

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch_l1pareto.linop import entrywise
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, as_shape, broadcast_batches, gather_rows, with_precision
-from torch_l1pareto.linop.host import ArrayMap, is_eager, to_array
+from torch_l1pareto.linop.host import ArrayMap, is_eager, to_array, unchanged
 from torch_l1pareto.linop.planned import PlannedOp
-from torch_l1pareto.operators._common import as_count, unchanged
+from torch_l1pareto.operators._common import as_count
 
 
 def _reshaping(old: Shape, new: Shape) -> Any:

@@ -48,6 +48,11 @@ def to_array(tensor: Tensor) -> np.ndarray:
         return tensor.to(torch.promote_types(tensor.dtype, torch.float32)).numpy()
 
 
+def unchanged(x: Any) -> Any:
+    """The identity map."""
+    return x
+
+
 def on_host(function: ArrayMap) -> Callable[[Tensor], Tensor]:
     """`function` on tensors. It stays reachable as `.on_arrays`, so that a chain of them converts only once."""
 

@@ -8,11 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from torch_l1pareto.linop.host import ArrayMap
-
-
-def _unchanged(x: ndarray) -> ndarray:
-    return x
+from torch_l1pareto.linop.host import ArrayMap, unchanged
 
 
 class RoundTrip(NamedTuple):
@@ -23,8 +19,8 @@ class RoundTrip(NamedTuple):
     """
 
     through: Callable[[ndarray, Any], tuple[ndarray, ndarray]]
-    before: ArrayMap = _unchanged  # C
-    after: ArrayMap = _unchanged  # Cᴴ
+    before: ArrayMap = unchanged  # C
+    after: ArrayMap = unchanged  # Cᴴ
 
     def around(self, forward: ArrayMap, adjoint: ArrayMap) -> RoundTrip:
         """The trip of A times another operator."""
