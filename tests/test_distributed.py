@@ -146,6 +146,22 @@ def test_a_killed_job_finishes_on_a_rerun_with_the_single_process_s_images(tmp_p
         np.testing.assert_allclose(*(np.load(tmp_path / run / f"{name}.npy") for run in ("out", "alone")), atol=1e-3)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="pins processes to a core")
+def test_a_job_that_ends_on_a_backward_pass_exits_cleanly(tmp_path):
+    """On one core, and with a GIL that is never handed over unasked, gloo's threads lag behind the script's end."""
+    lines = [
+        "import os, sys, torch, torch_l1pareto as l1",
+        "os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})",
+        "l1.distributed.init('cpu')",
+        "sys.setswitchinterval(100)",
+        "model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(3, 3))",
+        "for _ in range(2): model(torch.ones(3)).sum().backward()",
+    ]
+    (tmp_path / "train.py").write_text("\n".join(lines))
+    run = torchrun(2, "train.py", folder=tmp_path)
+    assert run.returncode == 0, run.stderr
+
+
 def test_a_checkpoint_serves_only_the_same_call(tmp_path):
     seen = []
 

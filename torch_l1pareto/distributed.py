@@ -8,6 +8,7 @@ import functools
 import hashlib
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from pathlib import Path
@@ -26,6 +27,7 @@ __all__ = ["init", "map_batch", "rank", "shard", "world_size"]
 
 # Processes meet only when their shares are done, which may be hours apart. One that dies is noticed at once.
 _PATIENCE = timedelta(days=7)
+_GRACE = 0.5  # seconds, in which even a busy machine runs every waiting thread
 
 
 def init(device: str | torch.device | None = None) -> torch.device:
@@ -39,8 +41,16 @@ def init(device: str | torch.device | None = None) -> torch.device:
         torch.cuda.set_device(chosen)
     if "RANK" in os.environ and "WORLD_SIZE" in os.environ and not _joined():
         dist.init_process_group("cpu:gloo,cuda:nccl" if chosen.type == "cuda" else "gloo", timeout=_PATIENCE)
-        atexit.register(lambda: dist.destroy_process_group() if _joined() else None)
+        atexit.register(_leave)
     return chosen
+
+
+def _leave() -> None:
+    if _joined():
+        dist.destroy_process_group()
+    # A DistributedDataParallel keeps gloo's threads alive past this point. One may still need the GIL to free its last
+    # work, and would abort the process by asking once Python shuts down. torch has no call that waits for them.
+    time.sleep(_GRACE)
 
 
 def _choose_device(device: str | torch.device | None) -> torch.device:
