@@ -8,6 +8,7 @@ import pytest
 import torch
 from numba.core.runtime import _nrt_python
 
+from torch_l1pareto.kernels import team, threads
 from torch_l1pareto.linop.planned import PlannedOp
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -64,8 +65,13 @@ def reference(data):
 
 
 @pytest.fixture
-def two_threads():
-    """Reach the threaded kernels, however few threads the run was given."""
+def two_threads(monkeypatch):
+    """Reach the threaded kernels, however few threads the run was given and however busy the machine is."""
+    shared = threads._team()
+    tireless = team.new_ledger(shared.function.address, threads._MOST)
+    tireless[team.READ_CLOCK] = 0
+    monkeypatch.setattr(shared, "ledger", tireless)
+    monkeypatch.setattr(shared, "address", tireless.ctypes.data)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     yield

@@ -14,7 +14,7 @@ from numba.core.ccallback import CFunc
 
 from torch_l1pareto.kernels.caching import cached
 from torch_l1pareto.kernels.linked import linked
-from torch_l1pareto.kernels.spread import TEAM_SIGNATURE, team
+from torch_l1pareto.kernels.team import SIGNATURE, THREADS, new_ledger, team
 
 # Sums may be reordered so that they vectorise, but NaN and Inf keep their meaning: the solver watches for them.
 _FAST = {"reassoc", "nsz", "arcp", "contract"}
@@ -24,7 +24,8 @@ _GRAIN = 30_000
 _MOST: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
 _pool = threading.Lock()  # Numba's fall-back thread pool aborts when two Python threads enter it
-os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))  # OpenMP does not survive a fork
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))  # OpenMP does not survive a fork
 
 
 def serial(function: Callable[..., Any]) -> Any:
@@ -52,16 +53,21 @@ def pieces_for(items: int, threads: int) -> int:
     return threads if items % threads and items < 8 * threads else 1
 
 
-@cache
-def _team() -> Any:
-    """The compiled `team`, with its threads started, which code from the cache might not do."""
-    before = torch.get_num_threads()
-    numba.get_num_threads()
-    if torch.get_num_threads() != before:  # starting Numba's pool resets their shared OpenMP count
-        torch.set_num_threads(before)
-    function = cached(CFunc(team, TEAM_SIGNATURE, {}, {"parallel": True}))
-    function.compile()
-    return function
+class _Team:
+    """The compiled `team` and its ledger, with the threads started, which code from the cache might not do."""
+
+    def __init__(self) -> None:
+        before = torch.get_num_threads()
+        numba.get_num_threads()
+        if torch.get_num_threads() != before:  # starting Numba's pool resets their shared OpenMP count
+            torch.set_num_threads(before)
+        self.function = cached(CFunc(team, SIGNATURE, {}, {"parallel": True}))
+        self.function.compile()
+        self.ledger = new_ledger(self.function.address, _MOST)
+        self.address: int = self.ledger.ctypes.data
+
+
+_team = cache(_Team)
 
 
 class Threaded:
@@ -74,7 +80,8 @@ class Threaded:
         if threads == 1 or not _pool.acquire(blocking=False):
             return self.compiled(0, *arguments)
         try:
-            address = _team().address
+            shared = _team()
+            address, shared.ledger[THREADS] = shared.address, threads
             if threads == _MOST or (before := numba.get_num_threads()) == threads:  # asking takes a microsecond
                 return self.compiled(address, *arguments)
             numba.set_num_threads(threads)
