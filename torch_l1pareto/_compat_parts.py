@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_l1pareto.linop import LinearOp
 from torch_l1pareto.linop.base import Map
-from torch_l1pareto.linop.host import on_host, to_array
+from torch_l1pareto.linop.host import as_reals, on_host, to_array
 from torch_l1pareto.norms import GroupL1, NonNegativeL1, Norm
 
 
@@ -108,7 +108,8 @@ class Metered(LinearOp):
         """‖Aᴴy‖∞/‖y‖ of the latest adjoint product, which is the solver's estimate of −φ′(τ)."""
         y, g = (to_array(v) if isinstance(v, Tensor) else v for v in self.last_adjoint)
         dual = np.abs(g).max() if norm is None else norm.dual(torch.from_numpy(g).reshape(1, *self.in_shape)).item()
-        return float(dual / (np.vdot(y, y).real ** 0.5 or 1))
+        parts = as_reals(y)  # not by BLAS, whose threads would go on spinning beside the kernels'
+        return float(dual / (np.einsum("i,i", parts, parts) ** 0.5 or 1))
 
     def __repr__(self) -> str:
         return repr(self.A)

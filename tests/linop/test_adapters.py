@@ -1,5 +1,6 @@
 import copy
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -72,6 +73,30 @@ def test_a_foreign_operator_cannot_change_the_input():
     x = torch.ones(3, 2)
     assert_close(torch.func.vmap(A)(x), np.full((3, 2), 2))
     assert x.eq(1).all()
+
+
+@pytest.mark.parametrize("returned", [np.int8, np.float16, ">f4", np.float64, np.longdouble, np.complex128])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.float64])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_foreign_result_is_copied_at_the_input_s_precision(returned, dtype, batch):
+    buffer = np.empty(3, returned)
+
+    def reverse(x):
+        buffer[:] = x
+        return buffer[::-1]
+
+    A = as_operator(SimpleNamespace(shape=(3, 3), dtype=buffer.dtype, matvec=reverse, rmatvec=reverse))
+    x = torch.randint(-9, 9, (*batch, 3)).to(dtype)
+    expected = x.flip(-1) * (1 + 0j if buffer.dtype.kind == "c" else 1)
+    for product in A, A.H, *A._plan(x.real.dtype, x.device):
+        result, _ = product(x), product(x + 1)
+        assert result.dtype == expected.dtype and torch.equal(result, expected)
+
+
+def test_a_foreign_operator_that_returns_nothing():
+    A = as_operator(SimpleNamespace(shape=(3, 3), matvec=lambda x: None, rmatvec=lambda y: None))
+    with pytest.raises(TypeError, match=r"SimpleNamespace\(3 x 3\) must return an array of numbers, but returned None"):
+        A(torch.ones(3))
 
 
 def test_modules_inside_a_function_operator_are_registered():

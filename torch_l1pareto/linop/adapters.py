@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.base import LinearOp, Map
-from torch_l1pareto.linop.convert import as_tensor, real_dtype, with_precision
+from torch_l1pareto.linop.host import is_eager, on_host
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.linop.mixed import promoting
 
@@ -73,16 +74,22 @@ class _Foreign(LinearOp):
         self._real = np.dtype(getattr(operator, "dtype", None)).kind != "c"
 
     def _vector_product(self, product: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
-        if self._real and np.iscomplexobj(x):  # a real operator may write into a real buffer
+        if self._real and x.dtype.kind == "c":  # a real operator may write into a real buffer
             return self._vector_product(product, x.real) + 1j * self._vector_product(product, x.imag)
         # Copies both ways, since foreign code may work in place and may reuse its output.
-        return np.array(product(x.copy())).reshape(-1)
+        y = np.asarray(result := product(x.copy()))
+        if y.dtype.kind not in "biufc":
+            raise TypeError(f"{self!r} must return an array of numbers, but returned {reprlib.repr(result)}")
+        return y.ravel().astype(np.promote_types(x.dtype, np.complex64) if y.dtype.kind == "c" else x.real.dtype)
+
+    def _array_product(self, x: np.ndarray, adjoint: bool) -> np.ndarray:
+        """NumPy throughout: torch's threads would have to compete with those that the operator leaves spinning."""
+        product = self._operator.rmatvec if adjoint else self._operator.matvec
+        rows = [self._vector_product(product, row) for row in x.reshape(-1, x.shape[-1])]
+        return (rows[0] if len(rows) == 1 else np.stack(rows)).reshape(*x.shape[:-1], -1)
 
     def _product(self, x: Tensor, adjoint: bool) -> Tensor:
-        product = self._operator.rmatvec if adjoint else self._operator.matvec
-        rows = x.numpy(force=True).reshape(-1, x.shape[-1])
-        y = as_tensor(np.stack([self._vector_product(product, row) for row in rows]), "the operator's result")
-        return with_precision(y, real_dtype(x.dtype), x.device).reshape(*x.shape[:-1], -1)
+        return torch.from_numpy(self._array_product(x.numpy(force=True), adjoint)).to(x.device)
 
     def forward(self, x: Tensor) -> Tensor:
         return _ForeignProduct.apply(x, self, False)
@@ -91,6 +98,8 @@ class _Foreign(LinearOp):
         return _ForeignProduct.apply(y, self, True)
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
+        if device.type == "cpu" and is_eager():
+            return on_host(lambda x: self._array_product(x, False)), on_host(lambda y: self._array_product(y, True))
         return (lambda x: self._product(x, False)), (lambda y: self._product(y, True))
 
     def __repr__(self) -> str:
