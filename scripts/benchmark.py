@@ -17,7 +17,7 @@ from pathlib import Path
 
 NAMES = (
     *("sparco", "batch", "projection", "wavelet", "transforms", "matrices", "sense", "mri", "penalized"),
-    *("iteration", "norms", "startup", "layer", "gradients", "layer_memory", "mri_memory"),
+    *("iteration", "norms", "busy", "startup", "layer", "gradients", "layer_memory", "mri_memory"),
 )
 _RESULT = re.compile(r"^Result: (.*): (\S+) \(target: (none|at least|at most) ?(.*)\)$", re.MULTILINE)
 
