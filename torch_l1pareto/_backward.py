@@ -13,9 +13,10 @@ from torch_l1pareto._support import column_norms
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.adapters import is_transparent
-from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.linop.convert import Shape, unravel
 from torch_l1pareto.linop.state import map_tensors
-from torch_l1pareto.solver.chunks import chunk_size
+from torch_l1pareto.solver.chunk_sizes import chunk_size
+from torch_l1pareto.solver.chunks import select_items
 from torch_l1pareto.solver.columns import column_squares
 from torch_l1pareto.solver.forms import Bpdn, Lasso
 from torch_l1pareto.solver.options import Options
@@ -98,19 +99,23 @@ def _pull_items(
     """The gradients of the items `index` as rows, and the relative residual where their solve failed."""
     A, batch, like, device = request.A, request.batch, point.tau, point.x.device
     items, terms, kernels = math.prod(batch), Terms(request.norm, A.in_shape), kernels_for(device, len(index))
-    products = Products(kernels, A, batch, shared, point.r.dtype, device)
+    chosen = torch.from_numpy(index).to(device) if len(index) < items else None
+    selected = None if chosen is None else select_items(A, batch, chosen)  # lest every chunk plan for all items
+    if selected is not None:
+        products = Products(kernels, selected, (len(index),), shared, point.r.dtype, device)
+    else:
+        products = Products(kernels, A, batch, shared, point.r.dtype, device)
+        products = products if chosen is None else products.take(kernels, index)
     products.x_dtype = point.x.dtype
-    if len(index) < items:
-        products = products.take(kernels, index)
     gram = products.through(measured.A) if (measured := products.A._measured(point.r.dtype)) else products
-    chosen = slice(None) if len(index) == items else torch.from_numpy(index).to(device)
 
     def rows(tensor: Tensor) -> Tensor:
-        return tensor.detach().resolve_conj().resolve_neg().reshape(items, -1)[chosen].contiguous()
+        part = tensor.detach() if chosen is None else tensor.detach()[unravel(chosen, batch)]
+        return part.resolve_conj().resolve_neg().reshape(len(index), -1).contiguous()
 
-    w = like.new_ones(()) if request.weights is None else request.weights.to(like)
-    given = (request.b.to(point.r.dtype), A.out_shape), (request.parameter.to(like), ()), (w, terms.item)
-    b, parameter, w = (rows(tensor.expand(batch + shape)) for tensor, shape in given)
+    w = like.new_ones(()) if request.weights is None else request.weights
+    given = (request.b, A.out_shape, point.r), (request.parameter, (), like), (w, terms.item, like)
+    b, parameter, w = (rows(tensor.to(device).expand(batch + shape)).to(kind) for tensor, shape, kind in given)
     point, squares = Point(*map(rows, point)), column_squares(products, b)
     data = Data(b, parameter, w, column_norms(terms, squares))
     if not is_transparent(A):

@@ -67,7 +67,8 @@ def bpdn(A: Any, b: Any, sigma: Any, **keywords: Unpack[Keywords]) -> Solution:
         progress: show a progress bar.
         history: keep the path of the iterates in `Solution.history`.
         max_memory: bytes of working memory, beyond the arguments and the result; a larger batch is solved in chunks.
-            By default half of what is free on a CUDA device, and no limit elsewhere.
+            By default half of what is free on a CUDA device, and no limit elsewhere. Unless it is `math.inf`, a CPU
+            also takes chunks that suit its caches.
 
     >>> bpdn([[1, 0], [0, 1]], [3, 4], 2**0.5).x.round(decimals=3).tolist()
     [2.0, 3.0]

@@ -1,7 +1,7 @@
 """What an iteration costs beyond the operator's two products, and how time and memory grow with the problem.
 
-The products are timed alone, both by the fast path that the solver uses and as a user's calls, A.H(A(x)).
-In the analysis form they include the two with the transform. Each row runs in a process of its own.
+The products are timed alone, both by the fast path and in the chunks that the solver uses, and as a user's calls,
+A.H(A(x)). In the analysis form they include the two with the transform. Each row runs in a process of its own.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +26,9 @@ from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.host import array_maps, on_host
 from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.linop.round_trip import offered, offering
+from torch_l1pareto.solver.chunk_sizes import chunk_size
+from torch_l1pareto.solver.options import Options
+from torch_l1pareto.solver.survey import survey
 
 ROWS = [
     *(("deblurring", size, 1, "first") for size in (256, 512, 1024, 2048)),
@@ -85,23 +89,24 @@ def peak_bytes(case: Case, sigma: float, steps: int) -> float:
 
 
 class Stamped(l1.LinearOp):
-    """An operator that notes when the solver asks for each product."""
+    """An operator that notes when the solver asks for each product, in a list for each chunk of the batch."""
 
     _declares_batch = True
 
-    def __init__(self, operand: l1.LinearOp, stamps: list[float]) -> None:
+    def __init__(self, operand: l1.LinearOp, stamps: list[list[float]]) -> None:
         super().__init__(operand.in_shape, operand.out_shape)
         self.operand, self.stamps = operand, stamps
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, ...]:
         def stamped(function: Any) -> Any:
             def call(x: Any) -> Any:
-                self.stamps.append(now())
+                self.stamps[-1].append(now())
                 return function(x)
 
             return call
 
         plan = self.operand._plan(dtype, device)
+        self.stamps.append([])
         if (arrays := array_maps(plan)) is None:
             return tuple(map(stamped, plan))
         forward, adjoint = map(stamped, arrays)
@@ -122,6 +127,10 @@ def seconds_a_pair(pair: Callable[[], Any]) -> float:
     return (now() - start) / 8
 
 
+def pairs(plans: list[tuple[Any, ...]], x: torch.Tensor) -> list[torch.Tensor]:
+    return [adjoint(forward(x)) for forward, adjoint in plans]
+
+
 def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) -> tuple[float, ...]:
     """Seconds for a pair of products in the solver and alone, memory in copies of x and b, and seconds for calls."""
     finish = stage == "primal-dual"
@@ -132,14 +141,15 @@ def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) 
     x, packing, others = A.H(b), A._measured(b.dtype), [] if L is None else [L]
     plans = [operator._plan(b.real.dtype, device) for operator in (packing.A if packing else A, *others)]
     memory = peak_bytes(case, sigma, steps) / (x.nbytes + b.nbytes)
+    chunk = chunk_size(Options(), survey(A, b, (batch,)), device, A, *others)
     rounds, end = [], now() + 8
     while len(rounds) < 3 or now() < end:  # by turns, so that all three meet the same state of the machine
         timed = Stamped(A, [])
         case._replace(A=timed).solve(sigma, steps)
         with iterating(device):
-            alone = seconds_a_pair(lambda: [adjoint(forward(x)) for forward, adjoint in plans])
+            alone = sum(seconds_a_pair(partial(pairs, plans, part)) for part in x.split(chunk))
         called = seconds_a_pair(lambda: [operator.H(operator(x)) for operator in (A, *others)])
-        rounds.append(((timed.stamps[-1] - timed.stamps[-25]) / 12, alone, called))
+        rounds.append((sum(stamps[-1] - stamps[-25] for stamps in timed.stamps) / 12, alone, called))
     seconds, alone, called = map(statistics.median, zip(*rounds, strict=True))
     return seconds, alone, memory, called
 

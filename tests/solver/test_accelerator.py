@@ -20,7 +20,7 @@ from torch_l1pareto._conjugate import _ConjugateResiduals
 from torch_l1pareto.kernels.numbers import TensorNumbers
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
 from torch_l1pareto.linop.planned import Constant
-from torch_l1pareto.solver import analysis, chunks, solve, stages
+from torch_l1pareto.solver import analysis, chunk_sizes, solve, stages
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.products import Products
 
@@ -203,7 +203,7 @@ def test_fake_cuda_tensors_pass_through_the_set_up_and_each_method(monkeypatch, 
 
     monkeypatch.setattr(Driver, "run", run)
     monkeypatch.setattr(TensorNumbers, "read", lambda self, values: np.ones(values.shape[0]))
-    monkeypatch.setattr(chunks, "_free_memory", lambda device: 2**30)
+    monkeypatch.setattr(chunk_sizes, "_free_memory", lambda device: 2**30)
     monkeypatch.setattr(stages, "rescale", lambda problem, record, _: (problem, record))
     monkeypatch.setattr("torch_l1pareto.kernels.torch_kernels.COLD_PASSES", 2)  # fake operations are slow
     for module in (solve, analysis):
@@ -238,7 +238,7 @@ def test_memory_stays_within_the_budget(simulate, form):
     """In the last stage, with the batch being cut; complex, which the estimate has no margin for."""
     A, b = batch_of([0.02, *[0.4] * 7] * 2, torch.complex64)
     entries = 140 if form == "bp" else 240
-    budget = 8 * 8 * (chunks._VECTORS * entries + chunks._INSIDE_PRODUCTS * 100)  # for eight items
+    budget = 8 * 8 * (chunk_sizes._VECTORS * entries + chunk_sizes._INSIDE_PRODUCTS * 100)  # for eight items
     with simulate() as device:
         arguments, options = (A.to(DEVICE), b.to(DEVICE), 0.0), {"on_failure": "ignore", "max_memory": budget}
         if form == "bp":
@@ -253,7 +253,7 @@ def test_the_default_budget_on_cuda_is_half_of_what_the_result_leaves(monkeypatc
     A, found = ops.Identity(1000), solve.Survey(torch.complex64, (100,), True, 0)
 
     def size(free, max_memory=None, device="cuda"):
-        monkeypatch.setattr(chunks, "_free_memory", lambda _: free)
-        return chunks.chunk_size(solve.Options(max_memory=max_memory), found, torch.device(device), A)
+        monkeypatch.setattr(chunk_sizes, "_free_memory", lambda _: free)
+        return chunk_sizes.chunk_size(solve.Options(max_memory=max_memory), found, torch.device(device), A)
 
     assert 1 == size(0) < size(2 * 10**7) == size(0, 8.4e6) < size(10**9) == size(0, math.inf) == size(0, device="cpu")

@@ -20,7 +20,8 @@ from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
 from torch_l1pareto.solver.analysis_method import Nested
 from torch_l1pareto.solver.analysis_record import Analysis, AnalysisProblem, AnalysisRecord
-from torch_l1pareto.solver.chunks import Chunk, chunk_size, solve_in_chunks
+from torch_l1pareto.solver.chunk_sizes import chunk_size
+from torch_l1pareto.solver.chunks import Chunk, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.monitor import Monitor
 from torch_l1pareto.solver.norm_gauges import gauge_of

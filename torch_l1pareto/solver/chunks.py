@@ -1,4 +1,4 @@
-"""Solving a batch that would not fit in memory, a run of items at a time."""
+"""Solving a batch a run of items at a time."""
 
 from __future__ import annotations
 
@@ -12,44 +12,20 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.base import LinearOp, Map
-from torch_l1pareto.linop.convert import Shape, real_dtype, unravel
+from torch_l1pareto.linop.convert import Shape, unravel
 from torch_l1pareto.linop.state import shallow_copy
 from torch_l1pareto.norms import Norm, _WeightedSum
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import Request, check_finite, weights_batch
 from torch_l1pareto.solver.solution import History, Progress, Solution, Status
-from torch_l1pareto.solver.survey import Survey, _parts
+from torch_l1pareto.solver.survey import Survey
 
 Result = TypeVar("Result", bound=Solution)
 
-_FREE_SHARE = 0.5  # of the CUDA memory that the result leaves free
-# The most vectors of each shape that an item needs at once: in the last stage, while the batch is being cut down.
-_VECTORS = 32
-_INSIDE_PRODUCTS = 6  # of the largest shape within an operator
-_COPIES = 3  # of an operator's per-item tensors: the chunk's, the running items', and what a plan derives
 
-
-def _free_memory(device: torch.device) -> int:
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + cached
-
-
-def chunk_size(options: Options, found: Survey, device: torch.device, A: LinearOp, *others: LinearOp) -> int:
-    """How many items keep the working memory within the budget, and at least one. `others` act on the same unknown."""
-    items, budget = math.prod(found.batch), options.max_memory
-    if items == 1 or budget == math.inf or (budget is None and device.type != "cuda"):
-        return items
-    entry = 2 * real_dtype(found.dtype).itemsize  # only a product would show that the unknown is real
-    entries = math.prod(A.in_shape) + sum(math.prod(operator.out_shape) for operator in (A, *others))
-    if budget is None:
-        budget = _FREE_SHARE * (_free_memory(device) - 2 * items * entries * entry)
-    parts = [part for operator in (A, *others) for part in _parts(operator)]
-    widest = max(math.prod(shape) for part in parts for shape in (part.in_shape, part.out_shape))
-    held = [(getattr(part, name), ndim) for part in parts for name, ndim in part._item_ndim.items()]
-    own = sum(math.prod(tensor.shape[tensor.ndim - ndim :]) for tensor, ndim in held if tensor.ndim > ndim)
-    need = entry * (_VECTORS * entries + _INSIDE_PRODUCTS * widest + _COPIES * own)
-    count = math.ceil(items / max(budget // need, 1))
-    return math.ceil(items / count)  # chunks of equal size, so that the last does not leave the device idle
+def select_items(A: LinearOp, batch: Shape, index: Tensor) -> LinearOp | None:
+    """As `A._select`. On a CPU one item loses its batch axis, and so gets views and the plans of a single operator."""
+    return A._select(batch, index[0] if len(index) == 1 and index.is_cpu else index)
 
 
 class _Window(LinearOp):
@@ -93,7 +69,7 @@ class Chunk:
         return whole[unravel(self._index(tensor.device), self.batch)]
 
     def operator(self, A: LinearOp, found: Survey, device: torch.device) -> LinearOp:
-        selected = A if found.shared else A._select(self.batch, self._index(device))
+        selected = A if found.shared else select_items(A, self.batch, self._index(device))
         return _Window(A, self) if selected is None else selected
 
     def norm(self, norm: Norm | None, shape: Shape) -> Norm | None:

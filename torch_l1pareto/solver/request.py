@@ -96,7 +96,7 @@ def _first(bad: Tensor, item_ndim: int) -> str:
 
 def check_finite(tensor: Tensor, name: str, item_ndim: int) -> None:
     """Raise if the tensor holds NaN or Inf."""
-    if (bad := ~tensor.isfinite()).any():
+    if not tensor.detach().sum().isfinite() and (bad := ~tensor.isfinite()).any():  # a sum needs no memory
         raise ValueError(f"{name} must be finite, but has NaN or Inf{_first(bad, item_ndim)}")
 
 

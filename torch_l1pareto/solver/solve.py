@@ -13,7 +13,8 @@ from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop.convert import Shape, real_dtype
-from torch_l1pareto.solver.chunks import Chunk, chunk_size, solve_in_chunks
+from torch_l1pareto.solver.chunk_sizes import chunk_size
+from torch_l1pareto.solver.chunks import Chunk, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import Lasso, Penalized
 from torch_l1pareto.solver.monitor import Monitor
