@@ -113,9 +113,9 @@ def _pull_items(
         part = tensor.detach() if chosen is None else tensor.detach()[unravel(chosen, batch)]
         return part.resolve_conj().resolve_neg().reshape(len(index), -1).contiguous()
 
-    w = like.new_ones(()) if request.weights is None else request.weights
-    given = (request.b, A.out_shape, point.r), (request.parameter, (), like), (w, terms.item, like)
-    b, parameter, w = (rows(tensor.to(device).expand(batch + shape)).to(kind) for tensor, shape, kind in given)
+    w = like.new_ones(()) if request.weights is None else request.weights.to(like)
+    parameter, w = rows(request.parameter.to(like).expand(batch)), rows(w.expand(batch + terms.item))
+    b = rows(request.b.expand(batch + A.out_shape)).to(point.r.dtype)
     point, squares = Point(*map(rows, point)), column_squares(products, b)
     data = Data(b, parameter, w, column_norms(terms, squares))
     if not is_transparent(A):

@@ -51,9 +51,11 @@ def _for_memory(budget: float | None, found: Survey, device: torch.device, opera
 def _for_caches(found: Survey, operators: tuple[LinearOp, ...]) -> float:
     """The most items that a CPU gains from taking together. Of a user's operator, that is not known."""
     size: float = _CACHED * torch.get_num_threads() // (_entries(*operators) * found.dtype.itemsize)
-    if matrices := [part for operator in operators for part in _parts(operator) if isinstance(part, Matrix)]:
-        own = sum(math.prod(part.matrix.shape[-2:]) for part in matrices if part.batch_shape)
-        size = 1 if own * found.dtype.itemsize >= _ALONE else math.inf if own else max(size, _SHARING)
+    matrices = [part for operator in operators for part in _parts(operator) if isinstance(part, Matrix)]
+    if own := sum(math.prod(part.matrix.shape[-2:]) for part in matrices if part.batch_shape):
+        size = 1 if own * found.dtype.itemsize >= _ALONE else math.inf
+    elif matrices:
+        size = max(size, _SHARING)
     if size >= math.prod(found.batch) or not all(map(is_transparent, operators)):
         return math.inf
     # An operator that cannot be cut down would be applied to the whole batch for every chunk.
