@@ -5,11 +5,7 @@ So every butterfly is full width at any length.
 
 from __future__ import annotations
 
-import math
-from functools import lru_cache
 from typing import Any
-
-import numpy as np
 
 from torch_l1pareto.kernels.simd import (
     Pointer,
@@ -25,8 +21,8 @@ from torch_l1pareto.kernels.simd import (
     zero,
 )
 from torch_l1pareto.kernels.threads import helper
+from torch_l1pareto.operators._fft_recipes import HEAD
 
-_LARGEST_RADIX = 127  # a butterfly's cost for each entry grows with its radix
 _CACHED = 400  # vectors that stay in the first-level cache
 
 
@@ -128,20 +124,47 @@ def _stage(strip: Pointer, n: int, runs: int, span: int, p: int, roots: Pointer,
 
 
 @helper
-def transform_strip(strip: Pointer, n: int, factors: Pointer, roots: Pointer) -> None:
-    """The FFT in place, by the `radices` of n, with the results left at their `positions`. It uses n more vectors."""
-    V, part, stage = lanes(strip), n, 0
-    while part > _CACHED:  # such a part goes through all its stages before the next
+def _stages(strip: Pointer, n: int, head: Pointer, roots: Pointer, spare: Pointer) -> None:
+    """All the stages of a `Recipe` that are taken directly."""
+    V, part, stage, prime, factors = lanes(strip), n, 0, head[0], head + 1
+    while part > max(_CACHED, prime):  # such a part goes through all its stages before the next
         part, stage = part // factors[stage], stage + 1
     for start in range(0, n, part):
         span, stage = n, 0
-        while span > 1:
+        while span > prime:
             runs = part // span or int(start % span == 0)
             if runs and factors[stage] == 4:
                 _stage_of_four(strip + start * V, n, runs, span, roots)
             elif runs:
-                _stage(strip + start * V, n, runs, span, factors[stage], roots, strip + n * V)
+                _stage(strip + start * V, n, runs, span, factors[stage], roots, spare)
             span, stage = span // factors[stage], stage + 1
+
+
+@helper
+def _rader(at: Pointer, p: int, steps: Pointer, spectrum: Pointer, spare: Pointer) -> None:
+    """The DFT of a prime number of vectors, in place, as a cyclic convolution (Rader, 1968)."""
+    V, m, entering, leaving, positions = lanes(at), steps[0], steps + 1, steps + p, steps + (2 * p - 1)
+    head, roots, product, first = positions + m, spectrum + 2 * m, spare + m * V, load(at, V)
+    for j in range(m):
+        store(spare + j * V, V, load(at + entering[j] * V, V) if j < p - 1 else zero(at))
+    _stages(spare, m, head, roots, product + m * V)
+    store(at, V, first + load(spare, V))
+    for k in range(m):
+        store(product + k * V, V, times_factor(load(spare + positions[k] * V, V), factor(spectrum + 2 * k)))
+    store(product, V, first + load(product, V))  # which adds it to every result
+    _stages(product, m, head, roots, product + m * V)
+    for k in range(1, p):
+        store(at + k * V, V, load(product + leaving[k - 1] * V, V))
+
+
+@helper
+def transform_strip(strip: Pointer, n: int, steps: Pointer, roots: Pointer, spare: Pointer) -> None:
+    """The FFT in place, by a `Recipe`, with the results left at its `positions`."""
+    _stages(strip, n, steps, roots, spare)
+    prime = steps[0]
+    if prime > 1:
+        for start in range(0, n, prime):
+            _rader(strip + start * lanes(strip), prime, steps + HEAD, roots + 2 * n, spare)
 
 
 @helper
@@ -167,28 +190,3 @@ def store_line(a: Pointer, b: Pointer, reals: tuple[int, int], k: int, width: in
     else:
         store(at, left, u)
         store(at + V, left - V, v)
-
-
-def radices(n: int) -> list[int]:
-    """The factors of n, largest prime last, where its stage needs no twiddles. One too large is left out."""
-    factors = []
-    for p in (4, 2, *range(3, _LARGEST_RADIX + 1, 2)):
-        while n % p == 0:
-            factors.append(p)
-            n //= p
-    return factors
-
-
-@lru_cache(maxsize=256)
-def is_smooth(n: int) -> bool:
-    """Whether n has small enough factors."""
-    return math.prod(radices(n)) == n
-
-
-def positions(n: int) -> np.ndarray:
-    """Where each frequency ends up: the digit reversal."""
-    return np.arange(n).reshape(radices(n)).T.ravel()
-
-
-def roots_of_unity(n: int) -> np.ndarray:
-    return np.exp(-2j * np.pi * np.fft.fftfreq(n))

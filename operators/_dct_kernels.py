@@ -13,27 +13,17 @@ from typing import Any
 import numpy as np
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.simd import Pointer, lanes, load, pointer, repeat, store, times_i, transpose
+from torch_l1pareto.kernels.simd import VECTOR, Pointer, lanes, load, pointer, repeat, store, times_i, transpose
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals
-from torch_l1pareto.operators._butterflies import (
-    is_smooth,
-    load_line,
-    positions,
-    radices,
-    roots_of_unity,
-    store_line,
-    transform_strip,
-)
+from torch_l1pareto.operators._butterflies import load_line, store_line, transform_strip
 from torch_l1pareto.operators._common import makhoul_order
+from torch_l1pareto.operators._fft_recipes import LONGEST, recipe
 
 Array = np.ndarray
 Pair = tuple[int, int]
-
-_VECTOR = 64  # bytes
-_LONGEST = 8192  # entries of a line; the strip of a longer one does not stay in the cache
 
 
 @helper
@@ -95,7 +85,7 @@ def _lay_down(y: Pointer, strip: Pointer, line: int, lines: int, rows: int, n: i
 def _part(part: int, x: Array, y: Array, rows: int, steps: Array, table: Array, adjoint: bool, work: Array) -> None:
     """A thread's share of the DCT along the middle axis of x. One or two reals on the last are a line's entry."""
     outer, n, inner = x.shape
-    strip, order, roots = pointer(work[part]), pointer(steps), pointer(table)
+    strip, order, twiddles = pointer(work[part]), pointer(steps), pointer(table)
     V = lanes(strip)
     lines, across = outer if inner > 1 else outer // rows * ((rows + 1) >> 1), -(-inner // V)
     jobs = outer * across if inner > 2 else -(-lines // (V >> 1))
@@ -105,18 +95,18 @@ def _part(part: int, x: Array, y: Array, rows: int, steps: Array, table: Array, 
             start, stride, count = job // across * n * inner + column, inner, inner - column
             source, target = pointer(x) + start, pointer(y) + start
         else:
-            source = target = strip + 2 * n * V
+            source = target = strip + n * V  # the FFT's spare room too, as the lines have left it by then
             stride = count = V
             _stand_up(pointer(x), source, job * (V >> 1), lines, rows, n, inner)
         if adjoint:
-            _twiddle(source, strip, (stride, V), (count, V), n, order, roots + 2 * n)
+            _twiddle(source, strip, (stride, V), (count, V), n, order, twiddles)
         else:
             _move(source, strip, (stride, V), (count, V), n, order)
-        transform_strip(strip, n, order + 2 * n, roots)
+        transform_strip(strip, n, order + 2 * n, twiddles + 4 * n, strip + n * V)
         if adjoint:
             _move(strip, target, (V, stride), (V, count), n, order + n)
         else:
-            _twiddle(strip, target, (V, stride), (V, count), n, order + n, roots + 2 * n)
+            _twiddle(strip, target, (V, stride), (V, count), n, order + n, twiddles)
         if inner <= 2:
             _lay_down(pointer(y), target, job * (V >> 1), lines, rows, n, inner)
 
@@ -128,13 +118,13 @@ def _run(team: int, x: Array, y: Array, rows: int, steps: Array, table: Array, a
 
 @lru_cache(maxsize=64)
 def _tables(n: int, real: Any, adjoint: bool) -> tuple[Array, Array]:
-    """The rows to load, the rows to store and the radices; and the roots of unity and the pairs of twiddles."""
-    k, order = np.arange(n), makhoul_order(n)
+    """The rows to load, the rows to store and the `recipe`'s steps; and the pairs of twiddles and its roots."""
+    k, order, (steps, roots, positions, _) = np.arange(n), makhoul_order(n), recipe(n)
     t = np.sqrt(np.where(k, 0.5, 0.25) / n) * np.exp(-0.5j * np.pi * k / n)
-    rows = (k, positions(n)[order.argsort()]) if adjoint else (order, positions(n))
+    rows = (k, positions[order.argsort()]) if adjoint else (order, positions)
     twiddles = np.stack([t, (t[-k] if adjoint else t).conj()], 1)
-    table = np.concatenate([roots_of_unity(n), twiddles.ravel()])
-    return np.concatenate([*rows, radices(n)]).astype(np.int64), table.view(np.float64).astype(real)
+    table = np.concatenate([twiddles.ravel(), roots])
+    return np.concatenate([*rows, steps]).astype(np.int64), table.view(np.float64).astype(real)
 
 
 def suits(shape: Shape, dtype: np.dtype[Any], axis: int, ndim: int) -> bool:
@@ -142,13 +132,13 @@ def suits(shape: Shape, dtype: np.dtype[Any], axis: int, ndim: int) -> bool:
     n, count = shape[axis], math.prod(shape[axis:][1:])  # of lines that lie side by side
     if count == 1 and (dtype.kind == "c" or math.prod(shape[-ndim:axis]) > 1):
         count = math.prod(shape) // n
-    return 2 * count * dtype.itemsize >= _VECTOR and n <= _LONGEST and is_smooth(n)
+    return 2 * count * dtype.itemsize >= VECTOR and n <= LONGEST
 
 
 def cosines_along(x: Array, y: Array, axis: int, ndim: int, adjoint: bool) -> None:
     """The DCT along a negative `axis` of x, whose items have `ndim` axes, into y. That is contiguous, and may be x."""
     source, target, n = as_reals(x), as_reals(y), x.shape[axis]
     shape, rows = (math.prod(x.shape[:axis]), n, -1), math.prod(x.shape[-ndim:axis])
-    threads, V = threads_for(source.size), _VECTOR // source.itemsize
-    work = pool.empty((threads, (3 * n + V) * V), source.dtype)
+    threads, V = threads_for(source.size), VECTOR // source.itemsize
+    work = pool.empty((threads, (n + max(n + V, recipe(n).spare)) * V), source.dtype)
     _run(threads, source.reshape(shape), target.reshape(shape), rows, *_tables(n, source.dtype, adjoint), adjoint, work)

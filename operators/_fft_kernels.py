@@ -13,12 +13,25 @@ import numpy as np
 
 from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.numba_scalars import span
-from torch_l1pareto.kernels.simd import Pointer, aligned, lanes, load, parts, pointer, repeat, store, times_i, transpose
+from torch_l1pareto.kernels.simd import (
+    VECTOR,
+    Pointer,
+    aligned,
+    lanes,
+    load,
+    parts,
+    pointer,
+    repeat,
+    store,
+    times_i,
+    transpose,
+)
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
-from torch_l1pareto.operators._butterflies import is_smooth, positions, radices, roots_of_unity, transform_strip
+from torch_l1pareto.operators._butterflies import transform_strip
+from torch_l1pareto.operators._fft_recipes import LONGEST, is_smooth, recipe, stacked
 
 Array = np.ndarray
 
@@ -29,14 +42,17 @@ NONE = -1  # in a job, no factor
 def first_axis_last(
     x: Pointer, y: Pointer, size: int, steps: Pointer, roots: Pointer, strip: Pointer, part: int, shares: int
 ) -> None:
-    """Transform the first axis of x `(n, m)` into the last axis of y `(m, n)`, for one `part` of the columns."""
+    """Transform the first axis of x `(n, m)` into the last axis of y `(m, n)`, for one `part` of the columns.
+
+    The tables are those of `axis_tables`, and the strip has `strip_room`.
+    """
     V, n = lanes(x), steps[0]
     m, side = size // (2 * n), V >> 1
-    tile, scale, strips = strip + n * V, repeat(roots + 2 * n), -(-m // side)
+    tile, scale, strips = strip + n * V, repeat(roots), -(-m // side)
     for column in range(strips * part // shares * side, strips * (part + 1) // shares * side, side):
         for i in range(n):
             store(strip + i * V, V, scale * load(x + 2 * (steps[1 + i] * m + column), 2 * (m - column)))
-        transform_strip(strip, n, steps + (2 * n + 1), roots)
+        transform_strip(strip, n, steps + (2 * n + 1), roots + 2, tile)
         for k in range(0, n, side):
             if k + side <= n and column + side <= m:
                 transpose(strip, steps + (1 + n + k), y + 2 * (column * n + k), 2 * n)
@@ -118,17 +134,35 @@ def _run_all(
 
 @lru_cache(maxsize=256)
 def suits(shape: Shape) -> bool:
-    """Whether every axis has small enough factors, and leaves enough columns to fill a vector."""
-    return all(is_smooth(n) and math.prod(shape) >= 4 * n for n in shape)
+    """Whether every axis is short or smooth, and leaves enough columns to fill a vector."""
+    return all((n <= LONGEST or is_smooth(n)) and math.prod(shape) >= 4 * n for n in shape)
+
+
+def axis_tables(n: int, origins: tuple[int, int], inverse: bool) -> tuple[Array, Array]:
+    """For a unitary FFT with these origins of samples and of frequencies, which like the direction only reorder rows.
+
+    The steps are n, the order in which rows enter, where each result ends up, and those of the `recipe`. The roots are
+    1/√n, and its roots.
+    """
+    index, found = np.arange(n), recipe(n)
+    frequencies = origins[1] - index if inverse else index - origins[1]
+    steps = np.r_[n, (index + origins[0]) % n, found.positions[frequencies % n], found.steps]
+    return steps.astype(np.int64), np.r_[n**-0.5, found.roots]
+
+
+def strip_room(shape: Shape) -> int:
+    """Vectors for a strip along any of these axes, with a square to transpose, and some to align it."""
+    return max(n + recipe(n).spare for n in shape) + 16
 
 
 class Transform(NamedTuple):
     """A unitary FFT of planes of one shape, in one direction and precision."""
 
     size: int  # reals in a plane
-    steps: Array  # for each axis: n, the order in which rows enter, where each result ends up, the radices
-    roots: Array  # for each axis: the n roots of unity, then 1/√n
+    steps: Array  # the `axis_tables` of each axis
+    roots: Array
     inverse: bool
+    room: int  # its `strip_room`
 
     def __call__(self, x: Array, y: Array, jobs: Array, before: Any = None, after: Any = None) -> None:
         """For each row `(i, j, k, l)` of `jobs`, y[l] = after[k]·FFT(before[j]·x[i]), counting in planes.
@@ -142,8 +176,8 @@ class Transform(NamedTuple):
         shares = min(threads, len(jobs))
         threads -= threads % shares
         planes = pool.empty((shares, 3, self.size + 16), real)
-        strips = pool.empty((threads, 16 * (self.roots.shape[1] + 16)), real)
-        _run_all(threads, x, before, after, y, jobs, *self, planes, strips)
+        strips = pool.empty((threads, self.room * VECTOR // real.itemsize), real)
+        _run_all(threads, x, before, after, y, jobs, self.size, self.steps, self.roots, self.inverse, planes, strips)
 
     def each(self, x: Array, y: Array | None = None) -> Array:
         """The transform of every plane of a contiguous complex array, into y, which may be x."""
@@ -159,19 +193,12 @@ def _plain_jobs(count: int) -> Array:
 
 @lru_cache(maxsize=64)
 def transforms(shape: Shape, real: Any, centred: bool) -> tuple[Transform, Transform]:
-    """The FFT and its inverse for a `shape` that `suits`. Direction and centring only reorder rows, at no cost."""
-    longest = max(shape)
-    steps = np.zeros((2, len(shape), 2 * longest + 1 + longest.bit_length()), np.int64)
-    roots = np.zeros((len(shape), longest + 1), np.complex128)
-    for axis, n in enumerate(shape):
-        index, centre = np.arange(n), n // 2 * centred
-        for direction, frequencies in enumerate((index - centre, centre - index)):
-            row = np.r_[n, (index + centre) % n, positions(n)[frequencies % n], radices(n)]
-            steps[direction, axis, : len(row)] = row
-        roots[axis, : n + 1] = np.r_[roots_of_unity(n), n**-0.5]
-    size = 2 * math.prod(shape)
-    table: Array = roots.view(np.float64).astype(real)
-    return Transform(size, steps[0], table, False), Transform(size, steps[1], table, True)
+    """The FFT and its inverse for a `shape` that `suits`."""
+    there, back = ([axis_tables(n, (n // 2 * centred,) * 2, inverse) for n in shape] for inverse in (False, True))
+    steps = [stacked([tables[0] for tables in axes]) for axes in (there, back)]
+    roots = stacked([tables[1] for tables in there]).view(np.float64).astype(real)
+    size, room = 2 * math.prod(shape), strip_room(shape)
+    return Transform(size, steps[0], roots, False, room), Transform(size, steps[1], roots, True, room)
 
 
 class Encoding:

@@ -13,7 +13,7 @@ import torch
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import ArrayMap, leading_axes, owners
-from torch_l1pareto.operators._butterflies import radices
+from torch_l1pareto.operators._fft_recipes import radices
 from torch_l1pareto.operators._segments import best_segment, fft_cost
 from torch_l1pareto.operators._stencils import Stencil, apply_both, significant
 from torch_l1pareto.operators._tile_kernels import best_tile
@@ -92,7 +92,7 @@ class _Convolver:
             return "direct"
         shape, grid = self._shape, self._grid
         costs: dict[Route, float] = {"direct": items * self._direct}
-        smooth = all(math.prod(p for p in radices(n) if p <= 5) == n for n in grid)
+        smooth = all(p <= 5 for n in grid for p in radices(n))
         if len(shape) == 1:
             costs["parts"] = best_segment(*shape, *self._size, items)[0]
             if smooth:

@@ -1,7 +1,7 @@
-"""The orthonormal DCT of real lines of even length n, around torch's complex FFT of length h = n/2.
+"""The orthonormal DCT of lines of length n, around a unitary complex FFT of the samples in Makhoul's order.
 
-In Makhoul's order, the samples pair up as complex numbers. With Z their FFT, a[k]·Z[k] + b[k]·conj(Z[h − k]) is
-y[k] − i·y[n − k]. Torch sets a complex FFT up several times faster than a real one, and no line meets another.
+With Z that FFT, y[k] = t[k]·Z[k] + conj(t[k])·Z[n − k]. In a real line of even length, the samples instead pair up as
+h = n/2 complex numbers, and a[k]·Z[k] + b[k]·conj(Z[h − k]) is y[k] − i·y[n − k]. No line meets another.
 """
 
 from __future__ import annotations
@@ -17,6 +17,8 @@ from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, pieces_for, threads_for
 from torch_l1pareto.linop.runs import runs
+from torch_l1pareto.operators._fft_recipes import LONG_LINE
+from torch_l1pareto.operators._line_fft_kernels import line_transforms
 
 Array = np.ndarray
 
@@ -26,7 +28,10 @@ _REORDER, _RESTORE, _SPLIT, _JOIN = range(4)
 @helper
 def _reorder(x: Array, v: Array, lo: int, hi: int, back: bool) -> None:
     """Makhoul's order of x into v, or `back`, for the pairs of x from lo to hi."""
-    last, one = np.uint64(len(x) - 1), np.uint64(1)
+    last, one, middle = np.uint64(len(x) - 1), np.uint64(1), len(x) // 2
+    if len(x) % 2 and hi == middle:
+        source, target = (v[middle:], x[-1:]) if back else (x[-1:], v[middle:])
+        target[0] = source[0]
     if back:
         for j in range(np.uint64(lo), np.uint64(hi)):
             x[j + j], x[j + j + one] = v[j], v[last - j]
@@ -59,7 +64,36 @@ def _join(y: Array, Z: Array, t: Array, lo: int, hi: int) -> None:
 
 
 @helper
-def _part(task: int, pieces: int, step: int, source: Array, target: Array, table: Array) -> None:
+def _mix(source: Array, target: Array, t: Array, lo: int, hi: int, transposed: bool) -> None:
+    """From Z to y, for the entries from lo to hi, as t[n − k] is −i·conj(t[k]); or the conjugate transpose."""
+    n = np.uint64(len(target))
+    for k in range(np.uint64(max(lo, 1)), np.uint64(hi)):
+        here, there = source[k], source[n - k]
+        if transposed:
+            target[k] = t[k].conjugate() * complex(here.real + there.imag, here.imag - there.real)
+        else:
+            target[k] = t[k] * here + t[k].conjugate() * there
+    if lo == 0:
+        target[0] = source[0]
+
+
+@helper
+def _whole_part(task: int, pieces: int, step: int, source: Array, target: Array, table: Array) -> None:
+    line, lo, hi = span(task, pieces, source.shape[1] // (2 if step <= _RESTORE else 1))
+    if step <= _RESTORE:
+        x, v = (source[line], target[line]) if step == _REORDER else (target[line], source[line])
+        _reorder(x, v, lo, hi, step == _RESTORE)
+    else:
+        _mix(source[line], target[line], table, lo, hi, step == _JOIN)
+
+
+@Threaded
+def _run_whole(team: int, pieces: int, step: int, source: Array, target: Array, table: Array) -> None:
+    spread(team, len(source) * pieces, _whole_part, (pieces, step, source, target, table))
+
+
+@helper
+def _paired_part(task: int, pieces: int, step: int, source: Array, target: Array, table: Array) -> None:
     line, lo, hi = span(task, pieces, source.shape[1] // 2)
     if step == _REORDER:
         _reorder(source[line], target[line], lo, hi, np.bool_(False))
@@ -72,29 +106,47 @@ def _part(task: int, pieces: int, step: int, source: Array, target: Array, table
 
 
 @Threaded
-def _run(team: int, pieces: int, step: int, source: Array, target: Array, table: Array) -> None:
-    spread(team, len(source) * pieces, _part, (pieces, step, source, target, table))
+def _run_paired(team: int, pieces: int, step: int, source: Array, target: Array, table: Array) -> None:
+    spread(team, len(source) * pieces, _paired_part, (pieces, step, source, target, table))
 
 
 @lru_cache(maxsize=8)
-def _table(n: int, real: Any) -> Array:
+def _paired_table(n: int, real: Any) -> Array:
     """The real and imaginary parts of a and of b. The first entry is the scale of y[0] and y[h], which are apart."""
     angle = -np.pi / n * np.arange(n // 2)
     t, turned = np.exp(0.5j * angle), 1j * np.exp(2.5j * angle)
     a, b = t - turned, t + turned
-    table: Array = (np.stack([a.real, a.imag, b.real, b.imag]) / np.sqrt(2 * n)).astype(real)
-    table[0, 0] = n**-0.5
+    table: Array = (np.stack([a.real, a.imag, b.real, b.imag]) / 2).astype(real)
+    table[0, 0] = 0.5**0.5
     return table
+
+
+@lru_cache(maxsize=8)
+def _whole_table(n: int, dtype: np.dtype[Any]) -> Array:
+    table: Array = (0.5**0.5 * np.exp(-0.5j * np.pi / n * np.arange(n))).astype(dtype)
+    return table
+
+
+def _fft(lines: Array, inverse: bool) -> Array:
+    if lines.shape[1] >= LONG_LINE:
+        return line_transforms(lines.shape[1], lines.dtype, False)[inverse](lines)
+    transform = torch.fft.ifft if inverse else torch.fft.fft
+    spectrum: Array = transform(torch.from_numpy(lines), norm="ortho").contiguous().numpy()
+    return spectrum
 
 
 def cosines_of_lines(x: Array, adjoint: bool) -> Array:
     """The DCT along the last axis of x."""
-    lines = np.ascontiguousarray(x).reshape(-1, x.shape[-1])
-    y, table, threads = pool.empty(lines.shape, x.dtype), _table(x.shape[-1], x.dtype), threads_for(x.size)
+    n, pair = x.shape[-1], np.result_type(x, np.complex64)
+    paired = x.dtype.kind == "f" and n % 2 == 0
+    kernel, table = (_run_paired, _paired_table(n, x.dtype)) if paired else (_run_whole, _whole_table(n, pair))
+    lines = np.ascontiguousarray(x, x.dtype if paired else pair).reshape(-1, n)
+    y, threads = pool.empty(lines.shape, lines.dtype), threads_for(x.size)
     for run in runs(len(lines), lines[0].nbytes):
         out = y[run]
-        pieces, pairs = pieces_for(len(out), threads), torch.from_numpy(out.view(f"c{2 * x.itemsize}"))
-        _run(threads, pieces, _JOIN if adjoint else _REORDER, lines[run], out, table)
-        spectrum = torch.fft.ifft(pairs, norm="forward") if adjoint else torch.fft.fft(pairs)
-        _run(threads, pieces, _RESTORE if adjoint else _SPLIT, spectrum.contiguous().numpy().view(x.dtype), out, table)
-    return y.reshape(x.shape)
+        pieces = pieces_for(len(out), threads)
+        kernel(threads, pieces, _JOIN if adjoint else _REORDER, lines[run], out, table)
+        kernel(
+            threads, pieces, _RESTORE if adjoint else _SPLIT, _fft(out.view(pair), adjoint).view(y.dtype), out, table
+        )
+    return np.ascontiguousarray(y if y.dtype == x.dtype else y.real).reshape(x.shape)

@@ -15,8 +15,8 @@ from torch_l1pareto.kernels.simd import VECTOR
 from torch_l1pareto.kernels.threads import threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes, owners
-from torch_l1pareto.operators._butterflies import positions, radices, roots_of_unity
-from torch_l1pareto.operators._fft_kernels import suits
+from torch_l1pareto.operators._fft_kernels import strip_room, suits
+from torch_l1pareto.operators._fft_recipes import recipe, stacked
 from torch_l1pareto.operators._sense_kernels import Geometry, Sampling, encode, line_trip
 
 Array = np.ndarray
@@ -42,7 +42,7 @@ def readout_of(measured: Array, ndim: int) -> int | None:
 def _places(n: int) -> Array:
     """For each index of centred k-space, where the FFT leaves its frequency, and where the adjoint's takes it."""
     frequencies = np.arange(n) - n // 2
-    return np.stack([positions(n)[frequencies % n], -frequencies % n])
+    return np.stack([recipe(n).positions[frequencies % n], -frequencies % n])
 
 
 @lru_cache(maxsize=16)
@@ -50,13 +50,10 @@ def _layout(shape: Shape, readout: int, dtype: Any) -> tuple[Geometry, Array, Ar
     """The geometry, and the `_places` of the positions along a line and of the lines."""
     before, n, after = shape[:readout], shape[readout], shape[readout + 1 :]
     slow, fast = (1, *before, *after)[-2:]
-    tables, roots = np.zeros((3, 3, max(shape) + _SIDE), np.int64), np.zeros((3, max(shape)), dtype)
-    for axis, length in enumerate((n, slow, fast)):
-        roots[axis, :length], places = roots_of_unity(length), positions(length)
-        for kind, table in enumerate(map(np.array, (radices(length), places, places.argsort()))):
-            tables[axis, kind, : len(table)] = table
-    # An FFT overruns its vectors by less than its largest radix. Odd pitches spread the rows over the cache's sets.
-    pitch, tile = fast | 1, (n + max([_SIDE, *radices(n)])) | 1
+    recipes = [recipe(length) for length in (n, slow, fast)]
+    rows = [row for r in recipes for row in (r.steps, np.pad(r.positions, (0, _SIDE)), r.positions.argsort())]
+    tables, roots = stacked(rows).reshape(3, 3, -1), stacked([r.roots for r in recipes]).astype(dtype)
+    pitch, tile = fast | 1, (n + _SIDE) | 1  # odd, to spread the rows over the cache's sets
     geometry = Geometry(math.prod(before), n, math.prod(after), slow, fast, pitch, tile, tables, roots)
     lines = _places(slow)[:, :, None] * pitch + _places(fast)[:, None]
     return geometry, _places(n).astype(np.int32) * (VECTOR // dtype.itemsize), lines.reshape(2, -1)
@@ -120,6 +117,7 @@ class PackedEncoding:
         g, along, across = _layout(self._shape, readout, maps.dtype)
         index, weights = (table.reshape(-1, index.shape[-1]) for table in (index, weights))
         self._geometry, self._whole, self._samplings = g, whole, _samplings(g, along, across, index, weights, whole)
+        self._vectors = max(g.slow * g.pitch + 2 * _SIDE, strip_room(self._shape))  # that a strip needs
         self._maps = _strips(maps.reshape(-1, self._out[0], *self._shape), readout)
 
     def _tiles(self, items: int, threads: int) -> Array:
@@ -138,9 +136,7 @@ class PackedEncoding:
         encode(threads, x, y, self._maps, between, jobs, g, sampling, self._room(threads, 3), inverse)
 
     def _room(self, threads: int, strips: int) -> Array:
-        g = self._geometry
-        vectors = max(g.slow * g.pitch + g.slow + g.fast, g.n) + 2 * _SIDE
-        return pool.empty((threads, strips, vectors * VECTOR // self._real.itemsize), self._real)
+        return pool.empty((threads, strips, self._vectors * VECTOR // self._real.itemsize), self._real)
 
     def through(self, x: Array, work: Turn) -> tuple[Array, Array]:
         """`RoundTrip.through`, for whole lines."""

@@ -40,7 +40,7 @@ from torch_l1pareto.operators._fft_kernels import multiply
 Array = np.ndarray
 Group = tuple[int, int, int, int]  # the first item and their number, the first coil and their number
 READOUT, SLOW, FAST = np.arange(3)
-RADICES, POSITIONS, ORDER = np.arange(3)  # Python integers would each compile a helper anew
+STEPS, POSITIONS, ORDER = np.arange(3)  # Python integers would each compile a helper anew
 
 
 class Geometry(NamedTuple):
@@ -56,7 +56,7 @@ class Geometry(NamedTuple):
     fast: int
     pitch: int  # vectors from row to row of a strip's spectrum, the block
     tile: int  # and from tile to tile
-    tables: Array  # by axis: the radices; the results' positions, then zeros; and the result at each position
+    tables: Array  # by axis: the `recipe`'s steps; the results' positions, then zeros; and the result at each position
     roots: Array  # by axis
 
 
@@ -75,8 +75,8 @@ def _table(g: Geometry, axis: int, kind: int) -> Pointer:
 
 
 @helper
-def _transform(strip: Pointer, n: int, g: Geometry, axis: int) -> None:
-    transform_strip(strip, n, _table(g, axis, RADICES), pointer(g.roots) + 2 * axis * g.roots.shape[1])
+def _transform(strip: Pointer, n: int, g: Geometry, axis: int, spare: Pointer) -> None:
+    transform_strip(strip, n, _table(g, axis, STEPS), pointer(g.roots) + 2 * axis * g.roots.shape[1], spare)
 
 
 @helper
@@ -124,7 +124,7 @@ def _transform_slow(block: Pointer, g: Geometry, spare: Pointer) -> None:
     for j in range(g.fast if g.slow > 1 else 0):
         for i in range(g.slow):
             store(spare + i * V, V, load(block + (i * g.pitch + j) * V, V))
-        _transform(spare, g.slow, g, SLOW)
+        _transform(spare, g.slow, g, SLOW, spare + g.slow * V)
         for i in range(g.slow):
             store(block + (i * g.pitch + j) * V, V, load(spare + i * V, V))
 
@@ -133,9 +133,9 @@ def _transform_slow(block: Pointer, g: Geometry, spare: Pointer) -> None:
 def _spectrum(strip: Pointer, maps: Pointer, g: Geometry, block: Pointer, spare: Pointer) -> None:
     V = lanes(strip)
     row = g.fast * V
-    for i in range(g.slow):  # an FFT overruns its row, so the next must be yet to come
+    for i in range(g.slow):
         multiply(strip + i * row, maps + i * row, block + i * g.pitch * V, row, np.bool_(False), np.bool_(False))
-        _transform(block + i * g.pitch * V, g.fast, g, FAST)
+        _transform(block + i * g.pitch * V, g.fast, g, FAST, spare)
     _transform_slow(block, g, spare)
 
 
@@ -144,9 +144,9 @@ def _add_image(block: Pointer, maps: Pointer, g: Geometry, strip: Pointer, spare
     """Add the adjoint of `_spectrum`."""
     V, positions = lanes(strip), _table(g, FAST, POSITIONS)
     _transform_slow(block, g, spare)
-    for i in range(g.slow - 1, -1, -1):  # and here it must be done with
+    for i in range(g.slow):
         row, first = block + i * g.pitch * V, _table(g, SLOW, ORDER)[i] * g.fast
-        _transform(row, g.fast, g, FAST)
+        _transform(row, g.fast, g, FAST, spare)
         for j in range(g.fast):
             v, k = load(row + positions[j] * V, V), (first + j) * V
             real, imaginary = parts(load(maps + k, V))
@@ -220,7 +220,7 @@ def _line_sweep(
             multiply(pointer(data), weights, values, 2 * count, np.bool_(False), np.bool_(False))
             for i in range(count):
                 copy_pair(values + 2 * i, tile + 2 * places[i])
-        _transform(tile, g.n, g, READOUT)
+        _transform(tile, g.n, g, READOUT, aligned(room[part, 1]))
         if not inverse:
             for i in range(count):
                 copy_pair(tile + 2 * places[i], values + 2 * i)

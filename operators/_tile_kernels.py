@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.simd import Pointer, lanes, load, pointer, store
+from torch_l1pareto.kernels.simd import VECTOR, Pointer, lanes, load, pointer, store
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
@@ -117,7 +117,7 @@ class Tiles:
         self._valid = tuple(side + 1 - k for side, k in zip(sides, size, strict=True))
         self._grid = tuple(-(-n // valid) for n, valid in zip(shape, self._valid, strict=True))
         self._tables = responses.reshape(len(kernels), -1).view(real), np.r_[there.steps, back.steps], there.roots
-        self._room = 2 * there.size + 32 * max(sides)
+        self._room = 2 * there.size + there.room * VECTOR // real.itemsize
 
     def __call__(self, x: Array, y: Array, width: int, which: Array) -> None:
         """Both are contiguous `(items, rows, reals)`, `width` reals to an entry. `which` kernel is for each, or all."""

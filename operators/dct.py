@@ -17,6 +17,7 @@ from torch_l1pareto.linop.convert import Shape, as_data, with_precision
 from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import as_count, as_grid, by_parts, last_axes, makhoul_order, pad_to
+from torch_l1pareto.operators._fft_recipes import LONG_LINE
 
 _COMPILED = 1024  # entries; below this our kernel saves too little to be worth compiling
 _BY_TORCH = 2**16  # entries, from which real lines repay calling an FFT of torch
@@ -49,11 +50,12 @@ class _Cosines:
         return by_parts(forward), by_parts(adjoint)
 
 
-def _suits_torch(shape: Shape, dtype: np.dtype[Any]) -> bool:
-    """Whether `cosines_of_lines` takes such an array, and beats SciPy."""
-    n, size = shape[-1], math.prod(shape)
-    slow_start = dtype == np.float64 and size < 4 * n and n & (n - 1) == 0  # MKL's, at powers of two
-    return dtype.kind == "f" and size >= _BY_TORCH and n % 2 == 0 and n >= 64 and not slow_start
+def _suits_lines(shape: Shape, dtype: np.dtype[Any]) -> bool:
+    """Whether `cosines_of_lines` beats SciPy on such an array."""
+    n = shape[-1]
+    if dtype.kind == "c" or n % 2:
+        return n >= LONG_LINE
+    return n >= 2 * LONG_LINE or (n >= 64 and math.prod(shape) >= _BY_TORCH)
 
 
 @lru_cache(maxsize=256)
@@ -68,7 +70,7 @@ def _host_step(shape: Shape, dtype: np.dtype[Any], axis: int, ndim: int, adjoint
 
     if math.prod(shape) >= _COMPILED and suits(shape, dtype, axis, ndim):
         return compiled
-    if axis == -1 and _suits_torch(shape, dtype):
+    if axis == -1 and _suits_lines(shape, dtype):
         from torch_l1pareto.operators._line_dct_kernels import cosines_of_lines
 
         return lambda x, _: cosines_of_lines(x, adjoint)

@@ -26,10 +26,12 @@ def centred_fft(x: np.ndarray) -> np.ndarray:
 
 def cases() -> Iterator[tuple[str, LinearOp, torch.dtype, list[Peer]]]:
     """A name, our operator, the type of its input, and SciPy's ways to apply it."""
-    for shape in (256, 256), (1024, 1024), (64, 64, 64), (2**20,):
+    for shape in (256, 256), (1024, 1024), (683, 1024), (64, 64, 64), (2**20,), (100_003,):
         yield "DCT", ops.DCT(shape), torch.float32, [partial(fft.dctn, norm="ortho")]
-    for shape in (320, 368), (1024, 1024):
+    for shape in (320, 368), (181, 217), (1024, 1024):
         yield "centred FFT", ops.Fourier(shape, centered=True), torch.complex64, [centred_fft]
+    for n in 44_100, 2**20, 100_003:
+        yield "FFT", ops.Fourier(n), torch.complex64, [partial(fft.fft, norm="ortho")]
     for shape in (512, 512), (64, 64, 64):
         blur, peer = ops.Blur.gaussian(shape, 1.5, boundary="reflect"), partial(ndimage.gaussian_filter, sigma=1.5)
         yield "Gaussian blur, std 1.5, mirrored", blur, torch.float32, [peer]

@@ -14,7 +14,7 @@ from torch_l1pareto.kernels import pool
 from torch_l1pareto.linop import runs
 from torch_l1pareto.operators import _fft_kernels
 from torch_l1pareto.operators._host_convolution import _Convolver
-from torch_l1pareto.operators.dct import _suits_torch
+from torch_l1pareto.operators.dct import _suits_lines
 
 CPU = torch.device("cpu")
 
@@ -90,7 +90,7 @@ def test_random_shapes(kind):
 @pytest.mark.parametrize("batch, shape", [((), (70_002,)), ((3, 25), (1018,)), ((1025,), (64,)), ((), (5, 20_000))])
 def test_the_dct_of_real_lines_against_scipy(batch, shape, dtype, tol, two_threads):
     A, x, axes = ops.DCT(shape), torch.randn(*batch, *shape, 2, dtype=dtype)[..., 0], range(-len(shape), 0)
-    assert _suits_torch(x.shape, x.numpy().dtype)
+    assert _suits_lines(x.shape, x.numpy().dtype)
     before = x.clone()
     assert_close(A(x), scipy.fft.dctn(x.double().numpy(), axes=axes, norm="ortho"), tol)
     assert_close(A.H(before), scipy.fft.idctn(x.double().numpy(), axes=axes, norm="ortho"), tol)
@@ -199,13 +199,15 @@ def test_ffts_are_shared_among_any_number_of_threads(threads, monkeypatch):
     "make",
     [
         lambda: ops.Fourier(1018, centered=True),
-        lambda: ops.Sense(torch.randn(2, 4, 131), torch.rand(4, 131) < 0.5),
+        lambda: ops.Sense(torch.randn(2, 4, 8209), torch.rand(4, 8209) < 0.5),
         lambda: ops.Blur((30, 31), torch.randn(5, 5, dtype=torch.complex64), "reflect"),
         lambda: ops.Blur((30, 31), torch.randn(7, 5, 5, dtype=torch.complex64)),
         lambda: ops.Blur((32, 32), torch.randn(63, 63)),
         lambda: ops.Blur(70_000, torch.randn(701), "zero"),
         lambda: ops.Blur(70_000, torch.randn(7, 701), "reflect"),
         lambda: ops.DCT(9000),
+        lambda: ops.DCT(8209),
+        lambda: ops.Fourier(8209),
     ],
 )
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex64])
@@ -232,6 +234,7 @@ def test_nan_spreads_without_a_warning():
     [
         lambda: ops.DCT(128),
         lambda: ops.DCT((3, 64)),
+        lambda: ops.DCT(8209),
         lambda: ops.DCT((33, 40, 1)),
         lambda: ops.WindowedDCT(96, 16, 8),
         lambda: ops.Blur((170, 340), torch.randn(15, 15)),  # in an odd number of tiles

@@ -1,6 +1,5 @@
 """SENSE onto the measured points, against NumPy's FFT, by every readout axis and every way to share the work."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -9,29 +8,9 @@ import torch
 
 from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
-from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.numba_kernels import NumbaKernels
 from torch_l1pareto.linop.round_trip import offered
 from torch_l1pareto.operators import _packed_encoding, _sense_kernels
-
-GUARD = 4096
-
-
-@pytest.fixture
-def guarded(monkeypatch):
-    """The kernels check no bounds. Their memory starts as NaN, between margins that must stay as they are."""
-    wholes = []
-
-    def empty(shape, dtype):
-        whole = np.full(math.prod(shape) + 2 * GUARD, 7, dtype)
-        whole[GUARD:-GUARD] = np.nan
-        wholes.append(whole)
-        return whole[GUARD:-GUARD].reshape(shape)
-
-    monkeypatch.setattr(pool, "empty", empty)
-    yield
-    assert wholes
-    assert all((whole[:GUARD] == 7).all() and (whole[-GUARD:] == 7).all() for whole in wholes)
 
 
 def check(maps, mask, batch, pointwise=True):
@@ -111,7 +90,7 @@ def test_any_shape_readout_and_sharing(seed, monkeypatch):
 
 
 @pytest.mark.usefixtures("guarded", "two_threads")
-@pytest.mark.parametrize("shape", [(127, 132), (130, 1, 113), (26, 35, 22)])
+@pytest.mark.parametrize("shape", [(127, 132), (130, 1, 113), (26, 35, 22), (263, 194), (97, 4, 131)])
 @pytest.mark.parametrize(("coils", "batch"), [(1, ()), (3, (3,))])
 def test_two_threads(shape, coils, batch):
     for constant in range(len(shape)):
@@ -151,7 +130,8 @@ def test_the_readout_is_the_long_axis_with_fewest_lines(shape, varying, readout)
 
 
 @pytest.mark.parametrize("masks", [1, 3])
-def test_a_large_prime_goes_through_torch(masks):
-    maps, mask = torch.randn(2, 6, 131, dtype=torch.complex128), torch.rand(masks, 6, 131) < 0.3
+def test_a_long_prime_axis_goes_through_torch(masks):
+    maps, mask = torch.randn(2, 6, 8209, dtype=torch.complex128), torch.rand(masks, 6, 8209) < 0.3
+    assert _packed_encoding.readout_of(mask.numpy(), 2) is None
     check(maps, mask, (3,))
     check(maps, mask[:, :1], (3,), pointwise=False)
