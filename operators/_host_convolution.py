@@ -20,7 +20,7 @@ from torch_l1pareto.operators._tile_kernels import best_tile
 
 Array = np.ndarray
 Pass = Callable[[Array, Array, bool], Array]  # of signals, which kernel each has, and whether the adjoint is meant
-TorchPlan = Callable[[], tuple[Map, Map]]
+WholePlan = Callable[[], tuple[Map, Map]]
 Route = Literal["direct", "parts", "whole"]
 
 # Costs, counted in the products of a direct sum.
@@ -73,11 +73,11 @@ class _Convolver:
     """Takes the cheapest route for the number of items in each product, and prepares a route at its first use."""
 
     def __init__(
-        self, shape: Shape, kernel: Array, origin: Shape, boundary: str, grid: Shape, by_torch: TorchPlan
+        self, shape: Shape, kernel: Array, origin: Shape, boundary: str, grid: Shape, whole: WholePlan
     ) -> None:
         self._shape, self._origin, self._boundary, self._grid = shape, origin, boundary, grid
         self._own, self._size = kernel.shape[: -len(shape)], kernel.shape[-len(shape) :]
-        self._kernels, self._by_torch = kernel.reshape(-1, *self._size), cache(by_torch)
+        self._kernels, self._whole = kernel.reshape(-1, *self._size), cache(whole)
         self._factors = _factors(self._kernels)
         # The cosines diagonalise a symmetric kernel on a mirrored signal, so that operator is its own adjoint.
         self._own_adjoint = boundary == "reflect" and _are_mirrored(self._kernels, origin)
@@ -126,7 +126,7 @@ class _Convolver:
         x = x if x.shape == shape else np.broadcast_to(x, shape).copy()
         if route == "whole":
             with torch.no_grad():
-                return self._by_torch()[adjoint](torch.from_numpy(np.ascontiguousarray(x))).contiguous().numpy()
+                return self._whole()[adjoint](torch.from_numpy(np.ascontiguousarray(x))).contiguous().numpy()
         # Both directions share their passes, unless each axis of a separable kernel must be folded back by itself.
         folded = route == "direct" and adjoint and self._boundary == "reflect" and len(self._factors) > 1
         if (route, folded) not in self._passes:
@@ -138,12 +138,12 @@ class _Convolver:
 
 @np.errstate(all="ignore")
 def host_plan(
-    shape: Shape, kernel: Array, origin: Shape, boundary: str, grid: Shape, by_torch: TorchPlan
+    shape: Shape, kernel: Array, origin: Shape, boundary: str, grid: Shape, whole: WholePlan
 ) -> tuple[ArrayMap, ArrayMap] | None:
-    """The forward and adjoint convolution, or None if those `by_torch`, with FFTs on a `grid`, are always faster."""
+    """The forward and adjoint convolution, or None if the `whole` plan, by FFTs on a `grid`, is always faster."""
     if not np.isfinite(kernel).all():
         return None
-    convolve = _Convolver(shape, kernel, origin, boundary, grid, by_torch)
+    convolve = _Convolver(shape, kernel, origin, boundary, grid, whole)
     items = math.prod(kernel.shape[: -len(shape)])  # the fewest in a product
     if convolve.route(items) == convolve.route(1000 * items) == "whole":
         return None

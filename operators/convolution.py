@@ -14,9 +14,10 @@ from torch import Tensor, fft
 
 from torch_l1pareto.linop.base import Map
 from torch_l1pareto.linop.convert import Shape, as_data, with_precision
-from torch_l1pareto.linop.host import ArrayMap, to_array
+from torch_l1pareto.linop.host import ArrayMap, on_host, to_array
 from torch_l1pareto.linop.planned import PlannedOp
 from torch_l1pareto.operators._common import as_grid, corner, last_axes, one_of
+from torch_l1pareto.operators._fft_recipes import LONG_LINE, is_smooth
 
 
 def _sum_into(x: Tensor, axis: int, index: Tensor, size: int) -> Tensor:
@@ -124,8 +125,10 @@ class Convolution(PlannedOp):
         return forward, adjoint
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
-        if self.kernel.is_complex() or not self.kernel.numel():
+        if not self.kernel.numel():
             return None
+        if self.kernel.is_complex():
+            return self._spectral_plan(dtype)
         from torch_l1pareto.operators._host_convolution import host_plan
         from torch_l1pareto.operators._short_axis import is_short, turn_back, turned
 
@@ -136,8 +139,22 @@ class Convolution(PlannedOp):
             other = Convolution(turned(shape), self.kernel.movedim(-1, -ndim), self.boundary, turned(self.origin))
             plan = other._host_plan(dtype)
             return plan and turn_back(plan, shape)
-        kernel, by_torch = with_precision(self.kernel, dtype), partial(self._plan_in_runs, dtype)
-        return host_plan(shape, to_array(kernel), self.origin, self.boundary, self._grid, by_torch)
+        kernel, whole = to_array(with_precision(self.kernel, dtype)), partial(self._whole_plan, dtype)
+        return host_plan(shape, kernel, self.origin, self.boundary, self._grid, whole) or self._spectral_plan(dtype)
+
+    def _spectral_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
+        """By our own FFTs, where those beat torch's: at a large prime factor, or on a long complex line."""
+        shape = self.in_shape
+        gains = not all(map(is_smooth, shape)) or (len(shape) == 1 and self.kernel.is_complex())
+        if not gains or self.boundary != "circular" or math.prod(shape) < LONG_LINE:
+            return None
+        from torch_l1pareto.operators._spectral import spectral_plan
+
+        return spectral_plan(shape, self._wrapped_kernel(dtype, self.kernel.device))
+
+    def _whole_plan(self, dtype: torch.dtype) -> tuple[Map, Map]:
+        plan = self._spectral_plan(dtype)
+        return (on_host(plan[0]), on_host(plan[1])) if plan else self._plan_in_runs(dtype)
 
 
 class Blur(Convolution):

@@ -17,7 +17,7 @@ from torch_l1pareto.linop.convert import Shape, as_data, with_precision
 from torch_l1pareto.linop.host import ArrayMap, to_array
 from torch_l1pareto.linop.planned import Constant, PlannedOp
 from torch_l1pareto.operators._common import as_count, as_grid, by_parts, last_axes, makhoul_order, pad_to
-from torch_l1pareto.operators._fft_recipes import LONG_LINE
+from torch_l1pareto.operators._fft_recipes import LONG_LINE, LONGEST
 
 _COMPILED = 1024  # entries; below this our kernel saves too little to be worth compiling
 _BY_TORCH = 2**16  # entries, from which real lines repay calling an FFT of torch
@@ -108,8 +108,12 @@ class DCT(PlannedOp):
         return (lambda x: apply(x, 0)), (lambda y: apply(y, 1))
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap]:
-        ndim, axes = len(self.in_shape), last_axes(len(self.in_shape))
-        return (lambda x: _host_cosines(x, axes, ndim, False)), (lambda y: _host_cosines(y, axes, ndim, True))
+        from torch_l1pareto.operators._short_axis import is_short, turn_back
+
+        shape, axes = self.in_shape, last_axes(len(self.in_shape))
+        plan = (lambda x: _host_cosines(x, axes, len(axes), False)), (lambda y: _host_cosines(y, axes, len(axes), True))
+        gains = math.prod(shape) >= _COMPILED and (shape[-1] <= 3 or max(shape) > LONGEST)
+        return turn_back(plan, shape) if gains and is_short(shape) else plan
 
 
 class WindowedDCT(PlannedOp):

@@ -1,6 +1,7 @@
 """The compiled FFT and DCT at lengths of every kind, against SciPy in double precision."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -85,6 +86,28 @@ def test_lines_are_shared_among_any_number_of_threads(threads, monkeypatch):
             check_fourier(n, x)
             check_dct(n, x)
             check_dct(n, x.real)
+
+
+@pytest.mark.parametrize("shape", [(45, 64, 3), (40, 37, 1), (1000, 2), (8209, 9)])
+def test_the_dct_with_a_short_last_axis(shape):
+    for batch, dtype in product([(), (2, 3)], [torch.float64, torch.complex64]):
+        check_dct(shape, torch.randn(*batch, *shape, dtype=dtype))
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "kind"),
+    [((10_007,), (9,), torch.cdouble), ((4096,), (4096,), torch.cdouble), ((131, 140), (131, 140), torch.double)],
+)
+@pytest.mark.parametrize(("own", "batch"), [((), ()), ((), (3,)), ((2,), ()), ((2, 1), (3,))])
+def test_circular_convolution(shape, size, kind, own, batch):
+    kernel, axes = torch.randn(*own, *size, dtype=kind), range(-len(shape), 0)
+    A, response = ops.Convolution(shape, kernel, origin=0), scipy.fft.fftn(kernel.numpy(), shape)
+    assert A._spectral_plan(torch.float64)
+    for dtype in torch.float64, torch.complex128:
+        x = torch.randn(*batch, *shape, dtype=dtype)
+        for side, factors in (A, response), (A.H, response.conj()):
+            assert side(x).dtype == torch.promote_types(dtype, kind)
+            assert_close(side(x), scipy.fft.ifftn(scipy.fft.fftn(x.numpy(), axes=axes) * factors, axes=axes))
 
 
 @pytest.mark.parametrize("n", [12 * 769, 10_007])
