@@ -171,7 +171,8 @@ def _best_plane(n: int, side: int) -> tuple[float, int]:
     def stage(length: int, count: int) -> float:
         return -(-count // side) * (strip_cost(length) + 3 * COPY * length) * max(length / 256, 1) ** 0.15
 
-    rows = [d for d in range(2, math.isqrt(n) + 1) if n % d == 0 and n // d <= LONGEST]
+    longest = max(LONGEST, 2 * math.isqrt(n))  # so that a power of two always has a plane
+    rows = [d for d in range(2, math.isqrt(n) + 1) if n % d == 0 and n // d <= longest]
     return min(((stage(d, n // d) + stage(n // d, d), d) for d in rows), default=(math.inf, 0))
 
 

@@ -73,6 +73,13 @@ def test_long_lines(n, batch, dtype, two_threads):
         check_dct(n, signal)
 
 
+@pytest.mark.parametrize("n", [2**13, 4099])
+def test_a_line_that_is_longer_than_any_cached_plane(n, monkeypatch):
+    monkeypatch.setattr(_line_fft_kernels, "LONGEST", 16)
+    monkeypatch.setattr(_line_fft_kernels, "line_transforms", _line_fft_kernels.line_transforms.__wrapped__)
+    check_fourier(n, torch.randn(n, dtype=torch.complex128))
+
+
 @pytest.mark.parametrize("threads", [3, 7, 32])
 def test_lines_are_shared_among_any_number_of_threads(threads, monkeypatch):
     for module, names in (_line_fft_kernels, ("_run", "_scale")), (_line_dct_kernels, ("_run_paired", "_run_whole")):
