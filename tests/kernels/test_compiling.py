@@ -1,12 +1,15 @@
-"""The private parts of Numba that `linked`, `spread` and `caching` rest on, so that a change there shows here."""
+"""The private parts of Numba that `linked`, `spread`, `caching` and `threads` rest on, so that a change there shows here."""
 
+import gc
 import subprocess
 import sys
 
 import numba
 import numpy as np
 import pytest
+from numba.extending import overload
 
+from torch_l1pareto.kernels import threads
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import allocating, helper
 
@@ -48,6 +51,31 @@ def test_a_helper_called_from_python_raises():
 def test_a_task_that_cannot_allocate_raises():
     with pytest.raises(MemoryError, match="ran out of memory"):
         kernel(np.zeros(2), 2**58)
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_collector_pauses_while_a_kernel_compiles_or_fails_to(enabled, monkeypatch):
+    seen = []
+
+    def probe(value):
+        pass
+
+    @overload(probe)
+    def _(value):
+        seen.append(gc.isenabled())
+        return (lambda value: value + 1) if isinstance(value, numba.types.Integer) else None
+
+    monkeypatch.setattr(threads, "cached", lambda kernel: kernel)
+    probed = threads.serial(lambda value: probe(value))
+    (gc.enable if enabled else gc.disable)()
+    try:
+        assert probed(1) == 2
+        with pytest.raises(numba.TypingError):
+            probed(1.0)
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
+    assert set(seen) == {False}
 
 
 SOURCES = {

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -28,9 +29,22 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))  # OpenMP does not survive a fork
 
 
+def _uncollected(compile_: Callable[..., Any], *arguments: Any) -> Any:
+    """Compile with the garbage collector paused. Numba's short-lived objects would have it scan all of torch's."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_(*arguments)
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def serial(function: Callable[..., Any]) -> Any:
     """Compile a single-threaded kernel."""
-    return cached(numba.njit(function, **_OPTIONS))
+    kernel: Any = numba.njit(function, **_OPTIONS)
+    kernel._compiler.compile = partial(_uncollected, kernel._compiler.compile)
+    return cached(kernel)
 
 
 def helper(function: Callable[..., Any]) -> Any:
