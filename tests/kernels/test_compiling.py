@@ -1,4 +1,4 @@
-"""The private parts of Numba that `linked`, `spread`, `caching` and `threads` rest on, so that a change there shows here."""
+"""The private parts of Numba that our way of compiling rests on, so that a change there shows here."""
 
 import gc
 import subprocess
