@@ -13,7 +13,7 @@ Array = np.ndarray
 
 HEAD = 32  # steps that every recipe has
 LONGEST = 8192  # vectors of a strip that stays in the cache
-LONG_LINE = 4096  # entries, from which `_line_fft_kernels` beats torch for any number of lines
+LONG_LINE = 4096  # entries, from which `_line_fft_kernels` mostly beats torch, on many lines too
 _LARGEST_RADIX = 127  # of a smooth length
 
 # Costs are counted in vectors that go through a stage of radix four.
