@@ -23,6 +23,7 @@ class Form(PerItem):
     def __init__(self, xp: ArrayNumbers, parameter: Numbers, b_norm: Numbers, eps: float, options: Options) -> None:
         self.xp, self.parameter, self.b_norm, self.eps, self.tol = xp, parameter, b_norm, eps, options.tol
         self.gap_tol = options.tol if options.gap_tol is None else options.gap_tol
+        self.roundoff = _RESIDUAL_ROUNDOFF * eps * b_norm
         self.slack = (options.tol / 100 + _RESIDUAL_ROUNDOFF * eps) * b_norm  # a residual this small is zero
 
     def rank(self, norm: Numbers, rnorm: Numbers) -> tuple[Numbers, Numbers]:

@@ -16,28 +16,28 @@ from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.linop.convert import with_precision
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.record import Record
+from torch_l1pareto.solver.record import CONVERGED, STALLED, Record
 
 
-def _cast(kernels: Kernels, vector: Vector, precision: torch.dtype) -> Vector:
+def cast(kernels: Kernels, vector: Vector, precision: torch.dtype) -> Vector:
     return kernels.from_tensor(with_precision(kernels.to_tensor(vector), precision))
 
 
 class Refined(PerItem):
     """Double-precision products around `x0`, made of single-precision ones."""
 
-    round_trip = None
+    round_trip = sweep = None
 
     def __init__(self, inner: Any, x0: Vector, Ax0: Vector) -> None:
         self.inner, self.kernels, self.x0, self.Ax0 = inner, inner.kernels, x0, Ax0
 
     def forward(self, x: Vector) -> Vector:
         kernels = self.kernels
-        change = self.inner.forward(_cast(kernels, kernels.combine((1.0, x), (-1.0, self.x0)), torch.float32))
-        return kernels.combine((1.0, self.Ax0), (1.0, _cast(kernels, change, torch.float64)))
+        change = self.inner.forward(cast(kernels, kernels.combine((1.0, x), (-1.0, self.x0)), torch.float32))
+        return kernels.combine((1.0, self.Ax0), (1.0, cast(kernels, change, torch.float64)))
 
     def adjoint(self, y: Vector) -> Vector:
-        return _cast(self.kernels, self.inner.adjoint(_cast(self.kernels, y, torch.float32)), torch.float64)
+        return cast(self.kernels, self.inner.adjoint(cast(self.kernels, y, torch.float32)), torch.float64)
 
     def original(self, x: Vector) -> Vector:
         return self.inner.original(x)
@@ -55,9 +55,9 @@ def can_refine(problem: Problem) -> bool:
 def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
     """The problem and its record in double precision."""
     kernels, gauge = problem.kernels, problem.gauge
-    b, x, r, y = (_cast(kernels, v, torch.float64) for v in (problem.b, record.x, record.r, record.y))
+    b, x, r, y = (cast(kernels, v, torch.float64) for v in (problem.b, record.x, record.r, record.y))
     if gauge.weights is not None:
-        gauge = gauge.reweighted(_cast(kernels, gauge.weights, torch.float64))
+        gauge = gauge.reweighted(cast(kernels, gauge.weights, torch.float64))
     products = Refined(problem.products, x, kernels.combine((1.0, b), (-1.0, r)))
     return problem.replace(products=products, gauge=gauge, b=b, eps=problem.eps / 1000), record.replace(x=x, r=r, y=y)
 
@@ -75,9 +75,17 @@ def recentre(problem: Problem, record: Record) -> Problem:
 
 
 def coarsen(problem: Problem, record: Record) -> Record:
-    """A refined record back in single precision, with the residual of the rounded x."""
-    kernels = problem.kernels
-    x, y = _cast(kernels, record.x, torch.float32), _cast(kernels, record.y, torch.float32)
+    """A refined record back in single precision, with the residual of the rounded x.
+
+    Where Ax is a small difference of large terms, the rounding can undo a proof. Such an item has stalled.
+    """
+    kernels, xp, form = problem.kernels, problem.kernels.xp, problem.form
+    x, y = cast(kernels, record.x, torch.float32), cast(kernels, record.y, torch.float32)
     r = kernels.combine((1.0, problem.b), (-1.0, problem.products.forward(x)))
-    products = record.products + problem.products.spent()
-    return record.replace(x=x, y=y, r=r, rnorm=kernels.measure(r, r)[0] ** 0.5, products=products)
+    products, rnorm = record.products + problem.products.spent(), kernels.measure(r, r)[0] ** 0.5
+    excess, objective = form.rank(record.norm, xp.maximum(record.rnorm, rnorm - form.roundoff))
+    undone = (record.status == CONVERGED) & ((excess > 0) | (form.gap(objective, record.bound) > form.gap_tol))
+    status = xp.where(undone, STALLED, record.status)
+    return record.replace(
+        x=x, y=y, r=r, rnorm=rnorm, excess=excess, objective=objective, status=status, products=products
+    )
