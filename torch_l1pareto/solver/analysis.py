@@ -20,6 +20,7 @@ from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
 from torch_l1pareto.solver.analysis_method import Nested
 from torch_l1pareto.solver.analysis_record import Analysis, AnalysisProblem, AnalysisRecord
+from torch_l1pareto.solver.analysis_refinement import run_refined
 from torch_l1pareto.solver.chunk_sizes import chunk_size
 from torch_l1pareto.solver.chunks import Chunk, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
@@ -30,6 +31,7 @@ from torch_l1pareto.solver.packing import packed, unpacked
 from torch_l1pareto.solver.problem import flatten, prepare
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, Point
+from torch_l1pareto.solver.refinement import can_refine
 from torch_l1pareto.solver.request import Request, check_sign, pose, weights_batch
 from torch_l1pareto.solver.solution import Solution
 from torch_l1pareto.solver.solve import _check_values, _conclude, _empty
@@ -125,8 +127,10 @@ def _solve_at_once(request: AnalysisRequest, found: Survey, shared: bool, option
     watched = options.callback or options.history or options.progress
     monitor = Monitor(options, problem, record, found.batch, request.fit.A.in_shape) if watched else None
     try:
-        method = Nested(problem, record, _curvatures(request, problem, record.x), monitor is not None)
-        record = Driver(options.max_iter, monitor).run(method, record)  # type: ignore[assignment]
+        problem.curvatures, driver = _curvatures(request, problem, record.x), Driver(options.max_iter, monitor)
+        record = driver.run(Nested(problem, record, bool(watched)), record)  # type: ignore[assignment]
+        if can_refine(problem):
+            record = driver.retry(partial(run_refined, bool(watched)), problem, record)  # type: ignore[assignment]
     finally:
         if monitor:
             monitor.close()
@@ -197,7 +201,7 @@ def _solution(
 ) -> AnalysisSolution:
     kernels, xp = problem.kernels, problem.kernels.xp
     if not xp.read(record.status == CONVERGED).all():  # between reviews, the norm is not kept up to date
-        record.norm = problem.gauge.value(problem.transform.forward(record.x))
+        record.norm = problem.norm_of(record.x)
     solution = _conclude(request.fit, batch, problem, record, monitor.history() if monitor else None)
     y_norm = record.y_scale * kernels.measure(record.y, record.y)[0] ** 0.5
     lam = xp.to_tensor(problem.unit * problem.form.lam(y_norm, record.rnorm)).to(solution.tau.dtype).reshape(batch)

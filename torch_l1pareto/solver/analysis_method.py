@@ -68,11 +68,9 @@ class Nested(Method):
     problem: AnalysisProblem
     u: tuple[Term, ...]
 
-    def __init__(
-        self, problem: AnalysisProblem, record: AnalysisRecord, curvatures: tuple[Numbers, Numbers], watched: bool
-    ) -> None:
-        """`curvatures` estimate ‖A‖² and ‖L‖². Unless the solve is `watched`, ‖Lx‖ is computed only near the end."""
-        kernels, xp = problem.kernels, problem.kernels.xp
+    def __init__(self, problem: AnalysisProblem, record: AnalysisRecord, watched: bool) -> None:
+        """Unless the solve is `watched`, ‖Lx‖ is computed only near the end."""
+        kernels, xp, curvatures = problem.kernels, problem.kernels.xp, problem.curvatures
         self.problem, self.curvatures, self.watched, self.steps = problem, curvatures, watched, 0
         x, p, y = record.x, record.p, kernels.combine((record.y_scale, record.y))
         # About the two-norm of a saturated p. The first step length moves x by a tenth of its size along Lᴴp.
@@ -156,7 +154,7 @@ class Nested(Method):
 
         self.steps, self.age = self.steps + 1, self.age + 1
         if self.watched:
-            self.norm = problem.gauge.value(problem.transform.forward(x))
+            self.norm = problem.norm_of(x)
         iterate = _Iterate(x, r, r_norm2**0.5, ascent, w, kept, g, p, v)
         review, restart = self._review(iterate) if _reviewed(self.steps) else (None, None)
         record.offer_pair(problem, w, kept, p, review)
@@ -215,7 +213,7 @@ class Nested(Method):
         error = xp.full(size, math.inf)
         if xp.maybe(ending):
             if not self.watched:
-                self.norm = problem.gauge.value(problem.transform.forward(x))
+                self.norm = problem.norm_of(x)
             slackness, objective = abs(self.norm - along_p), form.rank(self.norm, rnorm)[1]
             if problem.variances is None:  # a weighted fit only prepares a plain one, which is judged in full
                 slackness = slackness + form.slackness(kept * w_norm, kept * along_r, rnorm)
@@ -234,7 +232,8 @@ class Nested(Method):
         size, y_norm, noise, p_norm = primal.size2**0.5, kept * dual.g_norm2**0.5, 16 * self.problem.eps, self.p_norm
         dp2, dv2 = kernels.norm2((1.0, p), (-1.0, self.state[1])) / _RELAXATION**2, primal.apart2 / _RELAXATION**2
         error = (s * primal.miss2 + dual.miss2 / t + dp2 / t_p) ** 0.5
-        self.frozen = error**2 <= noise**2 * (size**2 / s + y_norm**2 / t + p_norm**2 / t_p)
+        of_duals = 16 * self.problem.form.eps  # refinement does not lessen the round-off of the adjoints
+        self.frozen = error**2 <= (noise * size) ** 2 / s + of_duals**2 * (y_norm**2 / t + p_norm**2 / t_p)
 
         # Steps that are too long for an operator make the iterates oscillate along the direction that shows it.
         moved = primal.moved2**0.5 + noise * size

@@ -72,11 +72,16 @@ class AnalysisProblem(Problem):
 
     form: Analysis
     transform: Products
+    curvatures: tuple[Numbers, ...]  # estimates of ‖A‖² and ‖L‖²
     tilt: Vector | None = None
     variances: Vector | None = None
 
     def __init__(self, problem: Problem, transform: Products) -> None:
         vars(self).update(vars(problem), transform=transform)
+
+    def norm_of(self, x: Vector) -> Numbers:
+        """‖Lx‖."""
+        return self.gauge.value(self.transform.forward(x))
 
 
 class Review(NamedTuple):
