@@ -22,6 +22,7 @@ from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import ArrayMap
 from torch_l1pareto.operators._difference_kernels import Differences
+from torch_l1pareto.operators._variation_kernels import proximal
 
 Three = tuple[Array, Array, Array]
 
@@ -157,10 +158,11 @@ def _sweep(
 
 
 def with_sweep(differences: Differences) -> ArrayMap:
-    """Their `forward`, offering `Products.sweep` if the shape has lines that fill vectors."""
-    if len(differences.shape) == 1 or differences.shape[-1] < _SHORTEST:
-        return differences.forward
-    strides = {kind: tuple(steps.tolist()) for kind, steps in differences.steps.items()}  # so the axes unroll
+    """Their `forward`, offering `Products.proximal` for one open line, or `sweep` for lines that fill vectors."""
     offering: Any = partial(differences.forward)
-    offering.sweep = partial(_sweep, strides, differences.circular)
+    if len(differences.shape) == 1:
+        offering.proximal = None if differences.circular else proximal
+    elif differences.shape[-1] >= _SHORTEST:
+        strides = {kind: tuple(steps.tolist()) for kind, steps in differences.steps.items()}  # so the axes unroll
+        offering.sweep = partial(_sweep, strides, differences.circular)
     return offering  # type: ignore[no-any-return]

@@ -79,7 +79,8 @@ SOLVES = {
     "penalized": lambda A, b: l1.penalized(A, b, 9.0, norm=labelled(b.device)),
     "non-negative": lambda A, b: l1.lasso(A, b, 1.0, norm=l1.NonNegativeL1()),
     "groups": lambda A, b: l1.lasso(A @ ops.Reshape((4, 25), 100), b, 1.0, norm=l1.GroupL1(dim=0)),
-    "analysis": lambda A, b: l1.bpdn_analysis(A, b, 9.0, ops.FiniteDifference(100), tol=1e-3),
+    # The factor hides a proximal map that only the CPU has, so that both take the same steps.
+    "analysis": lambda A, b: l1.bpdn_analysis(A, b, 9.0, 1.0 * ops.FiniteDifference(100), tol=1e-3),
 }
 
 

@@ -12,15 +12,17 @@ from torch_l1pareto import operators as ops
 from torch_l1pareto.solver import analysis
 
 TIGHT = {"tol": 1e-7, "gap_tol": 1e-6, "max_iter": 30_000}
+BOTH_STEPS = pytest.mark.parametrize("proximal", [False, True], ids=["dual step", "proximal map"])
 
 
-def steps(m=20, n=30, noise=0.05, dtype=torch.float64, seed=0):
-    """Random measurements of a piecewise constant signal: A, b, σ, L."""
+def steps(m=20, n=30, noise=0.05, dtype=torch.float64, seed=0, proximal=False):
+    """Random measurements of a piecewise constant signal: A, b, σ, L. A factor hides the `proximal` map of L."""
     generator = torch.Generator().manual_seed(seed)
     A, levels, error = (torch.randn(shape, dtype=dtype, generator=generator) for shape in ((m, n), 3, m))
     b = A @ levels.repeat_interleave(n // 3)
     sigma = noise * b.norm().item()
-    return A, b + error * (sigma / error.norm()), sigma, ops.FiniteDifference(n)
+    L = ops.FiniteDifference(n)
+    return A, b + error * (sigma / error.norm()), sigma, L if proximal else 1.0 * L
 
 
 def cone_solution(A, b, sigma, L, weights=1.0, groups=1, real=False):
@@ -33,11 +35,11 @@ def cone_solution(A, b, sigma, L, weights=1.0, groups=1, real=False):
     return cp.Problem(cp.Minimize(cp.sum(cp.multiply(weights, moduli))), [fit]).solve(cp.CLARABEL), x.value
 
 
-@pytest.mark.parametrize("kernels", ["numba", "torch"])
+@pytest.mark.parametrize("kernels, proximal", [("numba", False), ("numba", True), ("torch", True)])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("noise", [0.1, 0.001, 0])
-def test_agrees_with_a_cone_solver(noise, dtype, kernels):
-    A, b, sigma, L = steps(noise=noise, dtype=dtype)
+def test_agrees_with_a_cone_solver(noise, dtype, kernels, proximal):
+    A, b, sigma, L = steps(noise=noise, dtype=dtype, proximal=proximal)
     optimum, x = cone_solution(A, b, sigma, L)
     with l1.use_kernels(kernels):
         default, tight = (l1.bpdn_analysis(A, b, sigma, L, **keywords) for keywords in ({}, TIGHT))
@@ -149,8 +151,9 @@ def test_an_optimum_of_zero_is_recognised(dtype):
     assert free.tau == 0 and free.residual_norm <= 0.1001
 
 
-def test_an_unreachable_sigma_is_reported_soon_with_the_least_residual():
-    A, b, _, L = steps(m=60, noise=0.2)
+@BOTH_STEPS
+def test_an_unreachable_sigma_is_reported_soon_with_the_least_residual(proximal):
+    A, b, _, L = steps(m=60, noise=0.2, proximal=proximal)
     least = (b - A @ torch.linalg.lstsq(A, b).solution).norm().item()
     with pytest.warns(l1.ConvergenceWarning, match="INFEASIBLE"):
         solution = l1.bpdn_analysis(A, b, 0.8 * least, L)
@@ -166,8 +169,9 @@ def test_ill_conditioning_is_not_taken_for_infeasibility():
     assert worse.status != Status.INFEASIBLE
 
 
-def test_every_exit_reports_its_true_numbers():
-    A, b, sigma, L = steps()
+@BOTH_STEPS
+def test_every_exit_reports_its_true_numbers(proximal):
+    A, b, sigma, L = steps(proximal=proximal)
     for status, keywords in [
         (Status.MAX_ITER, {"max_iter": 0}),
         (Status.MAX_ITER, {"max_iter": 7}),
@@ -225,23 +229,26 @@ def test_the_norm_is_not_computed_while_the_end_is_far():
     assert counts[2] - counts[1] == 20
 
 
-def test_a_nan_in_one_items_operator_harms_no_other():
-    A, b, sigma, L = steps()
+@BOTH_STEPS
+def test_a_nan_in_one_items_operator_harms_no_other(proximal):
+    A, b, sigma, L = steps(proximal=proximal)
     broken = torch.stack([A, A * math.nan])
     solution = l1.bpdn_analysis(ops.Matrix(broken), b, sigma, L, on_failure="ignore")
     assert solution.status.tolist() == [Status.CONVERGED, Status.NONFINITE] and solution.x.isfinite().all()
 
 
-def test_history_follows_the_iterates():
-    A, b, sigma, L = steps()
+@BOTH_STEPS
+def test_history_follows_the_iterates(proximal):
+    A, b, sigma, L = steps(proximal=proximal)
     seen = []
     solution = l1.bpdn_analysis(A, b, sigma, L, history=True, callback=lambda now: seen.append(L(now.x).abs().sum()))
     torch.testing.assert_close(solution.history.tau[1:], torch.stack(seen))
     assert solution.history.residual_norm[-1] == solution.residual_norm
 
 
-def test_warm_starts():
-    A, b, sigma, L = steps()
+@BOTH_STEPS
+def test_warm_starts(proximal):
+    A, b, sigma, L = steps(proximal=proximal)
     cold = l1.bpdn_analysis(A, b, sigma, L, **TIGHT)
     assert l1.bpdn_analysis(A, b, sigma, L, x0=cold).iterations <= 4
     other = l1.bpdn_analysis(A, b, sigma, ops.Identity(30))

@@ -153,6 +153,8 @@ def _start(
 
     if request.tilt is not None:
         problem.tilt = given(request.tilt, fit.A.in_shape, x_dtype)
+    elif gauge.stacked is not None and not (isinstance(g, Tensor) or x_dtype.is_complex):
+        problem.proximal = problem.transform.proximal
     if request.variances is not None:
         problem.variances = given(request.variances, (1, *fit.A.out_shape[1:]), precision)
     g_norm2 = kernels.measure(g, g)[0]

@@ -63,6 +63,8 @@ class Nested(Method):
     an equation or is slack, restarted Halpern averaging takes over. The state is z = x + sAᴴy − sv, p, v = Lᴴp, and
     u = y − tr, which is kept as the terms of a sum. p⁺ is over-relaxed as it is clipped, so that most steps need no
     other pass over p or v. A tilt counts as part of Lᴴp.
+
+    A transform that has the exact proximal map gives p⁺ from that. The metric then has no term in p, as if ‖L‖ were 0.
     """
 
     problem: AnalysisProblem
@@ -76,6 +78,8 @@ class Nested(Method):
         # About the two-norm of a saturated p. The first step length moves x by a tenth of its size along Lᴴp.
         ones = kernels.from_tensor(kernels.to_tensor(p).real.new_ones(p.shape))
         self.reach = problem.gauge.value(ones) / math.sqrt(p.shape[1]) * curvatures[1] ** 0.5
+        if problem.proximal:
+            self.curvatures = curvatures[0], 0 * curvatures[1]
         size = xp.maximum(self._norm(x), 1e-3 * problem.form.b_norm / curvatures[0] ** 0.5)
         self.s = xp.where(self.reach > 0, 0.1 * size / self.reach, size)
         v = self._subgradient(p)
@@ -125,6 +129,8 @@ class Nested(Method):
     def _descend(self, step: Numbers) -> tuple[Vector, ...]:
         """The next p, v and x, for a `step` of this length in p."""
         problem, gauge, (z, old_p, old_v) = self.problem, self.problem.gauge, self.state
+        if problem.proximal:
+            return problem.proximal(self.state, self.s, _RELAXATION, gauge.weights)  # type: ignore[no-any-return]
         length, sweep = self.s / _RELAXATION, problem.transform.sweep
         fused = sweep and gauge.stacked is not None and problem.tilt is None and not isinstance(z, Tensor)
         if fused and (found := sweep(self.state, step, _RELAXATION, length, gauge.weights, gauge.stacked)):
@@ -239,7 +245,8 @@ class Nested(Method):
         moved = primal.moved2**0.5 + noise * size
         seen = dual.moved2 / moved**2, dv2 / (dp2**0.5 + noise * p_norm) ** 2
         unstable = [
-            (found > 1.01 * known) & (found < math.inf) for found, known in zip(seen, self.curvatures, strict=True)
+            (found > 1.01 * known) & (found < math.inf) & (known > 0)
+            for found, known in zip(seen, self.curvatures, strict=True)
         ]
 
         self.first_error = xp.where(self.first_error == math.inf, error, self.first_error)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers
@@ -73,6 +73,7 @@ class AnalysisProblem(Problem):
     form: Analysis
     transform: Products
     curvatures: tuple[Numbers, ...]  # estimates of ‖A‖² and ‖L‖²
+    proximal: Any = None  # that of the transform, if it applies
     tilt: Vector | None = None
     variances: Vector | None = None
 

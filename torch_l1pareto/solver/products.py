@@ -95,6 +95,11 @@ class Products(PerItem):
         """What the plan has in place of the parts of `Nested._descend`, on arrays, or None. It may return None too."""
         return getattr(getattr(self._maps[0], "on_arrays", None), "sweep", None)
 
+    @property
+    def proximal(self) -> Any:
+        """The plan's exact proximal map of a weighted one-norm of its products, on real arrays, or None."""
+        return getattr(getattr(self._maps[0], "on_arrays", None), "proximal", None)
+
     def original(self, x: Vector) -> Vector:
         """x in the caller's variables."""
         return x
