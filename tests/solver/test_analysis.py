@@ -276,6 +276,17 @@ def test_underestimated_norms_are_corrected(too_low, monkeypatch):
     assert l1.bpdn_analysis(A, b, sigma, L).tau == pytest.approx(expected, rel=2e-3)
 
 
+@BOTH_STEPS
+@pytest.mark.parametrize("share", [0.992, 0.999])
+def test_a_norm_that_is_barely_too_low_is_corrected(share, proximal, monkeypatch):
+    """Basis pursuit takes reflected steps, which have no margin."""
+    A, b, _, L = steps(noise=0.5, proximal=proximal)
+    true, estimate = torch.linalg.matrix_norm(A, 2).item() ** 2, analysis._curvatures
+    monkeypatch.setattr(analysis, "_curvatures", lambda *given: (np.float64(share * true), estimate(*given)[1]))
+    solution = l1.bpdn_analysis(A, b, 0.0, L, tol=1e-8)
+    assert solution.converged and solution.tau == pytest.approx(cone_solution(A, b, 0.0, L)[0], rel=1e-5)
+
+
 def test_a_users_operators_are_counted_and_their_adjoints_checked():
     A, b, sigma, L = steps()
     calls = []

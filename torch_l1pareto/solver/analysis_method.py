@@ -242,10 +242,11 @@ class Nested(Method):
         self.frozen = error**2 <= (noise * size) ** 2 / s + of_duals**2 * (y_norm**2 / t + p_norm**2 / t_p)
 
         # Steps that are too long for an operator make the iterates oscillate along the direction that shows it.
+        # Reflected steps diverge under any excess, however small.
         moved = primal.moved2**0.5 + noise * size
         seen = dual.moved2 / moved**2, dv2 / (dp2**0.5 + noise * p_norm) ** 2
         unstable = [
-            (found > 1.01 * known) & (found < math.inf) & (known > 0)
+            (found > known) & (found < math.inf) & (known > 0)
             for found, known in zip(seen, self.curvatures, strict=True)
         ]
 
