@@ -8,6 +8,7 @@ import pytest
 import scipy.fft
 import torch
 
+from tests.operators.accurate_fft import AccurateFFT
 from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels import pool
@@ -25,7 +26,9 @@ def compare(A, batch, dtype):
     for fast, plain, shape in plans:
         x = torch.randn(*batch, *shape, dtype=dtype)
         before = x.clone()
-        assert_close(fast(x), plain(x), 100 * torch.finfo(precision).eps)
+        with AccurateFFT():
+            expected = plain(x)
+        assert_close(fast(x), expected, 100 * torch.finfo(precision).eps)
         assert torch.equal(x, before)
 
 
