@@ -14,13 +14,18 @@ from torch import Tensor
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 
-# Of the peer's set-ups, the fastest that is roughly right counts. Only the last has accurate gradients.
-PEER_SETUPS: dict[str, dict[str, Any]] = {
-    "defaults": {},
-    "SCS, eps 1e-6": {"eps": 1e-6},
-    "Clarabel": {"solve_method": "Clarabel"},
-    "Clarabel, one job": {"solve_method": "Clarabel", "n_jobs_forward": 1, "n_jobs_backward": 1},
-    "Clarabel at 1e-11": {"solve_method": "Clarabel", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
+# The peer's backend and its options. The fastest set-up that is roughly right counts, and the last is the reference.
+# Each names its backend, since one ignores another's options in silence.
+TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+PEER_SETUPS: dict[str, tuple[str, dict[str, Any]]] = {
+    "Moreau, its default": ("MOREAU", {}),
+    "Moreau, QDLDL": ("MOREAU", {"ipm_settings": {"direct_solve_method": "qdldl"}}),
+    "Moreau at 1e-11": ("MOREAU", {"ipm_settings": TIGHT}),
+    "SCS": ("DIFFCP", {}),
+    "SCS, eps 1e-6": ("DIFFCP", {"eps": 1e-6}),
+    "Clarabel": ("DIFFCP", {"solve_method": "Clarabel"}),
+    "Clarabel, one job": ("DIFFCP", {"solve_method": "Clarabel", "n_jobs_forward": 1, "n_jobs_backward": 1}),
+    "Clarabel at 1e-11": ("DIFFCP", {"solve_method": "Clarabel", **TIGHT}),
 }
 AGREEMENT = (0.01, 0.1, 0.1)  # the largest relative distances in x and in the gradients at A and b
 
@@ -43,14 +48,15 @@ def timed_step(solve: Callable[..., Tensor], inputs: tuple[Tensor, ...], loss: C
     return Step(forward, backward, tuple(tensor.detach().cpu() for tensor in (x, *gradients)))
 
 
-def peer_layer(m: int, n: int, sigma: float, setup: dict[str, Any]) -> Callable[..., Tensor]:
+def peer_layer(m: int, n: int, sigma: float, backend: str, options: dict[str, Any]) -> Callable[..., Tensor]:
     """Built once, outside the timing."""
     import cvxpy as cp
     from cvxpylayers.torch import CvxpyLayer
 
     A, b, x = cp.Parameter((m, n)), cp.Parameter(m), cp.Variable(n)
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm1(x)), [cp.norm2(A @ x - b) <= sigma]), [A, b], [x])
-    return lambda A, b: layer(A, b, solver_args=dict(setup))[0]
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [cp.norm2(A @ x - b) <= sigma])
+    layer = CvxpyLayer(problem, [A, b], [x], solver=backend, solver_args=dict(options))
+    return lambda A, b: layer(A, b)[0]
 
 
 def against_peer(device: torch.device, batch: int = 32, m: int = 64, n: int = 256) -> None:
@@ -71,7 +77,7 @@ def against_peer(device: torch.device, batch: int = 32, m: int = 64, n: int = 25
     ways = {"ours": ours, "ours, the matrix hidden in a FunctionOp": matrix_free}
     steps = {name: timed_step(solve, (A.to(device), b.to(device)), loss, 15) for name, solve in ways.items()}
     for name, setup in PEER_SETUPS.items():
-        steps[f"cvxpylayers, {name}"] = timed_step(peer_layer(m, n, sigma, setup), (A, b), loss, 1)
+        steps[f"cvxpylayers, {name}"] = timed_step(peer_layer(m, n, sigma, *setup), (A, b), loss, 3)
     header("Solver", "Forward, ms", "Backward, ms", "Distance from the last row, in x", "in dA", "in db")
     exact, right = steps["cvxpylayers, Clarabel at 1e-11"], {}
     apart = {}
@@ -116,6 +122,7 @@ def unrolled(device: torch.device, size: int = 128, batch: int = 8) -> None:
         layer = l1.nn.UnrolledSPG(measure @ ops.Wavelet(shape).H, 10).to(device)
         x = (torch.randn(batch, *shape) * (torch.rand(batch, *shape) < 0.1)).to(device)
         step = partial(gradients, layer, layer.A(x), x)
+        step()  # compiles the kernels
         ours, found = best_time(step, 3)
         with torch.autograd.forward_ad.dual_level():  # in which nothing leaves torch, at no other cost
             plain, expected = best_time(step, 3)
