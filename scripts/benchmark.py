@@ -49,8 +49,9 @@ def chart(results: list[tuple[str, str, str, str]], path: Path) -> None:
         return
     figure = Figure(figsize=(9, 1 + 0.4 * len(shown)), layout="constrained")
     axes = figure.subplots()
-    bars = axes.barh([name for name, *_ in shown], [value - 1 for _, value, _ in shown], left=1)
-    axes.bar_label(bars, [f"{value:g}x" for _, value, _ in shown], padding=3)
+    axes.barh([name for name, *_ in shown], [value - 1 for _, value, _ in shown], left=1)
+    for place, (_, value, target) in enumerate(shown):
+        axes.text(1.05 * max(value, float(target or 1)), place, f"{value:g}x", va="center")
     targets = [(float(target), place) for place, (*_, target) in enumerate(shown) if target]
     axes.scatter([x for x, _ in targets], [y for _, y in targets], c="k", marker="|", s=250, label="target")
     axes.set(xscale="log", xlabel="times faster than the peer")
