@@ -14,9 +14,9 @@ from torch import Tensor
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 
+TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 # The peer's backend and its options. The fastest set-up that is roughly right counts, and the last is the reference.
 # Each names its backend, since one ignores another's options in silence.
-TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 PEER_SETUPS: dict[str, tuple[str, dict[str, Any]]] = {
     "Moreau, its default": ("MOREAU", {}),
     "Moreau, QDLDL": ("MOREAU", {"ipm_settings": {"direct_solve_method": "qdldl"}}),
