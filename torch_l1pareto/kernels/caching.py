@@ -13,6 +13,7 @@ from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
+from llvmlite.binding import parse_assembly
 from numba.core.runtime import rtsys
 
 _IMPORT = re.compile(rb"^from (torch_l1pareto[\w.]*) import (\w[\w, ]*|\([^)]*)", re.MULTILINE)
@@ -40,10 +41,22 @@ def _load(store: Any, signature: Any, context: Any) -> Any:
         return store._load_overload(signature, context)
 
 
+def _entry_points(result: Any) -> bytes:
+    """Bitcode that only names the wrappers by which a kernel is called."""
+    wrappers = result.fndesc.llvm_cpython_wrapper_name, result.fndesc.llvm_cfunc_wrapper_name
+    names = {function.name for function in result.library.get_defined_functions()}.intersection(wrappers)
+    return bytes(parse_assembly("\n".join(f'@"{name}" = global i8 0' for name in names)).as_bitcode())
+
+
 def _reduce(result: Any) -> tuple[Any, ...]:
-    """What is saved, less the environments that hold nothing: loading one would import the part of Numba it is from."""
-    *fields, environments = result._reduce()
-    return *fields, tuple(environment for environment in environments if environment.consts)
+    """What is saved, less two things that are slow to load.
+
+    One is the kernel's bitcode, which only a compiled caller would need. The other is any environment that holds
+    nothing: loading one would import the part of Numba it is from.
+    """
+    (name, kind, (machine_code, _)), *fields, environments = result._reduce()
+    library = name, kind, (machine_code, _entry_points(result))
+    return library, *fields, tuple(environment for environment in environments if environment.consts)
 
 
 def cached(kernel: Any) -> Any:

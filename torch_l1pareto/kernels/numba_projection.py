@@ -150,8 +150,8 @@ def shrink(team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: A
     spread(team, len(sums), _shrink, (pieces, sums, numbers, out, c, weights, None))
 
 
-@Threaded
-def project(
+@helper
+def _project(
     team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array, m: Array, sample: Array
 ) -> None:
     """Find θ and, given `out`, `shrink` by it. `numbers` is as in `newton`.
@@ -184,7 +184,12 @@ def project(
                 return
 
 
-_project = project.compiled
+@Threaded
+def project(
+    team: int, pieces: int, sums: Array, numbers: Array, out: Array, c: Array, weights: Array, m: Array, sample: Array
+) -> None:
+    """`_project`, for Python to call."""
+    _project(team, pieces, sums, numbers, out, c, weights, m, sample)
 
 
 @Threaded
