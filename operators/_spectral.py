@@ -6,9 +6,9 @@ import math
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_l1pareto.linop import entrywise
 from torch_l1pareto.linop.convert import Shape, broadcast_batches, real_dtype
 from torch_l1pareto.linop.host import ArrayMap, leading_axes, to_array
 from torch_l1pareto.operators.fourier import Fourier
@@ -20,12 +20,11 @@ def spectral_plan(shape: Shape, kernel: Tensor) -> tuple[ArrayMap, ArrayMap] | N
         return None
     (there, back), own, real = transforms, kernel.shape[: -len(shape)], not kernel.is_complex()
 
-    def convolve(response: Tensor, x: np.ndarray) -> np.ndarray:
+    def convolve(response: np.ndarray, x: np.ndarray) -> np.ndarray:
         full = broadcast_batches(leading_axes(x, shape), own) + shape
         spectrum = there(x if x.shape == full else np.broadcast_to(x, full).copy())
-        torch.from_numpy(spectrum).mul_(response)  # on several threads
-        y = back(spectrum)
+        y = back(entrywise.multiply(spectrum, response))
         return y.real.copy() if real and x.dtype.kind == "f" else y
 
-    response = torch.from_numpy(there(to_array(kernel))) * math.sqrt(math.prod(shape))
-    return partial(convolve, response), partial(convolve, response.conj().resolve_conj())
+    response = there(to_array(kernel)) * math.sqrt(math.prod(shape))
+    return partial(convolve, response), partial(convolve, response.conj())

@@ -25,6 +25,12 @@ def solves(device: torch.device) -> Iterator[tuple[str, Solve]]:
     for kind, size in ("deblurring", 256), ("deblurring", 1024), ("MRI, 8 coils", 256):
         A, b, _ = problem(kind, size, 1, "first", device)
         yield f"{kind}, {size}²", partial(l1.bpdn, A, b, 0.011 * b.norm().item())
+    mask = (torch.rand(512, 512, device=device) < 0.5).float()
+    b = mask * l1.problems.sample_image("camera", 512).to(device)
+    A = l1.operators.Diagonal(mask) @ l1.operators.Wavelet(mask.shape).H
+    yield "inpainting, 512²", partial(l1.bpdn, A, b, 0.011 * b.norm().item())
+    kspace = problem("MRI, 8 coils", 256, 1, "first", device).b
+    yield "`mri.reconstruct`, 8 x 256²", lambda: l1.mri.reconstruct(kspace).solution
     M = torch.randn(1000, 5000, dtype=torch.float64, device=device)
     b = M[:, :100].sum(1)
     yield "dense 1000 x 5000", partial(l1.bpdn, M, b, 0.01 * b.norm().item())
@@ -59,7 +65,7 @@ def by_turns(solve: Solve, threads: int) -> list[float]:
 
 def main() -> None:
     device, threads, ratios = torch.device(parser(__doc__).parse_args().device), torch.get_num_threads(), []
-    header("BPDN", "Idle: one thread, ms", "All threads, ms", "Busy: one thread, ms", "All threads, ms", "Over one")
+    header("Solve", "Idle: one thread, ms", "All threads, ms", "Busy: one thread, ms", "All threads, ms", "Over one")
     for name, solve in solves(device):
         solve()
         idle = by_turns(solve, threads)

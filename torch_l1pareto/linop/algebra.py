@@ -252,7 +252,7 @@ class Scaled(LinearOp):
         forward, adjoint = self.operand._plan(dtype, device)
         scale: Any = self.scale
         if not self._data and (arrays := array_maps((forward, adjoint))):
-            (f, g), multiply = arrays, entrywise.multiply
+            (f, g), multiply = arrays, entrywise.scale
             return on_host(lambda x: multiply(f(x), scale)), on_host(lambda y: g(multiply(y, scale.conjugate())))
         if self._data:
             scale = with_precision(scale.reshape(()), dtype, device)

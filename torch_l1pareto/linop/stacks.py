@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import accumulate
 from typing import Any
 
@@ -26,7 +26,9 @@ def _blockwise(
     """Apply `maps` to pieces of the shapes `split` (or all to the whole); concatenate (or sum) the results."""
     if xp is torch and (arrays := array_maps(maps)):
         return on_host(_blockwise(arrays, split, join, np))
-    add, concatenate = (torch.add, torch.cat) if xp is torch else (entrywise.add, entrywise.concatenate)
+    add, concatenate = (
+        (torch.add, partial(torch.cat, dim=-1)) if xp is torch else (entrywise.add, entrywise.concatenate)
+    )
     ends = list(accumulate(map(math.prod, split or ()), initial=0))
     pieces = [(f, (..., slice(*ends[i : i + 2])), split[i]) for i, f in enumerate(maps)] if split else []
 
@@ -44,7 +46,7 @@ def _blockwise(
         if len({r.shape[:-1] for r in flat}) > 1:  # some parts have a batch of their own
             batch = broadcast_batches(*(r.shape[:-1] for r in flat))
             flat = [xp.broadcast_to(r, (*batch, r.shape[-1])) for r in flat]
-        return concatenate(flat, -1)
+        return concatenate(flat)
 
     return apply
 

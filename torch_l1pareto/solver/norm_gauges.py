@@ -6,13 +6,12 @@ import math
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto.kernels import pool
 from torch_l1pareto.kernels.interface import Kernels, Shrunk, Step, Term, Vector, Weights
 from torch_l1pareto.kernels.numbers import Numbers
+from torch_l1pareto.linop import entrywise
 from torch_l1pareto.linop.convert import Shape, with_precision
 from torch_l1pareto.linop.state import shallow_copy
 from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm, _WeightedSum
@@ -108,13 +107,7 @@ class ModulusGauge(NormGauge):
 
 class NonNegativeGauge(ModulusGauge):
     def _moduli(self, c: Vector) -> Vector:
-        if isinstance(c, Tensor):
-            return c.clamp(min=0)
-        out = pool.empty(c.shape, c.dtype)
-        if c.size < 4096:  # torch takes longer to start, but then is several times as fast
-            return np.maximum(c, 0, out=out)
-        torch.clamp(torch.from_numpy(c), min=0, out=torch.from_numpy(out))
-        return out
+        return c.clamp(min=0) if isinstance(c, Tensor) else entrywise.positive_part(c)
 
     def _resized(self, c: Vector, spent: Vector, wanted: Vector) -> Vector:
         return wanted
