@@ -14,6 +14,7 @@ from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver import turning
 from torch_l1pareto.solver.analysis_record import AnalysisProblem, AnalysisRecord, Review
 from torch_l1pareto.solver.driver import Method
+from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.record import Point
 
 _RELAXATION = 1.7
@@ -76,8 +77,7 @@ class Nested(Method):
         self.problem, self.curvatures, self.watched, self.steps = problem, curvatures, watched, 0
         x, p, y = record.x, record.p, kernels.combine((record.y_scale, record.y))
         # About the two-norm of a saturated p. The first step length moves x by a tenth of its size along Lᴴp.
-        ones = kernels.from_tensor(kernels.to_tensor(p).real.new_ones(p.shape))
-        self.reach = problem.gauge.value(ones) / math.sqrt(p.shape[1]) * curvatures[1] ** 0.5
+        self.reach = self._reach(problem.gauge, p)
         if problem.proximal:
             self.curvatures = curvatures[0], 0 * curvatures[1]
         size = xp.maximum(self._norm(x), 1e-3 * problem.form.b_norm / curvatures[0] ** 0.5)
@@ -98,6 +98,12 @@ class Nested(Method):
 
     def _norm(self, vector: Vector) -> Numbers:
         return self.problem.kernels.measure(vector, vector)[0] ** 0.5
+
+    def _reach(self, gauge: Gauge, like: Vector) -> Numbers:
+        """About the most that the gauge of Lx can be at ‖x‖₂ = 1."""
+        kernels = self.problem.kernels
+        ones = kernels.from_tensor(kernels.to_tensor(like).real.new_ones(like.shape))
+        return gauge.value(ones) / math.sqrt(like.shape[1]) * self.problem.curvatures[1] ** 0.5
 
     def _dual_lengths(self) -> tuple[Numbers, Numbers]:
         return 1 / (self.s * self.curvatures[0]), 1 / (self.s * self.curvatures[1])
@@ -210,7 +216,8 @@ class Nested(Method):
         if problem.tilt is not None:
             along_p = along_p - kernels.measure(problem.tilt, x)[1]
         # An objective that vanishes, on the scale at which a residual does, cannot be improved and has no multipliers.
-        nothing = (form.tol / 100 + 16 * form.eps) * self.reach * size
+        negligible = (form.tol / 100 + 16 * form.eps) * size
+        nothing = negligible * self.reach
         restart = self._adapt(iterate, primal, dual)
 
         # ‖Lx‖ takes a product, so it waits until an item may be about to end.
@@ -218,12 +225,16 @@ class Nested(Method):
         ending = self.frozen | ((excess == 0) & ((stationarity < form.gap_tol) | (least <= 2 * nothing)))
         error = xp.full(size, math.inf)
         if xp.maybe(ending):
-            if not self.watched:
-                self.norm = problem.norm_of(x)
+            Lx = problem.transformed(x)
+            self.norm = problem.gauge.value(Lx)
             slackness, objective = abs(self.norm - along_p), form.rank(self.norm, rnorm)[1]
             if problem.variances is None:  # a weighted fit only prepares a plain one, which is judged in full
                 slackness = slackness + form.slackness(kept * w_norm, kept * along_r, rnorm)
-            found = xp.where(objective <= nothing, 0.0, xp.maximum(stationarity, slackness / objective))
+            vanished = objective <= nothing
+            if problem.gauge.weights is not None and xp.maybe(vanished):  # heavy weights must not hide the light terms
+                even = problem.gauge.reweighted(kernels.from_tensor(kernels.to_tensor(problem.gauge.weights).sign()))
+                vanished = vanished & (even.value(Lx) <= negligible * self._reach(even, Lx))
+            found = xp.where(vanished, 0.0, xp.maximum(stationarity, slackness / objective))
             error = xp.where(ending, found, error)
         distance = (along_r + primal.along_g - form.parameter * w_norm) / primal.g_norm2**0.5
         return Review(error, size, distance), restart

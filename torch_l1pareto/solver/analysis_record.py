@@ -80,9 +80,13 @@ class AnalysisProblem(Problem):
     def __init__(self, problem: Problem, transform: Products) -> None:
         vars(self).update(vars(problem), transform=transform)
 
+    def transformed(self, x: Vector) -> Vector:
+        """Lx, to be judged."""
+        return self.transform.forward(x)
+
     def norm_of(self, x: Vector) -> Numbers:
         """‖Lx‖."""
-        return self.gauge.value(self.transform.forward(x))
+        return self.gauge.value(self.transformed(x))
 
 
 class Review(NamedTuple):

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 
 from torch_l1pareto.kernels.interface import Vector
-from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.solver.analysis_method import Nested
 from torch_l1pareto.solver.analysis_record import AnalysisProblem
 from torch_l1pareto.solver.driver import Driver
@@ -17,10 +16,10 @@ from torch_l1pareto.solver.refinement import Refined, cast, coarsen, refine
 class _RefinedProblem(AnalysisProblem):
     transform: Any
 
-    def norm_of(self, x: Vector) -> Numbers:
+    def transformed(self, x: Vector) -> Vector:
         """That of x in single precision, as it will be returned."""
         Lx = self.transform.inner.forward(cast(self.kernels, x, torch.float32))
-        return self.gauge.value(cast(self.kernels, Lx, torch.float64))
+        return cast(self.kernels, Lx, torch.float64)
 
 
 def run_refined(watched: bool, driver: Driver, problem: Any, record: Any) -> Any:
