@@ -62,7 +62,18 @@ class Accelerated(ParetoMethod):
     def _continue(self) -> None:
         """Walk down the curve to the wanted λ, where a leap would fill x with entries that take long to clear."""
         xp = self.problem.kernels.xp
-        self.lam = xp.maximum(xp.minimum(self.lam, self.dual_norm / 2), self.problem.form.parameter)
+        lam = xp.minimum(self.lam, self.dual_norm / 2)
+        if self.problem.uneven is not None:
+            lam = xp.where(self._is_inflated(2.0), 0.8 * self.lam, lam)
+        self.lam = xp.maximum(lam, self.problem.form.parameter)
+
+    def _is_inflated(self, factor: float) -> Mask:
+        """Whether uneven weights may be why the dual norm exceeds λ by this factor.
+
+        It divides by the weights, and so magnifies any error in the lightest entries. Waiting for those to settle after
+        every move along the curve would take up to thirty times the steps, and look like a flat curve.
+        """
+        return self.problem.uneven & (self.dual_norm > factor * self.lam) & (self.lam > 0)
 
     def _newton(self, record: Record, accepted: Mask, previous_phi: Numbers, form: Bpdn) -> None:
         """Move τ as soon as φ or its slope is known well enough for the distance that remains."""
@@ -73,7 +84,10 @@ class Accelerated(ParetoMethod):
         overshot = (phi < form.inside) & (self.since >= 10)  # however far φ may yet fall
         due = accepted & (levelled | stationary | overshot | (self.duality_gap() < error / 2))
         if xp.maybe(due):
-            phi_prime = -xp.maximum(self.lam, self.dual_norm) / phi  # of two estimates, the one that overshoots less
+            lam = xp.maximum(self.lam, self.dual_norm)  # of two estimates, the one that overshoots less
+            if self.problem.uneven is not None:
+                lam = xp.where(self._is_inflated(1.2), 1.2 * self.lam, lam)
+            phi_prime = -lam / phi
             # Past the foot of the curve no residual proves anything. So while the proof lags, the foot is approached
             # by degrees, and a τ that has passed it is halved back towards the bound.
             lagging = record.bound < (1 - form.gap_tol / 20) * newton_update(self.norm, phi, phi_prime, form.aim)

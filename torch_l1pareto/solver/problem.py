@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
-from torch_l1pareto.kernels.numbers import Numbers
+from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.linop.convert import Shape, complex_dtype, real_dtype
 from torch_l1pareto.solver.forms import Form
 from torch_l1pareto.solver.gauge import Gauge
@@ -23,6 +23,9 @@ from torch_l1pareto.solver.survey import Survey
 
 class Problem(PerItem):
     """b, x, σ, τ and λ are the caller's divided by `unit`, a power of two, so that undoing it is exact."""
+
+    uneven: Mask | None = None  # whether the caller's weights differ, if there are any
+    gap_noise: Numbers | None = None  # in refinement, the most that a light weight makes of round-off
 
     def __init__(
         self, products: Products, gauge: Gauge, form: Form, b: Vector, unit: Numbers, eps: float, budget: float
@@ -80,4 +83,8 @@ def prepare(kernels: Kernels, request: Request, found: Survey, options: Options)
     parameter = xp.from_tensor(request.parameter.detach().expand(batch).reshape(-1)) / unit
     form = request.form(xp, parameter, b_norm, eps, options)
     gauge = gauge_of(kernels, request.norm, A.in_shape, batch, precision, device)
-    return Problem(products, gauge, form, b, unit, eps, options.max_memory or math.inf), g
+    problem = Problem(products, gauge, form, b, unit, eps, options.max_memory or math.inf)
+    if gauge.weights is not None:
+        weights = kernels.to_tensor(gauge.weights)
+        problem.uneven = xp.from_tensor((weights.amax(1) / weights.amin(1)).expand(len(b))) > 1
+    return problem, g

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
-from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.linop.convert import with_precision
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.problem import Problem
@@ -52,6 +52,13 @@ def can_refine(problem: Problem) -> bool:
     return double and problem.eps == torch.finfo(torch.float32).eps
 
 
+def _dual_roundoff(problem: Problem, y: Vector) -> Numbers:
+    """The relative error in the dual norm of Aᴴy, if any entry may have the round-off of the largest."""
+    kernels, gauge, g = problem.kernels, problem.gauge, problem.products.adjoint(y)
+    ones = kernels.from_tensor(torch.ones_like(kernels.to_tensor(g)))
+    return 16 * problem.eps * kernels.dual_norm(g, None) * gauge.dual(ones) / gauge.dual(g)
+
+
 def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
     """The problem and its record in double precision."""
     kernels, gauge = problem.kernels, problem.gauge
@@ -59,13 +66,19 @@ def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
     if gauge.weights is not None:
         gauge = gauge.reweighted(cast(kernels, gauge.weights, torch.float64))
     products = Refined(problem.products, x, kernels.combine((1.0, b), (-1.0, r)))
-    return problem.replace(products=products, gauge=gauge, b=b, eps=problem.eps / 1000), record.replace(x=x, r=r, y=y)
+    precise = problem.replace(products=products, gauge=gauge, b=b, eps=problem.eps / 1000)
+    if problem.uneven is not None:
+        precise.gap_noise = kernels.xp.where(problem.uneven, _dual_roundoff(problem, record.y), 0.0)
+    return precise, record.replace(x=x, r=r, y=y)
 
 
 def is_spent(record: Record, problem: Problem) -> Mask:
     """Whether the gap hovers within the round-off of the adjoint, which refinement does not lessen."""
     gap = problem.form.gap(record.objective, record.bound)
-    return (record.idle > 50) & (record.excess == 0) & (gap < torch.finfo(torch.float32).eps)
+    hovering = (record.idle > 50) & (gap < torch.finfo(torch.float32).eps)
+    if problem.gap_noise is not None:  # only an estimate, so the wait is longer
+        hovering = hovering | ((record.idle > 50 + record.iterations / 8) & (gap < problem.gap_noise))
+    return hovering & (record.excess == 0)
 
 
 def recentre(problem: Problem, record: Record) -> Problem:

@@ -39,7 +39,7 @@ _MESSAGES = {
     Status.CONVERGED: "the answer is feasible and proved near-optimal",
     Status.MAX_ITER: "the iterations ran out; raise max_iter, loosen tol or gap_tol, or continue with x0=solution",
     Status.INFEASIBLE: "the Pareto curve flattens out above sigma; choose a sigma above the residual_norm reached",
-    Status.STALLED: "round-off prevents further progress; use float64, or loosen tol or gap_tol",
+    Status.STALLED: "round-off prevents further progress; loosen tol or gap_tol, or go from float32 to float64",
     Status.NONFINITE: "NaN or Inf appeared; check the operator's tensors, and that its products do not overflow",
     Status.STOPPED: "the callback asked to stop; continue with x0=solution",
 }
