@@ -15,6 +15,7 @@ from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop import LinearOp, as_operator
+from torch_l1pareto.linop.computed import evaluated
 from torch_l1pareto.linop.convert import Shape, broadcast_batches, real_dtype, with_precision
 from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
@@ -64,13 +65,14 @@ def pose_analysis(
     form: type[Analysis], A: Any, b: Any, parameter: Any, transform: Any, norm: Norm | None, real: bool, x0: Any
 ) -> AnalysisRequest:
     """Convert the arguments and check that they fit together."""
-    fit, L = pose(form, A, b, parameter, None, real, x0), as_operator(transform)
+    fit, L = pose(form, A, b, parameter, None, real, x0), evaluated(as_operator(transform))
     if L.in_shape != fit.A.in_shape:
         raise ValueError(f"transform {L!r} takes shape {L.in_shape}, but the unknown of {fit.A!r} has {fit.A.in_shape}")
     if not (norm is None or isinstance(norm, Norm)) or isinstance(norm, NonNegativeL1):
         raise TypeError(
             f"norm must be a Norm that is finite everywhere, such as L1() or GroupL1(dim=0), but is {norm!r}"
         )
+    norm = None if norm is None else evaluated(norm)
     batches = fit.batch, L.batch_shape, weights_batch(norm, L.out_shape)
     try:
         batch = broadcast_batches(*batches)

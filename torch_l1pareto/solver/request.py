@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_l1pareto.kernels.choice import has_double
 from torch_l1pareto.linop import LinearOp, as_operator, as_tensor
+from torch_l1pareto.linop.computed import evaluated
 from torch_l1pareto.linop.convert import Shape, broadcast_batches, with_precision
 from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
 from torch_l1pareto.solver.forms import Form
@@ -60,9 +61,10 @@ def _on_device_of(b: Tensor, value: Any, name: str) -> Tensor:
 
 def pose(form: type[Form], A: Any, b: Any, parameter: Any, norm: Norm | None, real: bool, x0: Any) -> Request:
     """Convert the arguments and check that they fit together."""
-    A, b = as_operator(A), as_tensor(b, "b")
+    A, b = evaluated(as_operator(A)), as_tensor(b, "b")
     if not (norm is None or isinstance(norm, Norm)):
         raise TypeError(f"norm must be an instance of Norm, such as L1(), but is {norm!r}")
+    norm = None if norm is None else evaluated(norm)
     parameter = _on_device_of(b, parameter, form.parameter_name)
     if parameter.is_complex():
         raise TypeError(f"{form.parameter_name} must be real, but has dtype {parameter.dtype}")
