@@ -162,8 +162,11 @@ def solve_backward(
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along
     if request.form is Bpdn:
-        q = torch.where(bound, q / lam, 0)
-        return Gradients(r_bar + q * r, p, -q * rnorm, w_bar), failure
+        q, lam = (
+            torch.where(bound, q, 0),
+            torch.where(bound, lam, 1),
+        )  # q/λ goes as b's scale to the −2, and may not fit
+        return Gradients(r_bar + q * (r / lam), p, -q * (rnorm / lam), w_bar), failure
     if request.form is Lasso:
         return Gradients(r_bar, p, q, w_bar - q * moduli), failure
     return Gradients(r_bar, p, -(w * along).sum(1, keepdim=True), w_bar), failure

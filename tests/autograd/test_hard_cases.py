@@ -291,3 +291,11 @@ def test_an_accelerator_is_read_once_in_sixteen_iterations(dtype, monkeypatch):
     assert_close(torch.autograd.grad(loss, b)[0], expected)
     products_between = torch.tensor(reads[:-1]).diff()
     assert len(products_between) > 1 and (products_between == 2 * 16).all()
+
+
+@pytest.mark.parametrize("scale", [2.0**-80, 2.0**80])
+def test_single_precision_gradients_do_not_depend_on_the_units_of_b(scale):
+    A, b = torch.randn(20, 50, requires_grad=True), torch.randn(3, 20, requires_grad=True)
+    sigma = torch.tensor(0.5, requires_grad=True)
+    losses = ((l1.bpdn(A, unit * b, unit * sigma).x / unit).square().sum() for unit in (scale, 1.0))
+    torch.testing.assert_close(*(torch.autograd.grad(loss, (A, b, sigma)) for loss in losses))
