@@ -213,3 +213,16 @@ def test_unrolled_is_one_graph():
     A = ops.Sense(torch.randn(2, 4, 4, dtype=torch.complex64), torch.rand(4, 4) < 0.5)
     layer, b = l1.nn.UnrolledSPG(A, 2), A(torch.randn(3, 4, 4))
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(b), layer(b))
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+def test_a_number_that_is_assigned_is_used_saved_and_still_learned(learnable):
+    layer, other = (l1.nn.Penalized(torch.eye(2), 1.0, learnable=learnable) for _ in range(2))
+    layer.lam = 0.25
+    other.load_state_dict(layer.state_dict())
+    for each in layer, other:
+        x = each(torch.tensor([3.0, -4.0]))
+        assert x.tolist() == pytest.approx([2.75, -3.75]) and x.requires_grad == learnable
+    with pytest.raises(ValueError, match="lam must be finite and positive"):
+        layer.lam = 0
+    assert layer.lam.item() == pytest.approx(0.25)

@@ -90,6 +90,21 @@ class _Solver(_Layer):
             return logarithm.exp().clamp(min=torch.finfo(logarithm.dtype).tiny)
         return super().__getattr__(name)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A number for the parameter goes where that is held, so that it is still saved, and learned if it was."""
+        if name != self._name or not isinstance(value, numbers.Real):
+            super().__setattr__(name, value)
+            return
+        learned = hasattr(self, f"log_{name}")
+        self._checked(value, name, zero=not learned and name != "lam")
+        vars(self).pop(name, None)
+        held = getattr(self, f"log_{name}" if learned else name)
+        if isinstance(held, Parameter):
+            with torch.no_grad():
+                held.fill_(math.log(value) if learned else float(value))
+        else:
+            super().__setattr__(name, torch.full_like(held, float(value)))
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_last": None}
 

@@ -77,6 +77,8 @@ def test_refusals(refused):
     assert "A has 2 rows" in refused("solve", "A.npy", "long.npy", "-o", "x.npy")
     assert "must be a matrix" in refused("solve", "long.npy", "b.csv", "-o", "x.npy")
     assert "nan.npy: has NaN" in refused("solve", "A.npy", "nan.npy", "-o", "x.npy")
+    np.save("zero.npy", [1.0, 0.0])
+    assert "zero.npy: value 2 is 0" in refused("solve", "A.npy", "b.csv", "--weights", "zero.npy", "-o", "x.npy")
     assert "absent.npy: No such file" in refused("solve", "A.npy", "absent.npy", "-o", "x.npy")
     assert "is an input" in refused("solve", "A.npy", "b.csv", "-o", "alias.npy")
     assert "is an input" in refused("solve", "A.npy", "b.csv", "-o", "x.npy", "--report", "b.csv")

@@ -171,3 +171,18 @@ def test_a_matrix_is_narrowed_only_without_loss(exact):
         x, y = torch.randn(403, dtype=M.dtype), torch.randn(401, dtype=M.dtype)
         assert_close(forward(x), M @ x)
         assert_close(adjoint(y), y @ M)
+
+
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr, torch.sparse_csc])
+@pytest.mark.parametrize("share", [0.1, 0.9])
+def test_a_sparse_matrix_loads_one_with_other_nonzeros(layout, share):
+    dense = [torch.randn(5, 7) * (torch.rand(5, 7) < density) for density in (share, 0.5)]
+    saved, loaded = (as_operator(matrix.to_sparse(layout=layout)) for matrix in dense)
+    loaded.load_state_dict(saved.state_dict())
+    assert torch.equal(loaded.matrix.to_dense(), dense[0]) and torch.equal(saved.matrix.to_dense(), dense[0])
+
+
+def test_a_mask_that_is_ignored_gives_a_warning():
+    assert as_tensor(np.ma.masked_greater([1.0, 2.0], 5), "b").tolist() == [1, 2]
+    with pytest.warns(UserWarning, match="b is a masked array"):
+        assert as_tensor(np.ma.masked_greater([1.0, 9.0], 5), "b").tolist() == [1, 9]

@@ -86,8 +86,12 @@ def _norm(arguments: Namespace, sources: list[Source], columns: int, device: tor
     weights = None
     if arguments.weights:
         weights = _floating(sources[2].read(("w", "weights"), arguments.decimal)).flatten().to(device)
-        if len(weights) != columns or weights.is_complex() or not (weights > 0).all():
-            raise ValueError(f"{sources[2]}: has {len(weights)} values, and must have {columns}, all positive")
+        if len(weights) != columns or weights.is_complex():
+            raise ValueError(f"{sources[2]}: has {len(weights)} values, and must have {columns}, real and positive")
+        if len(bad := (~(weights > 0)).nonzero()):
+            raise ValueError(
+                f"{sources[2]}: value {int(bad[0]) + 1} is {weights[bad[0]].item():g}, and must be positive"
+            )
     return l1.NonNegativeL1(weights) if arguments.nonnegative else l1.L1(weights)
 
 

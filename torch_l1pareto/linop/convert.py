@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,6 +39,9 @@ def as_data(value: Any, name: str) -> Tensor:
         if len({item.shape for item in items}) > 1:
             raise ValueError(f"{name} must be rectangular, but has items of shapes {[tuple(t.shape) for t in items]}")
         return torch.stack(items)
+    if type(value) is not np.ndarray and isinstance(value, np.ndarray) and np.ma.is_masked(value):
+        advice = "pass its .filled() or .compressed() values, and an operator that leaves out the same entries"
+        warnings.warn(f"{name} is a masked array, but its masked entries count too; {advice}", stacklevel=2)
     try:
         array = np.asarray(value)
     except ValueError as error:

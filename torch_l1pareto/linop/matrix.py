@@ -78,5 +78,15 @@ class Matrix(PlannedOp):
             return None
         return sparse.host_plan(matrix, dtype, once=True)
 
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        """Torch copies into a compressed matrix only if that has as many nonzeros."""
+        saved = state.get(f"{prefix}matrix")
+        if isinstance(saved, Tensor) and saved.layout not in (torch.strided, torch.sparse_coo):
+            own = self.matrix
+            if (saved.layout, saved.shape) == (own.layout, own.shape):
+                with torch.no_grad():
+                    own.resize_as_sparse_(saved.to(own.device))
+        super()._load_from_state_dict(state, prefix, *others)
+
     def extra_repr(self) -> str:
         return " x ".join(map(str, self.matrix.shape))
