@@ -43,7 +43,9 @@ def _innermost(products: Any) -> Products:
 def finish_for(problem: Problem) -> BlockFinish | None:
     """The finish, if the problem suits it."""
     explicit = active_set.is_explicit(_innermost(problem.products).A, problem.b)
-    return BlockFinish(problem) if explicit and type(problem.gauge) in (Gauge, GainGauge, NonNegativeGauge) else None
+    return (
+        BlockFinish(problem) if explicit and type(problem.gauge.plain) in (Gauge, GainGauge, NonNegativeGauge) else None
+    )
 
 
 class BlockFinish(PerItem):
@@ -120,7 +122,7 @@ def _optimum(problem: Problem, start: Array) -> tuple[Array, Array] | None:
             return None
         x, y = torch.zeros_like(x).index_copy_(0, support.index, support.x), support.residual(support.x).numpy()
         g = torch.from_numpy(products.adjoint(y.astype(start.dtype)[None])[0])
-        correlations = (g if type(problem.gauge) is NonNegativeGauge else g.abs()) / w
+        correlations = (g if type(problem.gauge.plain) is NonNegativeGauge else g.abs()) / w
         correlations[support.index] = 0
         wanted = int((correlations > lam * (1 + 16 * problem.eps)).sum())
         if wanted == 0:

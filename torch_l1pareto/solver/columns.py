@@ -16,7 +16,7 @@ _RUN = 16  # neighbouring columns that are often alike, as within a band of wave
 _BYTE_RMS = (127 * 129 / 3) ** 0.5  # of the odd numbers from −127 to 127
 
 
-def _odd_bytes(size: int, seed: int) -> np.ndarray:
+def odd_bytes(size: int, seed: int) -> np.ndarray:
     """Gaussian entries would cost about a product. Signs alone could cancel in every probe of a short column."""
     return np.random.PCG64(seed).random_raw(size // 8 + 1).view(np.int8)[:size] | 1
 
@@ -33,7 +33,7 @@ def probe_squares(products: Products, like: Tensor, probes: int) -> Tensor:
     z, total = torch.empty_like(like), None
     parts, scale = real_view(z), 1 / (_BYTE_RMS * (2 if z.is_complex() else 1) ** 0.5)
     for seed in range(probes):
-        parts.copy_(upload(_odd_bytes(parts.shape[1], seed), z.device)).mul_(scale)
+        parts.copy_(upload(odd_bytes(parts.shape[1], seed), z.device)).mul_(scale)
         g = kernels.to_tensor(probed.adjoint(kernels.from_tensor(z)))
         values = real_view(g)
         total = values.square() if total is None else total.addcmul_(values, values)

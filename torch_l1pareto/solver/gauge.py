@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -25,6 +26,11 @@ class Gauge(PerItem):
 
     def __init__(self, kernels: Kernels, weights: Weights) -> None:
         self.kernels, self.weights = kernels, weights
+
+    @property
+    def plain(self) -> Gauge:
+        """The gauge within any `Deflated` one."""
+        return self
 
     def value(self, x: Vector) -> Numbers:
         return self.kernels.one_norm(x, self.weights)
@@ -64,6 +70,10 @@ class Gauge(PerItem):
 
     def reweighted(self, weights: Weights) -> Self:
         return self.replace(weights=weights)
+
+    def converted(self, convert: Callable[[Vector], Vector]) -> Self:
+        """For vectors of another precision."""
+        return self if self.weights is None else self.reweighted(convert(self.weights))
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
         weights = take_rows(kernels, self.weights, index)

@@ -24,6 +24,7 @@ from torch_l1pareto.solver.survey import Survey
 class Problem(PerItem):
     """b, x, σ, τ and λ are the caller's divided by `unit`, a power of two, so that undoing it is exact."""
 
+    rayleigh: Numbers  # ‖Aᴴb‖²/‖b‖²
     uneven: Mask | None = None  # whether the caller's weights differ, if there are any
     gap_noise: Numbers | None = None  # in refinement, the most that a light weight makes of round-off
 
@@ -84,6 +85,7 @@ def prepare(kernels: Kernels, request: Request, found: Survey, options: Options)
     form = request.form(xp, parameter, b_norm, eps, options)
     gauge = gauge_of(kernels, request.norm, A.in_shape, batch, precision, device)
     problem = Problem(products, gauge, form, b, unit, eps, options.max_memory or math.inf)
+    problem.rayleigh = kernels.measure(g, g)[0] / b_norm**2
     if gauge.weights is not None:
         weights = kernels.to_tensor(gauge.weights)
         problem.uneven = xp.from_tensor((weights.amax(1) / weights.amin(1)).expand(len(b))) > 1

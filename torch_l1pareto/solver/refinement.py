@@ -61,10 +61,9 @@ def _dual_roundoff(problem: Problem, y: Vector) -> Numbers:
 
 def refine(problem: Problem, record: Record) -> tuple[Problem, Record]:
     """The problem and its record in double precision."""
-    kernels, gauge = problem.kernels, problem.gauge
+    kernels = problem.kernels
+    gauge = problem.gauge.converted(lambda vector: cast(kernels, vector, torch.float64))
     b, x, r, y = (cast(kernels, v, torch.float64) for v in (problem.b, record.x, record.r, record.y))
-    if gauge.weights is not None:
-        gauge = gauge.reweighted(cast(kernels, gauge.weights, torch.float64))
     products = Refined(problem.products, x, kernels.combine((1.0, b), (-1.0, r)))
     precise = problem.replace(products=products, gauge=gauge, b=b, eps=problem.eps / 1000)
     if problem.uneven is not None:

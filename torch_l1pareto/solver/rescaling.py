@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.linop.round_trip import RoundTrip
-from torch_l1pareto.solver.columns import column_squares, has_outsized, probe_squares
+from torch_l1pareto.solver.columns import has_outsized
 from torch_l1pareto.solver.gauge import GainGauge, Gauge
 from torch_l1pareto.solver.items import PerItem, take_rows
 from torch_l1pareto.solver.norm_gauges import GroupGauge, NonNegativeGauge
@@ -52,35 +52,23 @@ class Rescaled(PerItem):
         return self.replace(inner=self.inner.take(kernels, index), diagonal=take_rows(kernels, self.diagonal, index))
 
 
-def _can_scale(problem: Problem) -> bool:
+def can_scale(problem: Problem) -> bool:
+    """Whether the norm is built in."""
     return type(problem.gauge) in (Gauge, NonNegativeGauge, GroupGauge)
 
 
-def is_uneven(record: Record, problem: Problem) -> Mask:
-    """Whether the columns differ enough to rescale early, by the kurtosis of one product's nonzero entries."""
-    kernels, xp = problem.kernels, problem.kernels.xp
-    unevenness = xp.full(problem.unit, 0)
-    if _can_scale(problem) and xp.maybe(record.running):
-        squares = probe_squares(problem.products, kernels.to_tensor(problem.b), 1)
-        kurtosis = torch.linalg.vector_norm(squares.div_(squares.sum(1, keepdim=True)), dim=1) ** 2
-        kurtosis = kurtosis * squares.sign_().sum(1)
-        gaussian = 2 if kernels.to_tensor(record.x).is_complex() else 3
-        unevenness = unevenness + xp.from_tensor(kurtosis) / gaussian
-        record.charge(problem)
-    return unevenness > _UNEVEN
+def is_uneven(problem: Problem, record: Record, squares: Tensor) -> Mask:
+    """Whether the columns differ enough to rescale early, by the kurtosis of one probe, whose `squares` it spends."""
+    kurtosis = torch.linalg.vector_norm(squares.div_(squares.sum(1, keepdim=True)), dim=1) ** 2
+    kurtosis = (kurtosis * squares.sign_().sum(1)).expand(len(problem.b))
+    gaussian = 2 if problem.kernels.to_tensor(record.x).is_complex() else 3
+    return problem.kernels.xp.from_tensor(kurtosis) / gaussian > _UNEVEN
 
 
-def rescale(problem: Problem, record: Record, squares: Tensor | None = None) -> tuple[Problem, Record]:
-    """The problem and its record in better variables, if the norm is built in and the columns call for it.
-
-    The columns of a group share one factor. `squares` are the `column_squares`, if they are known.
-    """
-    if not _can_scale(problem):
-        return problem, record
+def rescale(problem: Problem, record: Record, squares: Tensor) -> tuple[Problem, Record]:
+    """The problem and its record in better variables, if its `column_squares` call for it. A group has one factor."""
     kernels, gauge = problem.kernels, problem.gauge
     terms = Terms(gauge.norm, gauge.shape) if isinstance(gauge, GroupGauge) else Terms(None, ())
-    if squares is None:
-        squares = column_squares(problem.products, kernels.to_tensor(problem.b))
     norms = terms.mean(squares).sqrt()
     if not (wanted := has_outsized(norms)).any():
         return problem, record

@@ -12,6 +12,8 @@ from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set
 from torch_l1pareto.solver.accelerated import Accelerated
+from torch_l1pareto.solver.columns import column_squares, probe_squares
+from torch_l1pareto.solver.deflation import deflate, is_suspect
 from torch_l1pareto.solver.driver import Driver, Method
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.polish import may_polish
@@ -19,7 +21,7 @@ from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
-from torch_l1pareto.solver.rescaling import is_uneven, rescale
+from torch_l1pareto.solver.rescaling import can_scale, is_uneven, rescale
 from torch_l1pareto.solver.spg import Spg
 
 Run = Callable[[Driver, Problem, Record, Vector], Record]  # given g = Aᴴr, if that is known
@@ -60,9 +62,18 @@ def _slow_or_uneven() -> Callable[[Record, Problem], Mask]:
 
     def test(record: Record, problem: Problem) -> Mask:
         slow = _slow(record, problem)
-        return slow | is_uneven(record, problem) if next(steps) == _EARLY else slow
+        due = next(steps) == _EARLY and can_scale(problem) and problem.kernels.xp.maybe(record.running)
+        return slow | _is_lopsided(record, problem) if due else slow
 
     return test
+
+
+def _is_lopsided(record: Record, problem: Problem) -> Mask:
+    """Whether one random product shows uneven columns, or leads to an outsized singular value."""
+    squares = probe_squares(problem.products, problem.kernels.to_tensor(problem.b), 1)
+    record.charge(problem)
+    suspect, uneven = is_suspect(problem, squares), is_uneven(problem, record, squares)
+    return uneven | deflate(problem, record, suspect & ~uneven)[1]
 
 
 def _slow(record: Record, problem: Problem) -> Mask:
@@ -88,8 +99,13 @@ def run_on(squares: Tensor, driver: Driver, problem: Problem, record: Record, g:
 
 
 def _persevere(driver: Driver, problem: Problem, record: Record, squares: Tensor | None = None) -> Record:
-    """The stages for what was slow, starting with `rescale`."""
-    problem, record = rescale(problem, record, squares)
+    """The stages for what was slow, starting with a better metric."""
+    if can_scale(problem):
+        if squares is None:
+            squares = column_squares(problem.products, problem.kernels.to_tensor(problem.b))
+        scaled, record = rescale(problem, record, squares)
+        slow = record.iterations > (0 if scaled is problem else 2 * _EARLY)  # and not merely sent here to be scaled
+        problem = deflate(scaled, record, slow | is_suspect(problem, squares))[0]
     if isinstance(problem.form, Bpdn):
         record = driver.run(Accelerated(problem, record), record, _needs_dual)
         record = driver.retry(partial(_run_and_refine, PrimalDual), problem, record)
