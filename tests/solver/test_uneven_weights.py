@@ -79,3 +79,13 @@ def test_an_objective_vanishes_where_the_jumps_are_free():
     weights = (L(truth) == 0) * 10 ** (4 * torch.rand_like(truth))
     solution = l1.bpdn_analysis(ops.Identity(100), truth + noise, noise.norm(), L, norm=l1.L1(weights))
     assert solution.converged and (L(solution.x).abs() * weights.sign()).sum() < 1e-3
+
+
+def test_reweighting_under_correlated_columns_does_not_overshoot():
+    A = 1.0 * ops.Matrix(torch.ones(256, 256, dtype=torch.float64).tril())
+    x = (torch.rand(24, 256, dtype=torch.float64) + 0.5) * (torch.rand(24, 256) < 0.03)
+    noise = torch.randn_like(x) * A(x).norm(dim=1, keepdim=True) / 1600
+    solution = l1.bpdn(
+        A, A(x) + noise, noise.norm(dim=1), norm=l1.L1(1 / (x + 0.02)), max_iter=2000, on_failure="ignore"
+    )
+    assert solution.converged.sum() >= 18  # a bolder Newton step leaves about 3

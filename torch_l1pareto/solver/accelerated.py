@@ -16,6 +16,9 @@ _OVERLOAD = 1.3
 # α follows a rounded load. Fed back unrounded, round-off can grow a thousandfold in sixty steps, until an item's answer
 # depends on its batch.
 _LOAD_GRID = 256
+# The least weight over the mean one of x, from which the dual norm is discounted. Under correlated columns, reweighting
+# at 1/8 already overshoots, which takes thousands of steps to undo.
+_LIGHT = 1 / 32
 
 
 class Accelerated(ParetoMethod):
@@ -25,6 +28,7 @@ class Accelerated(ParetoMethod):
         super().__init__(problem, record, g)
         self.previous = (self.x, self.r, self.g)
         self.t = problem.kernels.xp.full(self.phi, 1)
+        self.bold = self.t > 0  # whether τ has yet to overshoot
         self.polisher = Polisher(first=40)
         self.finish = finish_for(problem)
         if self.tau is None:
@@ -63,17 +67,26 @@ class Accelerated(ParetoMethod):
         """Walk down the curve to the wanted λ, where a leap would fill x with entries that take long to clear."""
         xp = self.problem.kernels.xp
         lam = xp.minimum(self.lam, self.dual_norm / 2)
-        if self.problem.uneven is not None:
-            lam = xp.where(self._is_inflated(2.0), 0.8 * self.lam, lam)
+        if self.problem.uneven is not None:  # errors in lightly weighted entries can hold the dual norm up for good
+            pace = xp.where(self.dual_norm > 8 * self.lam, 0.8, 0.97)
+            lam = xp.where(self.problem.uneven, xp.minimum(lam, pace * self.lam), lam)
         self.lam = xp.maximum(lam, self.problem.form.parameter)
 
-    def _is_inflated(self, factor: float) -> Mask:
-        """Whether uneven weights may be why the dual norm exceeds λ by this factor.
+    def _multiplier(self, form: Bpdn) -> Numbers:
+        """−φφ′: of its two estimates, the one that overshoots less.
 
-        It divides by the weights, and so magnifies any error in the lightest entries. Waiting for those to settle after
-        every move along the curve would take up to thirty times the steps, and look like a flat curve.
+        The dual norm divides by the weights. So if some are far lighter than those that make up ‖x‖, it mostly shows
+        errors in their entries, and τ would crawl as if the curve were flat. That much of it is discounted.
         """
-        return self.problem.uneven & (self.dual_norm > factor * self.lam) & (self.lam > 0)
+        problem, xp = self.problem, self.problem.kernels.xp
+        lam = xp.maximum(self.lam, self.dual_norm)
+        if problem.uneven is None:
+            return lam
+        self.bold = self.bold & (self.phi >= form.inside)
+        if not xp.maybe(inflated := problem.uneven & self.bold & (lam > 2 * self.lam) & (self.lam > 0)):
+            return lam
+        lightness = problem.lightest * problem.kernels.one_norm(problem.products.original(self.x), None) / self.norm
+        return xp.where(inflated & (lightness < _LIGHT), xp.maximum(2 * self.lam, lam * lightness / _LIGHT), lam)
 
     def _newton(self, record: Record, accepted: Mask, previous_phi: Numbers, form: Bpdn) -> None:
         """Move τ as soon as φ or its slope is known well enough for the distance that remains."""
@@ -84,10 +97,7 @@ class Accelerated(ParetoMethod):
         overshot = (phi < form.inside) & (self.since >= 10)  # however far φ may yet fall
         due = accepted & (levelled | stationary | overshot | (self.duality_gap() < error / 2))
         if xp.maybe(due):
-            lam = xp.maximum(self.lam, self.dual_norm)  # of two estimates, the one that overshoots less
-            if self.problem.uneven is not None:
-                lam = xp.where(self._is_inflated(1.2), 1.2 * self.lam, lam)
-            phi_prime = -lam / phi
+            phi_prime = -self._multiplier(form) / phi
             # Past the foot of the curve no residual proves anything. So while the proof lags, the foot is approached
             # by degrees, and a τ that has passed it is halved back towards the bound.
             lagging = record.bound < (1 - form.gap_tol / 20) * newton_update(self.norm, phi, phi_prime, form.aim)

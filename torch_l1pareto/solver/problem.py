@@ -26,6 +26,7 @@ class Problem(PerItem):
 
     rayleigh: Numbers  # ‖Aᴴb‖²/‖b‖²
     uneven: Mask | None = None  # whether the caller's weights differ, if there are any
+    lightest: Numbers  # the least of them
     gap_noise: Numbers | None = None  # in refinement, the most that a light weight makes of round-off
 
     def __init__(
@@ -88,5 +89,6 @@ def prepare(kernels: Kernels, request: Request, found: Survey, options: Options)
     problem.rayleigh = kernels.measure(g, g)[0] / b_norm**2
     if gauge.weights is not None:
         weights = kernels.to_tensor(gauge.weights)
-        problem.uneven = xp.from_tensor((weights.amax(1) / weights.amin(1)).expand(len(b))) > 1
+        problem.lightest = xp.from_tensor(weights.amin(1).expand(len(b)))
+        problem.uneven = xp.from_tensor(weights.amax(1).expand(len(b))) > problem.lightest
     return problem, g
