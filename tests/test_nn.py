@@ -215,10 +215,11 @@ def test_unrolled_is_one_graph():
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(b), layer(b))
 
 
+@pytest.mark.parametrize("kind", [float, torch.tensor])
 @pytest.mark.parametrize("learnable", [False, True])
-def test_a_number_that_is_assigned_is_used_saved_and_still_learned(learnable):
+def test_a_number_that_is_assigned_is_used_saved_and_still_learned(learnable, kind):
     layer, other = (l1.nn.Penalized(torch.eye(2), 1.0, learnable=learnable) for _ in range(2))
-    layer.lam = 0.25
+    layer.lam = kind(0.25)
     other.load_state_dict(layer.state_dict())
     for each in layer, other:
         x = each(torch.tensor([3.0, -4.0]))

@@ -92,10 +92,12 @@ class _Solver(_Layer):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A number for the parameter goes where that is held, so that it is still saved, and learned if it was."""
+        learned = name == self._name and hasattr(self, f"log_{name}")
+        if learned and getattr(value, "shape", None) == () and not getattr(value, "requires_grad", False):
+            value = value.item()
         if name != self._name or not isinstance(value, numbers.Real):
             super().__setattr__(name, value)
             return
-        learned = hasattr(self, f"log_{name}")
         self._checked(value, name, zero=not learned and name != "lam")
         vars(self).pop(name, None)
         held = getattr(self, f"log_{name}" if learned else name)

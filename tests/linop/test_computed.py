@@ -65,3 +65,23 @@ def test_parametrized_weights_may_differ_between_items():
     for each in norm, l1.L1(torch.nn.functional.softplus(raw)):
         l1.bpdn(A, b, 0.1, norm=each).x.square().sum().backward()
     torch.testing.assert_close(norm.parametrizations.weights.original.grad, raw.grad)
+
+
+class Layered(l1.LinearOp):
+    def __init__(self):
+        super().__init__(20, 8)
+        self.layer = prune.l1_unstructured(torch.nn.Linear(20, 8, bias=False), "weight", 0.3)
+
+    def forward(self, x):
+        return self.layer(x)
+
+    def adjoint(self, y):
+        return y @ self.layer.weight
+
+
+def test_an_adjoint_that_reads_the_weight_of_a_pruned_layer():
+    A, y = Layered(), torch.randn(8)
+    before = A.H(y)
+    with torch.no_grad():
+        A.layer.weight_orig *= 2
+    torch.testing.assert_close(A.H(y), 2 * before)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto import linop  # the algebra subclasses LinearOp, so it is looked up late
-from torch_l1pareto.linop.computed import evaluated, run_hooks
+from torch_l1pareto.linop.computed import evaluated, run_hooks_within
 from torch_l1pareto.linop.convert import Shape, as_data, as_shape, as_tensor, broadcast_batches, unravel
 from torch_l1pareto.linop.mixed import promoting
 from torch_l1pareto.linop.packing import Packing
@@ -79,7 +79,7 @@ class LinearOp(torch.nn.Module):
             with torch.autocast(kind, enabled=False):  # in half precision no adjoint is exact enough
                 return self(x)
         if self._modules:
-            self._refresh_operands()
+            run_hooks_within(self)
         batch = self._batch_of(x, self.in_shape, "x")
         if 0 in batch:
             # FFTs refuse an empty batch. Its sum is one item of zeros, which gives the dtype and keeps the graph.
@@ -93,14 +93,6 @@ class LinearOp(torch.nn.Module):
             came = f"shape {tuple(y.shape)}" if isinstance(y, Tensor) else f"a {type(y).__name__}"
             raise ValueError(f"{self!r} returned {came}, but declares a tensor {describe_shape(self.out_shape)}")
         return y
-
-    def _refresh_operands(self) -> None:
-        """The algebra calls their `forward` and `adjoint`, which leaves out the hooks."""
-        for _, child in self._operands():
-            if child._forward_pre_hooks:
-                run_hooks(child)
-            if child._modules:
-                child._refresh_operands()
 
     def _batch_of(self, tensor: Tensor, item: Shape, name: str) -> Shape:
         """The leading axes of `tensor`, whose items must have shape `item`, broadcast with the operator's batch."""
