@@ -32,6 +32,28 @@ def test_basis_pursuit_on_degenerate_matrices(seed):
     assert_proved("bpdn", A, b, 0.0, sol)
 
 
+@pytest.mark.parametrize(("form", "parameter"), [("bpdn", 0.05), ("lasso", 30.0), ("penalized", 0.005)])
+def test_columns_enter_together(form, parameter):
+    A, _, b = sparse_problem(150, 400, 50, noise=0.01)
+    sol = FORMS[form](A, b, parameter)
+    assert sol.iterations < sol.x.count_nonzero() / 3 and sol.gap < 1e-10
+    assert_proved(form, A, b, parameter, sol)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faint_residual_still_proves_a_tight_tolerance(seed):
+    A, x, b = sparse_problem(40, 100, 6, seed=seed)
+    sol = l1.bp(A, b, tol=1e-10, max_iter=20, on_failure="raise")
+    torch.testing.assert_close(sol.x, x, atol=1e-10, rtol=0)
+    assert_proved("bpdn", A, b, 0.0, sol, tol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exact_fit_keeps_no_entries_of_round_off(seed):
+    A, x, b = sparse_problem(100, 200, 12, seed=seed)
+    assert torch.equal(l1.lasso(A, b, 10 * x.abs().sum()).x != 0, x != 0)
+
+
 @every_form
 def test_watching_changes_nothing(form):
     A, _, b = sparse_problem(25, 60, 12, noise=0.02)

@@ -1,7 +1,7 @@
 """The compiled loop of the active-set method, in double precision, one item at a time.
 
-A support of k entries is `index[:k]`, with values `x`, signed weights `s`, the matrix's `columns` as rows, and the
-lower Cholesky factor `L` of their Gram matrix.
+A support of k entries is `index[:k]`, with values x and signed weights s in the first rows of `work`, the matrix's
+`columns` as rows, and the lower Cholesky factor `L` of their Gram matrix.
 """
 
 from __future__ import annotations
@@ -11,77 +11,44 @@ from typing import Any
 
 import numpy as np
 
+from torch_l1pareto.kernels.numba_factor import (
+    add,
+    add_rows,
+    append,
+    backward_solve,
+    dot,
+    forward_solve,
+    overlaps,
+    remove,
+)
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, allocating, helper
 
 Array = Any
 BPDN, LASSO, PENALIZED = range(3)
-_DEPENDENT = 1e-11  # of a column's squared norm: what may be left of it outside the span of the support
 
+_NOTHING = 1e-15  # a change in the residual that is round-off, as b is scaled to about one
+_FAINT = 1e-3  # of ‖b‖: a residual under this is sharpened
 
-@helper
-def _dot(u: Array, v: Array, n: int) -> float:
-    total = 0.0
-    for i in range(n):
-        total += u[i] * v[i]
-    return total
-
-
-@helper
-def _add(out: Array, factor: float, v: Array, n: int) -> None:
-    for i in range(n):
-        out[i] += factor * v[i]
-
-
-@helper
-def _forward_solve(L: Array, v: Array, k: int) -> None:
-    for i in range(k):
-        v[i] = (v[i] - _dot(L[i], v, i)) / L[i, i]
-
-
-@helper
-def _backward_solve(L: Array, v: Array, k: int) -> None:
-    for i in range(k - 1, -1, -1):
-        v[i] /= L[i, i]
-        _add(v, -v[i], L[i], i)
+# Which columns enter together.
+_NEAR = 0.5  # of the largest excess of a correlation over λ: what a column needs to be tried
+_KEPT = 0.15  # of its excess: what the columns that entered before it in the step must leave
+_MISSES = 3  # columns that fail this, after which the step tries no more
 
 
 @helper
 def _residual(out: Array, b: Array, columns: Array, x: Array, k: int) -> None:
     for i in range(len(b)):
         out[i] = b[i]
-    for i in range(k):
-        _add(out, -x[i], columns[i], len(b))
+    add_rows(out, -1.0, columns, x, k)
 
 
 @helper
-def _append(M: Array, j: int, columns: Array, L: Array, k: int) -> bool:
-    """Factor column j in as entry k, unless it depends on the others. Either way, `L[k]` is L⁻¹ of its overlaps."""
-    m = len(M)
-    for i in range(m):
-        columns[k, i] = M[i, j]
-    for i in range(k + 1):
-        L[k, i] = _dot(columns[i], columns[k], m)
-    _forward_solve(L, L[k], k)
-    left = L[k, k] - _dot(L[k], L[k], k)
-    independent = left > _DEPENDENT * L[k, k] and k + 1 < len(L)
-    L[k, k] = math.sqrt(abs(left))
-    return independent
-
-
-@helper
-def _remove(gone: int, index: Array, x: Array, s: Array, columns: Array, L: Array, k: int) -> None:
+def _drop(gone: int, work: Array, index: Array, columns: Array, L: Array, k: int) -> None:
+    x, s = work[0], work[1]
     for i in range(gone, k - 1):
         index[i], x[i], s[i] = index[i + 1], x[i + 1], s[i + 1]
-        for j in range(columns.shape[1]):
-            columns[i, j] = columns[i + 1, j]
-        for j in range(i + 2):
-            L[i, j] = L[i + 1, j]
-    for i in range(gone, k - 1):  # Givens rotations clear the entries that now stand above the diagonal
-        length = math.sqrt(L[i, i] ** 2 + L[i, i + 1] ** 2)
-        cos, sin = L[i, i] / length, L[i, i + 1] / length
-        for j in range(i, k - 1):
-            L[j, i], L[j, i + 1] = cos * L[j, i] + sin * L[j, i + 1], cos * L[j, i + 1] - sin * L[j, i]
+    remove(gone, columns, L, work[2:4], k)
 
 
 @helper
@@ -92,7 +59,7 @@ def _advance(x: Array, s: Array, move: Array, k: int, length: float) -> tuple[in
         if s[i] * move[i] < 0 and -x[i] / move[i] < length:
             blocking, length = i, -x[i] / move[i]
     if length < math.inf:
-        _add(x, length, move, k)
+        add(x, length, move, k)
     return blocking, length
 
 
@@ -102,50 +69,146 @@ def _descend(
 ) -> tuple[int, float]:
     """Go to the optimum over the support with its signs, dropping entries that reach zero. Returns k and λ.
 
-    With G the Gram matrix, that optimum is the least-squares fit less λG⁻¹s, and each form gives λ in closed form.
+    With u = L⁻¹ of r's overlaps and v = L⁻¹s, that optimum is x + L⁻ᵀ(u − λv), and each form gives λ in closed form.
+    Only the start and the end pass over the columns.
     """
-    x, s, fit, d, rest = work[0], work[1], work[2], work[3], work[4]
+    x, s, u, v, move, rest = work[0], work[1], work[2], work[3], work[4], 0.0
+    _residual(r, b, columns, x, k)
+    overlaps(u, columns, r, k)
+    forward_solve(L, u, k)
+    for i in range(k):
+        v[i], move[i] = s[i], u[i]
+    forward_solve(L, v, k)
+    if form == BPDN:  # what least squares would leave of r, squared; as ‖r‖² − ‖u‖² it would drown a small σ
+        backward_solve(L, move, k)
+        add_rows(r, -1.0, columns, move, k)
+        rest = dot(r, r, len(r))
     while True:
-        _residual(r, b, columns, x, k)
-        for i in range(k):
-            fit[i], d[i] = _dot(columns[i], r, len(b)), s[i]
-        for v in (fit, d):
-            _forward_solve(L, v, k)
-            _backward_solve(L, v, k)
-        lam, slope = target if form == PENALIZED else 0.0, _dot(s, d, k)
+        lam, slope = target if form == PENALIZED else 0.0, dot(v, v, k)
         if form == BPDN and k:
-            _residual(rest, r, columns, fit, k)
-            lam = math.sqrt(max(target**2 - _dot(rest, rest, len(b)), 0.0) / slope)
+            lam = math.sqrt(max(target**2 - rest, 0.0) / slope)
         elif form == LASSO and k:
-            lam = max(_dot(s, x, k) + _dot(s, fit, k) - target, 0.0) / slope
-        _add(fit, -lam, d, k)
-        blocking = _advance(x, s, fit, k, 1.0)[0]
+            lam = max(dot(s, x, k) + dot(u, v, k) - target, 0.0) / slope
+        for i in range(k):
+            move[i] = u[i] - lam * v[i]
+        backward_solve(L, move, k)
+        blocking, length = _advance(x, s, move, k, 1.0)
         if blocking < 0:
             _residual(r, b, columns, x, k)
+            if dot(r, r, len(r)) < _FAINT**2 * dot(b, b, len(b)):
+                _sharpen(r, lam, work, columns, L, k)
             return k, lam
-        _remove(blocking, index, x, s, columns, L, k)
+        for i in range(k):
+            u[i] -= length * (u[i] - lam * v[i])
+        _drop(blocking, work, index, columns, L, k)
         k -= 1
+        rest += u[k] ** 2
 
 
 @helper
-def _most_correlated(M: Array, w: Array, r: Array, g: Array, index: Array, k: int) -> tuple[int, float]:
-    """The entry off the support with the largest |g|/w, for g = Mᵀr, and that ratio."""
-    m, n = M.shape
-    for j in range(n):
+def _sharpen(r: Array, lam: float, work: Array, columns: Array, L: Array, k: int) -> None:
+    """Make r's overlaps with the support λs again. Round-off in b − Ax would blur the dual point that a faint r is."""
+    s, error = work[1], work[4]
+    overlaps(error, columns, r, k)
+    add(error, -lam, s, k)
+    forward_solve(L, error, k)
+    backward_solve(L, error, k)
+    add_rows(r, -1.0, columns, error, k)
+
+
+@helper
+def _wanted(M: Array, w: Array, r: Array, lam: float, g: Array, listed: Array, index: Array, k: int) -> int:
+    """Find g = Mᵀr off the support, and list the entries where |g|/w exceeds λ by nearly the most. Returns how many."""
+    for j in range(len(g)):
         g[j] = 0.0
-    for i in range(0, m - 3, 4):
-        a, b, c, d, r0, r1, r2, r3 = M[i], M[i + 1], M[i + 2], M[i + 3], r[i], r[i + 1], r[i + 2], r[i + 3]
-        for j in range(n):
-            g[j] += r0 * a[j] + r1 * b[j] + r2 * c[j] + r3 * d[j]
-    for i in range(m - m % 4, m):
-        _add(g, r[i], M[i], n)
+    add_rows(g, 1.0, M, r, len(M))
     for i in range(k):
         g[index[i]] = 0.0
-    best, top = 0, 0.0
-    for j in range(n):
+    top, count = 0.0, 0
+    for j in range(len(g)):
         if abs(g[j]) > top * w[j]:
-            best, top = j, abs(g[j]) / w[j]
-    return best, top
+            top = abs(g[j]) / w[j]
+    if top > lam * (1 + 1e-13):
+        least = max(lam + _NEAR * (top - lam), lam * (1 + 5e-14))
+        for j in range(len(g)):
+            if abs(g[j]) > least * w[j]:
+                listed[count] = j
+                count += 1
+    return count
+
+
+@helper
+def _pop(listed: Array, count: int, g: Array, w: Array) -> int:
+    """Take the most correlated entry off the list; of equals, the first."""
+    best = 0
+    for i in range(1, count):
+        if abs(g[listed[i]]) * w[listed[best]] > abs(g[listed[best]]) * w[listed[i]]:
+            best = i
+    j = listed[best]
+    for i in range(best, count - 1):
+        listed[i] = listed[i + 1]
+    return j
+
+
+@helper
+def _trade(
+    M: Array, j: int, signed_weight: float, work: Array, index: Array, columns: Array, L: Array, k: int
+) -> tuple[int, bool]:
+    """Put column j, which `append` has refused, in place of a combination of the others, until one of them runs out.
+
+    Returns how many others remain, and whether j now stands after them, at a lower norm.
+    """
+    x, s, move, sign, value = work[0], work[1], work[4], math.copysign(1.0, signed_weight), 0.0
+    while True:  # more than once if the entry that ran out had next to no part in the combination
+        for i in range(k):
+            move[i] = -sign * L[k, i]
+        backward_solve(L, move, k)
+        if dot(s, move, k) > -(1 + 1e-12) * abs(signed_weight):
+            return k, False
+        blocking, length = _advance(x, s, move, k, math.inf)
+        if blocking < 0:
+            return k, False
+        _drop(blocking, work, index, columns, L, k)
+        k, value = k - 1, value + length
+        if append(M, j, columns, L, k):
+            index[k], x[k], s[k] = j, sign * value, signed_weight
+            return k, True
+
+
+@helper
+def _admit(
+    M: Array, w: Array, g: Array, lam: float, listed: Array, count: int, work: Array, index: Array, columns: Array,
+    L: Array, k: int,
+) -> int:  # fmt: skip
+    """Let in listed columns, the most correlated first, but none that those before it nearly explain. Returns k."""
+    x, s, gains, first, misses = work[0], work[1], work[4], k, 0
+    while count and misses < _MISSES:
+        j = _pop(listed, count, g, w)
+        count, signed_weight = count - 1, math.copysign(w[j], g[j])
+        if not append(M, j, columns, L, k):
+            if k == first and lam > 0:  # at λ = 0, r is orthogonal to the span, and the correlation is round-off
+                k, entered = _trade(M, j, signed_weight, work, index, columns, L, k)
+                return k + entered
+            return k
+        excess = left = g[j] - lam * signed_weight
+        for i in range(first, k):
+            left -= L[k, i] * gains[i]
+        if left / excess > _KEPT:
+            index[k], x[k], s[k], gains[k] = j, 0.0, signed_weight, left / L[k, k]
+            k += 1
+        else:
+            misses += 1
+    return k
+
+
+@helper
+def _growth(g: Array, x: Array, index: Array, L: Array, k: int) -> float:
+    """The most by which an entry that has just come in, and so has a g, moves the residual."""
+    most = 0.0
+    for i in range(k):
+        if g[index[i]] != 0:
+            most = max(most, abs(x[i] * L[i, i]))
+    return most
 
 
 @allocating
@@ -155,45 +218,28 @@ def _pivot(form: int, target: float, limit: int, M: Array, w: Array, b: Array, d
         return 0
     m, n = M.shape
     room = min(m, n) + 1
-    work, index, g = np.empty((5, m + 1)), np.empty(room, np.int64), np.empty(n)
-    columns, L, x, s, k = np.empty((room, m)), np.empty((room, room)), work[0], work[1], np.int64(0)
+    work, columns, L, g = np.zeros((5, room)), np.empty((room, m)), np.empty((room, room)), np.empty(n)
+    index, listed, x, s, k = np.empty(room, np.int64), np.empty(n, np.int64), work[0], work[1], np.int64(0)
     for j in range(n):
-        if dense[j] != 0 and _append(M, j, columns, L, k):
+        if dense[j] != 0 and append(M, j, columns, L, k):
             index[k], x[k], s[k] = j, dense[j], math.copysign(w[j], dense[j])
             k += 1
     k, lam = _descend(form, target, b, r, work, index, columns, L, k)
     steps = 0
     while steps < limit:
-        j, top = _most_correlated(M, w, r, g, index, k)
-        if not top > lam * (1 + 1e-13):
+        count = _wanted(M, w, r, lam, g, listed, index, k)
+        if count == 0:
             break
-        sign, value = math.copysign(1.0, g[j]), 0.0
-        if not _append(M, j, columns, L, k):
-            if lam == 0:  # the residual is orthogonal to the span, so the correlation is round-off
-                break
-            # Column j replaces a combination of the others at a lower norm: trade until one of them runs out.
-            move = work[2]
-            for i in range(k):
-                move[i] = -sign * L[k, i]
-            _backward_solve(L, move, k)
-            if _dot(s, move, k) + w[j] > -1e-12 * w[j]:
-                break
-            blocking, value = _advance(x, s, move, k, math.inf)
-            if blocking < 0:
-                break
-            _remove(blocking, index, x, s, columns, L, k)
-            k -= 1
-            if not _append(M, j, columns, L, k):
-                break
-        index[k], x[k], s[k] = j, sign * value, sign * w[j]
-        k, lam = _descend(form, target, b, r, work, index, columns, L, k + 1)
-        if k == 0 or index[k - 1] != j or abs(x[k - 1] * L[k - 1, k - 1]) < 1e-15:  # round-off again
+        k = _admit(M, w, g, lam, listed, count, work, index, columns, L, k)
+        k, lam = _descend(form, target, b, r, work, index, columns, L, k)
+        if _growth(g, x, index, L, k) < _NOTHING:
             break
         steps += 1
     for j in range(n):
         dense[j] = 0.0
-    for i in range(k):
-        dense[index[i]] = x[i]
+    for i in range(k):  # an exact fit leaves round-off in the entries that it turned out not to need
+        if lam > 0 or x[i] ** 2 * dot(L[i], L[i], i + 1) > _NOTHING**2:
+            dense[index[i]] = x[i]
     return steps
 
 

@@ -1,7 +1,7 @@
 """An exact method for explicit matrices: all the way for small ones, and for the last digits of larger ones.
 
-It is a primal active-set method. x is kept optimal over its support; a step lets in the column that is most correlated
-with the residual, and lets out any entry that reaches zero on the way to the new optimum.
+It is a primal active-set method. x is kept optimal over its support; a step lets in the columns that are most
+correlated with the residual, and lets out any entry that reaches zero on the way to the new optimum.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Point, Record
 
-_SMALL = 2**17  # entries; such a matrix stays in a core's cache, and each step reads all of it for one new entry
+_SMALL = 2**17  # entries; such a matrix stays in a core's cache, and each step reads all of it
 _LARGE = 2**24  # entries of all the items' matrices, of which the method may need a copy in double precision
 _FINISHING_STEPS = 24  # more would mean that the support was not found after all
 

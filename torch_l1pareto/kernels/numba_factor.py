@@ -1,0 +1,97 @@
+"""Compiled linear algebra on the first k rows of `columns`, and on the lower Cholesky factor L of their Gram matrix."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from torch_l1pareto.kernels.threads import helper
+
+Array = Any
+_DEPENDENT = 1e-11  # of a column's squared norm: what may be left of it outside the span of the others
+
+
+@helper
+def dot(u: Array, v: Array, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += u[i] * v[i]
+    return total
+
+
+@helper
+def add(out: Array, factor: float, v: Array, n: int) -> None:
+    for i in range(n):
+        out[i] += factor * v[i]
+
+
+@helper
+def add_rows(out: Array, factor: float, rows: Array, x: Array, k: int) -> None:
+    """out += factor · Σ xᵢ rowᵢ."""
+    for i in range(0, k - 3, 4):
+        a, b, c, d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+        p, q, r, s = factor * x[i], factor * x[i + 1], factor * x[i + 2], factor * x[i + 3]
+        for j in range(len(a)):
+            out[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
+    for i in range(k - k % 4, k):
+        add(out, factor * x[i], rows[i], rows.shape[1])
+
+
+@helper
+def overlaps(out: Array, rows: Array, v: Array, k: int) -> None:
+    """outᵢ = rowᵢ · v."""
+    for i in range(0, k - 3, 4):
+        a, b, c, d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+        p = q = r = s = 0.0
+        for j in range(len(a)):
+            p, q, r, s = p + a[j] * v[j], q + b[j] * v[j], r + c[j] * v[j], s + d[j] * v[j]
+        out[i], out[i + 1], out[i + 2], out[i + 3] = p, q, r, s
+    for i in range(k - k % 4, k):
+        out[i] = dot(rows[i], v, rows.shape[1])
+
+
+@helper
+def forward_solve(L: Array, v: Array, k: int) -> None:
+    for i in range(k):
+        v[i] = (v[i] - dot(L[i], v, i)) / L[i, i]
+
+
+@helper
+def backward_solve(L: Array, v: Array, k: int) -> None:
+    for i in range(k - 1, -1, -1):
+        v[i] /= L[i, i]
+        add(v, -v[i], L[i], i)
+
+
+@helper
+def append(M: Array, j: int, columns: Array, L: Array, k: int) -> bool:
+    """Factor column j in as entry k, unless it depends on the others. Either way, `L[k]` is L⁻¹ of its overlaps."""
+    for i in range(len(M)):
+        columns[k, i] = M[i, j]
+    overlaps(L[k], columns, columns[k], k + 1)
+    forward_solve(L, L[k], k)
+    left = L[k, k] - dot(L[k], L[k], k)
+    independent = left > _DEPENDENT * L[k, k] and k + 1 < len(L)
+    L[k, k] = math.sqrt(abs(left))
+    return independent
+
+
+@helper
+def _copy(out: Array, v: Array, n: int) -> None:
+    for i in range(n):
+        out[i] = v[i]
+
+
+@helper
+def remove(gone: int, columns: Array, L: Array, solved: Array, k: int) -> None:
+    """Take an entry out. Each row of `solved` stays L⁻¹ of its vector, and is left with what it loses at k − 1."""
+    for i in range(gone, k - 1):
+        _copy(columns[i], columns[i + 1], columns.shape[1])
+        _copy(L[i], L[i + 1], i + 2)
+    for i in range(gone, k - 1):  # Givens rotations clear the entries that now stand above the diagonal
+        length = math.sqrt(L[i, i] ** 2 + L[i, i + 1] ** 2)
+        cos, sin = L[i, i] / length, L[i, i + 1] / length
+        for j in range(i, k - 1):
+            L[j, i], L[j, i + 1] = cos * L[j, i] + sin * L[j, i + 1], cos * L[j, i + 1] - sin * L[j, i]
+        for v in solved:
+            v[i], v[i + 1] = cos * v[i] + sin * v[i + 1], cos * v[i + 1] - sin * v[i]
