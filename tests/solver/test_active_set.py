@@ -54,6 +54,13 @@ def test_an_exact_fit_keeps_no_entries_of_round_off(seed):
     assert torch.equal(l1.lasso(A, b, 10 * x.abs().sum()).x != 0, x != 0)
 
 
+def test_basis_pursuit_under_a_blur_of_condition_30_000():
+    rng = np.random.default_rng(0)
+    A = np.exp(-((np.linspace(0, 80, 60)[:, None] - np.arange(80)) ** 2) / 8)
+    b = (rng.standard_normal((40, 80)) * (rng.random((40, 80)) < 0.2)) @ A.T
+    assert_proved("bpdn", A, b, 0.0, l1.bp(A, b, max_iter=650, on_failure="raise"))
+
+
 @every_form
 def test_watching_changes_nothing(form):
     A, _, b = sparse_problem(25, 60, 12, noise=0.02)

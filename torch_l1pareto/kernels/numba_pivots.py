@@ -27,6 +27,7 @@ from torch_l1pareto.kernels.threads import Threaded, allocating, helper
 Array = Any
 BPDN, LASSO, PENALIZED = range(3)
 
+_FALL = 0.35  # of the largest correlation off the support: how far λ may come down in a step
 _NOTHING = 1e-15  # a change in the residual that is round-off, as b is scaled to about one
 _FAINT = 1e-3  # of ‖b‖: a residual under this is sharpened
 
@@ -65,12 +66,21 @@ def _advance(x: Array, s: Array, move: Array, k: int, length: float) -> tuple[in
 
 @helper
 def _descend(
-    form: int, target: float, b: Array, r: Array, work: Array, index: Array, columns: Array, L: Array, k: int
+    form: int,
+    target: float,
+    floor: float,
+    b: Array,
+    r: Array,
+    work: Array,
+    index: Array,
+    columns: Array,
+    L: Array,
+    k: int,
 ) -> tuple[int, float]:
     """Go to the optimum over the support with its signs, dropping entries that reach zero. Returns k and λ.
 
-    With u = L⁻¹ of r's overlaps and v = L⁻¹s, that optimum is x + L⁻ᵀ(u − λv), and each form gives λ in closed form.
-    Only the start and the end pass over the columns.
+    With u = L⁻¹ of r's overlaps and v = L⁻¹s, that optimum is x + L⁻ᵀ(u − λv), and each form gives λ in closed form;
+    it is raised to the `floor`. Only the start and the end pass over the columns.
     """
     x, s, u, v, move, rest = work[0], work[1], work[2], work[3], work[4], 0.0
     _residual(r, b, columns, x, k)
@@ -89,6 +99,7 @@ def _descend(
             lam = math.sqrt(max(target**2 - rest, 0.0) / slope)
         elif form == LASSO and k:
             lam = max(dot(s, x, k) + dot(u, v, k) - target, 0.0) / slope
+        lam = max(lam, floor)
         for i in range(k):
             move[i] = u[i] - lam * v[i]
         backward_solve(L, move, k)
@@ -117,23 +128,28 @@ def _sharpen(r: Array, lam: float, work: Array, columns: Array, L: Array, k: int
 
 
 @helper
-def _wanted(M: Array, w: Array, r: Array, lam: float, g: Array, listed: Array, index: Array, k: int) -> int:
-    """Find g = Mᵀr off the support, and list the entries where |g|/w exceeds λ by nearly the most. Returns how many."""
+def _correlate(M: Array, w: Array, r: Array, g: Array, index: Array, k: int) -> float:
+    """Find g = Mᵀr off the support, and return the largest |g|/w."""
     for j in range(len(g)):
         g[j] = 0.0
     add_rows(g, 1.0, M, r, len(M))
     for i in range(k):
         g[index[i]] = 0.0
-    top, count = 0.0, 0
+    top = 0.0
     for j in range(len(g)):
         if abs(g[j]) > top * w[j]:
             top = abs(g[j]) / w[j]
-    if top > lam * (1 + 1e-13):
-        least = max(lam + _NEAR * (top - lam), lam * (1 + 5e-14))
-        for j in range(len(g)):
-            if abs(g[j]) > least * w[j]:
-                listed[count] = j
-                count += 1
+    return top
+
+
+@helper
+def _list(listed: Array, g: Array, w: Array, lam: float, top: float) -> int:
+    """List the entries where |g|/w exceeds λ by nearly the most. Returns how many."""
+    least, count = max(lam + _NEAR * (top - lam), lam * (1 + 1e-13)), 0
+    for j in range(len(g)):
+        if abs(g[j]) > least * w[j]:
+            listed[count] = j
+            count += 1
     return count
 
 
@@ -211,11 +227,22 @@ def _growth(g: Array, x: Array, index: Array, L: Array, k: int) -> float:
     return most
 
 
+@helper
+def _lowered(floor: float, top: float) -> float:
+    """The next floor under λ: a share of the top correlation once that is near, and none if no column wants in."""
+    return min(floor, _FALL * top) if floor == math.inf or top > floor * (1 + 1e-9) else 0.0
+
+
 @allocating
-def _pivot(form: int, target: float, limit: int, M: Array, w: Array, b: Array, dense: Array, r: Array) -> int:
-    """Improve `dense` in place, and leave its residual in r. Returns the steps taken, fewer than `limit` at the end."""
+def _pivot(form: int, numbers: Array, M: Array, w: Array, b: Array, dense: Array, r: Array) -> None:
+    """Improve `dense` in place, and leave its residual in r. For `numbers`, see `pivot`.
+
+    From x = 0, λ comes down by degrees. At a small λ from the start, columns would enter as in a greedy fit, which
+    can be all but singular and takes many trades to undo.
+    """
+    target, limit, floor = numbers[0], numbers[1], numbers[2]
     if limit == 0:  # the item is not running, and its support may be far too large to factor
-        return 0
+        return
     m, n = M.shape
     room = min(m, n) + 1
     work, columns, L, g = np.zeros((5, room)), np.empty((room, m)), np.empty((room, room)), np.empty(n)
@@ -224,31 +251,42 @@ def _pivot(form: int, target: float, limit: int, M: Array, w: Array, b: Array, d
         if dense[j] != 0 and append(M, j, columns, L, k):
             index[k], x[k], s[k] = j, dense[j], math.copysign(w[j], dense[j])
             k += 1
-    k, lam = _descend(form, target, b, r, work, index, columns, L, k)
+    k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
     steps = 0
     while steps < limit:
-        count = _wanted(M, w, r, lam, g, listed, index, k)
-        if count == 0:
+        top, before, held = _correlate(M, w, r, g, index, k), floor, lam == floor > 0
+        if held:
+            floor = _lowered(floor, top)
+            lam = floor if floor > 0 else lam
+        count = _list(listed, g, w, lam, top)
+        if count == 0 and not held:
             break
         k = _admit(M, w, g, lam, listed, count, work, index, columns, L, k)
-        k, lam = _descend(form, target, b, r, work, index, columns, L, k)
-        if _growth(g, x, index, L, k) < _NOTHING:
-            break
+        k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
+        if floor == before and _growth(g, x, index, L, k) < _NOTHING:
+            if not lam == floor > 0:
+                break
+            floor = 0.0
+            k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
         steps += 1
     for j in range(n):
         dense[j] = 0.0
     for i in range(k):  # an exact fit leaves round-off in the entries that it turned out not to need
         if lam > 0 or x[i] ** 2 * dot(L[i], L[i], i + 1) > _NOTHING**2:
             dense[index[i]] = x[i]
-    return steps
+    numbers[1], numbers[2] = steps, floor
 
 
 @allocating
 def _item(i: int, form: int, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
-    numbers[i, 1] = _pivot(form, numbers[i, 0], int(numbers[i, 1]), M[which[i]], w[i % len(w)], b[i], x[i], r[i])
+    _pivot(form, numbers[i], M[which[i]], w[i % len(w)], b[i], x[i], r[i])
 
 
 @Threaded
 def pivot(team: int, form: int, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
-    """`_pivot` for each item. A row of `numbers` is σ, τ or λ, and the limit, which becomes the steps taken."""
+    """`_pivot` for each item.
+
+    A row of `numbers` is σ, τ or λ; the limit, which becomes the steps taken, and those are fewer at the end; and the
+    floor under λ, which is infinite at x = 0 and is lowered.
+    """
     spread(team, len(b), _item, (form, numbers, M, which, w, b, x, r))

@@ -76,6 +76,7 @@ class ActiveSet(Method):
 
     def __init__(self, problem: Problem, record: Record, driver: Driver) -> None:
         self.problem, self.x = problem, record.x.astype(np.float64)
+        self.floor = np.where(self.x.any(1, keepdims=True), 0.0, math.inf)  # under λ; a warm start needs none
         # Round-off can make the method cycle, so past this many steps another takes over.
         steps = 50 + 10 * min(problem.b.shape[1], self.x.shape[1]) if can_solve(problem) else _FINISHING_STEPS
         self.limit = problem.kernels.xp.minimum(record.iterations + steps, driver.max_iter)
@@ -105,7 +106,8 @@ class ActiveSet(Method):
         M = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]))
         w = np.ones((1, M.shape[2])) if weights is None else weights.astype(np.float64)
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
-        numbers, r = np.empty((len(b), 2)), b.copy()
+        numbers, r = self.floor.repeat(3, 1), b.copy()
         numbers[:, 0], numbers[:, 1] = form.aim if isinstance(form, Bpdn) else form.parameter, limits
         loops.pivot(threads_for(len(b) * M[0].size) if len(b) > 1 else 1, kind, numbers, M, which, w, b, self.x, r)
+        self.floor = numbers[:, 2:]
         return r, self.problem.kernels.xp.from_host(numbers[:, 1])
