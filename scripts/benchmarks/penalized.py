@@ -1,4 +1,4 @@
-"""The penalized form on a dense 1000 x 5000 matrix beside celer, both to a relative duality gap of 1e-6."""
+"""The penalized form on dense matrices beside celer, both to a relative duality gap of 1e-6."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from common import best_time, header, headline, parser, require, row
 import torch_l1pareto as l1
 
 
-def main() -> None:
-    device, rng = parser(__doc__).parse_args().device, np.random.default_rng(0)
-    A = np.asfortranarray(rng.standard_normal((1000, 5000)) / 1000**0.5)  # the order that celer prefers
-    b = A @ (rng.standard_normal(5000) * (rng.random(5000) < 0.02)) + 0.05 * rng.standard_normal(1000)
-    header("λ", "Nonzeros", "Ours, ms", "celer, ms", "Speed-up")
+def compare(m: int, n: int, device: str) -> dict[int, float]:
+    """Print the rows for one matrix, and return the speed-ups by λmax/λ."""
+    rng = np.random.default_rng(0)
+    A = np.asfortranarray(rng.standard_normal((m, n)) / m**0.5)  # the order that celer prefers
+    b = A @ (rng.standard_normal(n) * (rng.random(n) < m / n / 10)) + 0.05 * rng.standard_normal(m)
     speedups = {}
     for divisor in (20, 100):
         lam = abs(A.T @ b).max() / divisor
@@ -33,9 +33,17 @@ def main() -> None:
         require(max(objective(x), objective(peer.coef_)) <= (1 + 1e-6) * optimum, "an objective is too high")
         speedups[divisor] = peer_seconds / seconds
         times = f"{1e3 * seconds:.0f}", f"{1e3 * peer_seconds:.0f}", f"{speedups[divisor]:.2f}"
-        row(f"λmax/{divisor}", np.count_nonzero(x), *times)
+        row(f"{m:,} x {n:,}", f"λmax/{divisor}", np.count_nonzero(x), *times)
+    return speedups
+
+
+def main() -> None:
+    device = parser(__doc__).parse_args().device
+    header("Matrix", "λ", "Nonzeros", "Ours, ms", "celer, ms", "Speed-up")
+    speedups, wide = compare(1000, 5000, device), compare(200, 40_000, device)
     for divisor, speedup in speedups.items():
         headline(f"Penalized at λmax/{divisor}, speed-up over celer", speedup)
+    headline("Penalized under a very wide matrix, speed-up over celer (the lesser)", min(wide.values()))
 
 
 if __name__ == "__main__":

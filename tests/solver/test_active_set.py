@@ -62,6 +62,27 @@ def test_basis_pursuit_under_a_blur_of_condition_30_000():
 
 
 @every_form
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_very_wide_matrix_is_solved_exactly(form, dtype):
+    A, _, b = sparse_problem(30, 6000, 12, dtype, noise=0.02)
+    parameter = {"lasso": 1.0}.get(form, PARAMETERS[form])
+    sol = FORMS[form](A, b, parameter, max_iter=40, on_failure="raise")
+    assert sol.x.count_nonzero() <= 30 and sol.gap < (1e-12 if dtype == torch.float64 else 1e-5)
+    assert_proved(form, A, b, parameter, sol)
+
+
+@pytest.mark.parametrize("shape", [(25, 60), (25, 25), (60, 25), (1, 9), (9, 1), (3, 25, 60)])
+def test_the_order_in_memory_changes_nothing(shape):
+    A, b = torch.randn(shape, dtype=torch.float64), torch.randn(shape[:-1], dtype=torch.float64)
+    expected = l1.penalized(A, b, 0.01)
+    assert_proved("penalized", A, b, 0.01, expected)
+    for stored in A.mT.contiguous().mT, A.repeat_interleave(2, -1)[..., ::2]:
+        sol = l1.penalized(stored, b, 0.01)
+        assert torch.equal(sol.iterations, expected.iterations)
+        torch.testing.assert_close(sol.x, expected.x)
+
+
+@every_form
 def test_watching_changes_nothing(form):
     A, _, b = sparse_problem(25, 60, 12, noise=0.02)
     b, seen = torch.stack([b, b.flip(0) / 3, 0 * b]), []

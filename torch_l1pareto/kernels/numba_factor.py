@@ -1,4 +1,7 @@
-"""Compiled linear algebra on the first k rows of `columns`, and on the lower Cholesky factor L of their Gram matrix."""
+"""Compiled linear algebra on the first k rows of `columns`, and on the lower Cholesky factor L of their Gram matrix.
+
+They are columns of the matrix M. One that is not square may be given as its transpose.
+"""
 
 from __future__ import annotations
 
@@ -51,6 +54,17 @@ def overlaps(out: Array, rows: Array, v: Array, k: int) -> None:
 
 
 @helper
+def adjoint(out: Array, M: Array, r: Array) -> None:
+    """out = Mᵀr."""
+    if len(M) != len(r):
+        overlaps(out, M, r, len(M))
+        return
+    for j in range(len(out)):
+        out[j] = 0.0
+    add_rows(out, 1.0, M, r, len(M))
+
+
+@helper
 def forward_solve(L: Array, v: Array, k: int) -> None:
     for i in range(k):
         v[i] = (v[i] - dot(L[i], v, i)) / L[i, i]
@@ -66,8 +80,9 @@ def backward_solve(L: Array, v: Array, k: int) -> None:
 @helper
 def append(M: Array, j: int, columns: Array, L: Array, k: int) -> bool:
     """Factor column j in as entry k, unless it depends on the others. Either way, `L[k]` is L⁻¹ of its overlaps."""
-    for i in range(len(M)):
-        columns[k, i] = M[i, j]
+    m = columns.shape[1]
+    for i in range(m):
+        columns[k, i] = M[i, j] if len(M) == m else M[j, i]
     overlaps(L[k], columns, columns[k], k + 1)
     forward_solve(L, L[k], k)
     left = L[k, k] - dot(L[k], L[k], k)

@@ -1,4 +1,4 @@
-"""The compiled loop of the active-set method, in double precision, one item at a time.
+"""The compiled loop of the active-set method, in double precision under a matrix of either, one item at a time.
 
 A support of k entries is `index[:k]`, with values x and signed weights s in the first rows of `work`, the matrix's
 `columns` as rows, and the lower Cholesky factor `L` of their Gram matrix.
@@ -14,6 +14,7 @@ import numpy as np
 from torch_l1pareto.kernels.numba_factor import (
     add,
     add_rows,
+    adjoint,
     append,
     backward_solve,
     dot,
@@ -130,9 +131,7 @@ def _sharpen(r: Array, lam: float, work: Array, columns: Array, L: Array, k: int
 @helper
 def _correlate(M: Array, w: Array, r: Array, g: Array, index: Array, k: int) -> float:
     """Find g = Mᵀr off the support, and return the largest |g|/w."""
-    for j in range(len(g)):
-        g[j] = 0.0
-    add_rows(g, 1.0, M, r, len(M))
+    adjoint(g, M, r)
     for i in range(k):
         g[index[i]] = 0.0
     top = 0.0
@@ -243,7 +242,7 @@ def _pivot(form: int, numbers: Array, M: Array, w: Array, b: Array, dense: Array
     target, limit, floor = numbers[0], numbers[1], numbers[2]
     if limit == 0:  # the item is not running, and its support may be far too large to factor
         return
-    m, n = M.shape
+    m, n = len(b), len(dense)
     room = min(m, n) + 1
     work, columns, L, g = np.zeros((5, room)), np.empty((room, m)), np.empty((room, room)), np.empty(n)
     index, listed, x, s, k = np.empty(room, np.int64), np.empty(n, np.int64), work[0], work[1], np.int64(0)

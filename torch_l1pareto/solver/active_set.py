@@ -1,4 +1,4 @@
-"""An exact method for explicit matrices: all the way for small ones, and for the last digits of larger ones.
+"""An exact method for explicit matrices: all the way for small or very wide ones, and for the last digits of others.
 
 It is a primal active-set method. x is kept optimal over its support; a step lets in the columns that are most
 correlated with the residual, and lets out any entry that reaches zero on the way to the new optimum.
@@ -24,7 +24,9 @@ from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Point, Record
 
 _SMALL = 2**17  # entries; such a matrix stays in a core's cache, and each step reads all of it
-_LARGE = 2**24  # entries of all the items' matrices, of which the method may need a copy in double precision
+_LARGE = 2**24  # entries of all the items' matrices, of which the method may need a copy
+_WIDE = 8  # the most m²/n at which factoring any support costs less than the steps' reads of the matrix
+_FEW_ROWS, _FEW_ITEMS = 128, 32  # beyond both, gradient steps win by sharing each read of a wide matrix
 _FINISHING_STEPS = 24  # more would mean that the support was not found after all
 
 
@@ -39,14 +41,20 @@ def _entries(problem: Problem) -> float:
     return A.in_shape[0] * A.out_shape[0] if is_explicit(A, problem.b) and type(problem.gauge) is Gauge else math.inf
 
 
+def _fits(problem: Problem) -> bool:
+    return _entries(problem) * math.prod(problem.products.A.batch_shape) <= _LARGE
+
+
 def can_solve(problem: Problem) -> bool:
-    """Whether a gradient step would be too cheap to repay the Python around it."""
-    return _entries(problem) <= _SMALL
+    """Whether gradient steps would be too cheap to repay the Python around them, or too many for so few rows."""
+    (items, m), entries = problem.b.shape, _entries(problem)
+    wide = m**3 <= _WIDE * entries and (m <= _FEW_ROWS or items <= _FEW_ITEMS)
+    return entries <= _SMALL or (wide and _fits(problem))
 
 
 def can_finish(problem: Problem) -> bool:
     """Whether the method could take over from gradient steps."""
-    return isinstance(problem.form, Bpdn) and _entries(problem) * math.prod(problem.products.A.batch_shape) <= _LARGE
+    return isinstance(problem.form, Bpdn) and _fits(problem)
 
 
 def is_ripe(record: Record, problem: Problem) -> Mask:
@@ -69,6 +77,14 @@ def certify(problem: Problem, record: Record, x: np.ndarray, y: np.ndarray) -> P
     record.offer_dual(problem, y, along_b, y_norm2**0.5, problem.gauge.dual(products.adjoint(y)))
     r, r_norm2 = kernels.combine_measured((1.0, problem.b), (-1.0, products.forward(x)))
     return Point(x, r, problem.gauge.value(x), r_norm2**0.5)
+
+
+def _stored(matrix: torch.Tensor) -> np.ndarray:
+    """The matrices as one contiguous array: transposed if that spares a copy, and their shape tells."""
+    if matrix.mT.is_contiguous() and matrix.shape[-2] != matrix.shape[-1]:
+        matrix = matrix.mT
+    matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32)).contiguous()
+    return matrix.numpy(force=True).reshape(-1, *matrix.shape[-2:])
 
 
 class ActiveSet(Method):
@@ -101,10 +117,8 @@ class ActiveSet(Method):
 
         form, products, weights = self.problem.form, self.problem.products, self.problem.gauge.weights
         A, b = cast(Matrix, products.A), self.problem.b.astype(np.float64)
-        matrix = A.matrix.detach().to(torch.float64).numpy(force=True)
-        which = owners(matrix.shape[:-2], products.batch)
-        M = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]))
-        w = np.ones((1, M.shape[2])) if weights is None else weights.astype(np.float64)
+        M, which = _stored(A.matrix.detach()), owners(A.matrix.shape[:-2], products.batch)
+        w = np.ones((1, self.x.shape[1])) if weights is None else weights.astype(np.float64)
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
         numbers, r = self.floor.repeat(3, 1), b.copy()
         numbers[:, 0], numbers[:, 1] = form.aim if isinstance(form, Bpdn) else form.parameter, limits
