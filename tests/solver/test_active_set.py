@@ -21,6 +21,16 @@ def test_the_default_answer_is_exact(form, dtype):
     torch.testing.assert_close(sol.x.double(), cone_solution(form, A, b, PARAMETERS[form]), atol=2e-4, rtol=0)
 
 
+@pytest.mark.parametrize(("form", "parameter"), [("bpdn", 0.1), ("lasso", 4.0), ("penalized", 0.005)])
+def test_a_non_negative_answer_is_exact(form, parameter):
+    A, _, b = sparse_problem(25, 90, 12, noise=0.02)
+    weights = 1 + torch.rand(90, dtype=torch.float64)
+    sol = FORMS[form](A, b, parameter, norm=l1.NonNegativeL1(weights), x0=torch.randn(90))
+    expected = cone_solution(form, A, b, parameter, lambda x: (weights.numpy() @ x, [x >= 0]))
+    assert sol.iterations < 50 and sol.gap < 1e-11 and sol.x.min() == 0
+    torch.testing.assert_close(sol.x, expected, atol=2e-4, rtol=0)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_basis_pursuit_on_degenerate_matrices(seed):
     rng = np.random.default_rng(seed)

@@ -58,7 +58,7 @@ def assert_linear_programs_agree(A, b, weights, sol):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_non_negative_basis_pursuit_does_not_diverge(dtype):
+def test_non_negative_basis_pursuit_does_not_diverge(dtype, iterative):
     """The primal-dual finish starts with steps that may be too long, and must notice that under x ≥ 0 too."""
     A, x, weights = non_negative_batch(24, dtype)
     b = (A @ x.unsqueeze(2)).squeeze(2)
@@ -66,12 +66,19 @@ def test_non_negative_basis_pursuit_does_not_diverge(dtype):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_non_negative_columns_of_very_different_sizes(weighted):
+def test_non_negative_columns_of_very_different_sizes(weighted, iterative):
     A, x, weights = non_negative_batch(4, torch.float64)
     A, weights = A * torch.logspace(-1, 1, 128), weights if weighted else None
     b = (A @ x.unsqueeze(2)).squeeze(2)
     sol = l1.bp(A, b, norm=l1.NonNegativeL1(weights), max_iter=4000)
     assert_linear_programs_agree(A, b, weights if weighted else torch.ones(128), sol)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_non_negative_basis_pursuit_by_the_active_set_method(dtype):
+    A, x, weights = non_negative_batch(8, dtype)
+    b = (A @ x.unsqueeze(2)).squeeze(2)
+    assert_linear_programs_agree(A, b, weights, l1.bp(A, b, norm=l1.NonNegativeL1(weights), max_iter=100))
 
 
 WEIGHTS = np.linspace(0.5, 2, 48)

@@ -129,11 +129,14 @@ def _sharpen(r: Array, lam: float, work: Array, columns: Array, L: Array, k: int
 
 
 @helper
-def _correlate(M: Array, w: Array, r: Array, g: Array, index: Array, k: int) -> float:
-    """Find g = Mᵀr off the support, and return the largest |g|/w."""
+def _correlate(positive: bool, M: Array, w: Array, r: Array, g: Array, index: Array, k: int) -> float:
+    """Find g = Mᵀr off the support, or its `positive` part, and return the largest |g|/w."""
     adjoint(g, M, r)
     for i in range(k):
         g[index[i]] = 0.0
+    if positive:
+        for j in range(len(g)):
+            g[j] = max(g[j], 0.0)
     top = 0.0
     for j in range(len(g)):
         if abs(g[j]) > top * w[j]:
@@ -233,7 +236,7 @@ def _lowered(floor: float, top: float) -> float:
 
 
 @allocating
-def _pivot(form: int, numbers: Array, M: Array, w: Array, b: Array, dense: Array, r: Array) -> None:
+def _pivot(form: int, positive: bool, numbers: Array, M: Array, w: Array, b: Array, dense: Array, r: Array) -> None:
     """Improve `dense` in place, and leave its residual in r. For `numbers`, see `pivot`.
 
     From x = 0, λ comes down by degrees. At a small λ from the start, columns would enter as in a greedy fit, which
@@ -253,7 +256,7 @@ def _pivot(form: int, numbers: Array, M: Array, w: Array, b: Array, dense: Array
     k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
     steps = 0
     while steps < limit:
-        top, before, held = _correlate(M, w, r, g, index, k), floor, lam == floor > 0
+        top, before, held = _correlate(positive, M, w, r, g, index, k), floor, lam == floor > 0
         if held:
             floor = _lowered(floor, top)
             lam = floor if floor > 0 else lam
@@ -271,21 +274,25 @@ def _pivot(form: int, numbers: Array, M: Array, w: Array, b: Array, dense: Array
     for j in range(n):
         dense[j] = 0.0
     for i in range(k):  # an exact fit leaves round-off in the entries that it turned out not to need
-        if lam > 0 or x[i] ** 2 * dot(L[i], L[i], i + 1) > _NOTHING**2:
+        if x[i] * s[i] > 0 and (lam > 0 or x[i] ** 2 * dot(L[i], L[i], i + 1) > _NOTHING**2):
             dense[index[i]] = x[i]
     numbers[1], numbers[2] = steps, floor
 
 
 @allocating
-def _item(i: int, form: int, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
-    _pivot(form, numbers[i], M[which[i]], w[i % len(w)], b[i], x[i], r[i])
+def _item(
+    i: int, form: int, positive: bool, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array
+) -> None:
+    _pivot(form, positive, numbers[i], M[which[i]], w[i % len(w)], b[i], x[i], r[i])
 
 
 @Threaded
-def pivot(team: int, form: int, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
-    """`_pivot` for each item.
+def pivot(
+    team: int, form: int, positive: bool, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array
+) -> None:
+    """`_pivot` for each item, under x ≥ 0 if `positive`.
 
     A row of `numbers` is σ, τ or λ; the limit, which becomes the steps taken, and those are fewer at the end; and the
     floor under λ, which is infinite at x = 0 and is lowered.
     """
-    spread(team, len(b), _item, (form, numbers, M, which, w, b, x, r))
+    spread(team, len(b), _item, (form, positive, numbers, M, which, w, b, x, r))

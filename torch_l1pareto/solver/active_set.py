@@ -20,6 +20,7 @@ from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver.driver import Driver, Method
 from torch_l1pareto.solver.forms import Bpdn, Lasso
 from torch_l1pareto.solver.gauge import Gauge
+from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Point, Record
 
@@ -37,8 +38,8 @@ def is_explicit(A: LinearOp, b: Vector) -> bool:
 
 def _entries(problem: Problem) -> float:
     """The size of the matrix, if the method can take the problem at all."""
-    A = problem.products.A
-    return A.in_shape[0] * A.out_shape[0] if is_explicit(A, problem.b) and type(problem.gauge) is Gauge else math.inf
+    A, known = problem.products.A, type(problem.gauge) in (Gauge, NonNegativeGauge)
+    return A.in_shape[0] * A.out_shape[0] if known and is_explicit(A, problem.b) else math.inf
 
 
 def _fits(problem: Problem) -> bool:
@@ -122,6 +123,7 @@ class ActiveSet(Method):
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
         numbers, r = self.floor.repeat(3, 1), b.copy()
         numbers[:, 0], numbers[:, 1] = form.aim if isinstance(form, Bpdn) else form.parameter, limits
-        loops.pivot(threads_for(len(b) * M[0].size) if len(b) > 1 else 1, kind, numbers, M, which, w, b, self.x, r)
+        threads = threads_for(len(b) * M[0].size) if len(b) > 1 else 1
+        loops.pivot(threads, kind, type(self.problem.gauge) is NonNegativeGauge, numbers, M, which, w, b, self.x, r)
         self.floor = numbers[:, 2:]
         return r, self.problem.kernels.xp.from_host(numbers[:, 1])
