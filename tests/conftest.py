@@ -86,6 +86,12 @@ def iterative(monkeypatch):
         monkeypatch.setattr(f"torch_l1pareto.solver.{limit}", 0)
 
 
+@pytest.fixture
+def gradient_first(monkeypatch):
+    """Start a dense matrix with gradient steps, as a large batch would, and leave it the exact finishes."""
+    monkeypatch.setattr("torch_l1pareto.solver.active_set.can_start", lambda problem: False)
+
+
 @pytest.fixture(params=["active set", "iterative", "spg"])
 def method(request):
     """Each way to solve a small dense problem, as the value of `method=`."""

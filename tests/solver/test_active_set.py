@@ -81,6 +81,27 @@ def test_a_very_wide_matrix_is_solved_exactly(form, dtype):
     assert_proved(form, A, b, parameter, sol)
 
 
+@every_form
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_threads_share_the_reads_of_a_larger_matrix(form, by_columns, two_threads):
+    A, _, b = sparse_problem(203, 701, 12, noise=0.002)
+    sol = FORMS[form](A.T.contiguous().T if by_columns else A, b, PARAMETERS[form], max_iter=20)
+    assert sol.converged and sol.gap < 1e-12
+    assert_proved(form, A, b, PARAMETERS[form], sol)
+
+
+@pytest.mark.parametrize(("form", "parameter"), [("bpdn", 0.05), ("lasso", 200.0), ("penalized", 0.005)])
+def test_a_support_that_outgrows_the_method_goes_to_gradient_steps(form, parameter):
+    A, _, full = sparse_problem(600, 900, 400, noise=0.002)
+    b = torch.stack([full, A[:, :5].sum(1) + 0.002 * torch.randn(600)])
+    parameter = torch.tensor([parameter, 4.0 if form == "lasso" else parameter], dtype=torch.float64)
+    sol, watched = (FORMS[form](A, b, parameter, history=history, on_failure="raise") for history in (False, True))
+    assert sol.x[0].count_nonzero() > 300 and sol.gap[1] < 1e-10
+    assert_proved(form, A, b, parameter, sol)
+    assert_proved(form, A, b, parameter, watched)
+    assert_proved(form, A, b, parameter, FORMS[form](A, b, parameter, x0=0.9 * sol.x, on_failure="raise"))
+
+
 @pytest.mark.parametrize("shape", [(25, 60), (25, 25), (60, 25), (1, 9), (9, 1), (3, 25, 60)])
 def test_the_order_in_memory_changes_nothing(shape):
     A, b = torch.randn(shape, dtype=torch.float64), torch.randn(shape[:-1], dtype=torch.float64)
@@ -125,7 +146,7 @@ def test_a_mixed_batch_of_matrices_gets_its_solo_answers(two_threads):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_basis_pursuit_on_a_larger_matrix_is_finished_early(dtype):
+def test_basis_pursuit_on_a_larger_matrix_is_finished_early(dtype, gradient_first):
     A, x, b = sparse_problem(200, 800, 15, dtype)
     weights = 1 + torch.rand(800, dtype=dtype) / 4
     sol, watched = (l1.bp(A, b, norm=l1.L1(weights), history=history) for history in (False, True))
@@ -135,7 +156,7 @@ def test_basis_pursuit_on_a_larger_matrix_is_finished_early(dtype):
     assert_proved("bpdn", A, b, 0.0, sol, weights=weights)
 
 
-def test_items_that_cannot_be_finished_go_on(two_threads):
+def test_items_that_cannot_be_finished_go_on(two_threads, gradient_first):
     A, _, sparse = sparse_problem(200, 800, 15)
     noisy = sparse + 1e-3 * torch.randn(200)  # looks sparse at first, but is not
     b, sigma = torch.stack([sparse, noisy, noisy, torch.randn(200), 0 * sparse]), torch.tensor([0, 0, 0.015, 0, 0])

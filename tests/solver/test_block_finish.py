@@ -8,6 +8,7 @@ from tests.solver.oracles import FORMS, assert_proved, cone_solution, sparse_pro
 from torch_l1pareto.solver import block_finish
 
 PARAMETERS = {"bpdn": 0.15, "lasso": 36.0, "penalized": 0.01}
+pytestmark = pytest.mark.usefixtures("gradient_first")
 every_form = pytest.mark.parametrize("form", FORMS)
 
 

@@ -73,7 +73,7 @@ def test_even_columns_cost_one_product_however_many_are_zero(dtype, monkeypatch)
 
 
 @pytest.mark.parametrize("hidden", [False, True])
-def test_a_column_in_other_units_does_not_pass_for_an_infeasible_sigma(hidden):
+def test_a_column_in_other_units_does_not_pass_for_an_infeasible_sigma(hidden, gradient_first):
     M, x = torch.randn(200, 1000).double(), torch.randn(1000).double() * (torch.rand(1000) < 0.02)
     M[:, 7], x[7] = 1e5 * M[:, 7], 1e-5
     A, b = l1.FunctionOp(lambda x: x @ M.T, lambda y: y @ M, 1000, 200) if hidden else M, M @ x

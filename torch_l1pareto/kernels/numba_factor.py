@@ -29,15 +29,15 @@ def add(out: Array, factor: float, v: Array, n: int) -> None:
 
 
 @helper
-def add_rows(out: Array, factor: float, rows: Array, x: Array, k: int) -> None:
-    """out += factor · Σ xᵢ rowᵢ."""
+def add_rows(out: Array, factor: float, rows: Array, start: int, x: Array, k: int) -> None:
+    """out += factor · Σ xᵢ rowᵢ, with the rows from their entry `start` on."""
     for i in range(0, k - 3, 4):
-        a, b, c, d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+        a, b, c, d = rows[i][start:], rows[i + 1][start:], rows[i + 2][start:], rows[i + 3][start:]
         p, q, r, s = factor * x[i], factor * x[i + 1], factor * x[i + 2], factor * x[i + 3]
-        for j in range(len(a)):
+        for j in range(len(out)):
             out[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
     for i in range(k - k % 4, k):
-        add(out, factor * x[i], rows[i], rows.shape[1])
+        add(out, factor * x[i], rows[i][start:], len(out))
 
 
 @helper
@@ -54,14 +54,16 @@ def overlaps(out: Array, rows: Array, v: Array, k: int) -> None:
 
 
 @helper
-def adjoint(out: Array, M: Array, r: Array) -> None:
-    """out = Mᵀr."""
+def adjoint(part: int, parts: int, g: Array, M: Array, r: Array) -> None:
+    """One part of g = Mᵀr."""
+    start, stop = len(g) * part // parts, len(g) * (part + 1) // parts
+    out = g[start:stop]
     if len(M) != len(r):
-        overlaps(out, M, r, len(M))
+        overlaps(out, M[start:stop], r, len(out))
         return
     for j in range(len(out)):
         out[j] = 0.0
-    add_rows(out, 1.0, M, r, len(M))
+    add_rows(out, 1.0, M, start, r, len(M))
 
 
 @helper

@@ -27,6 +27,7 @@ from torch_l1pareto.kernels.threads import Threaded, allocating, helper
 
 Array = Any
 BPDN, LASSO, PENALIZED = range(3)
+_ALL = np.int64(0)  # where whole rows start; for a literal, Numba would compile `add_rows` again
 
 _FALL = 0.35  # of the largest correlation off the support: how far λ may come down in a step
 _NOTHING = 1e-15  # a change in the residual that is round-off, as b is scaled to about one
@@ -42,7 +43,7 @@ _MISSES = 3  # columns that fail this, after which the step tries no more
 def _residual(out: Array, b: Array, columns: Array, x: Array, k: int) -> None:
     for i in range(len(b)):
         out[i] = b[i]
-    add_rows(out, -1.0, columns, x, k)
+    add_rows(out, -1.0, columns, _ALL, x, k)
 
 
 @helper
@@ -92,7 +93,7 @@ def _descend(
     forward_solve(L, v, k)
     if form == BPDN:  # what least squares would leave of r, squared; as ‖r‖² − ‖u‖² it would drown a small σ
         backward_solve(L, move, k)
-        add_rows(r, -1.0, columns, move, k)
+        add_rows(r, -1.0, columns, _ALL, move, k)
         rest = dot(r, r, len(r))
     while True:
         lam, slope = target if form == PENALIZED else 0.0, dot(v, v, k)
@@ -125,13 +126,12 @@ def _sharpen(r: Array, lam: float, work: Array, columns: Array, L: Array, k: int
     add(error, -lam, s, k)
     forward_solve(L, error, k)
     backward_solve(L, error, k)
-    add_rows(r, -1.0, columns, error, k)
+    add_rows(r, -1.0, columns, _ALL, error, k)
 
 
 @helper
-def _correlate(positive: bool, M: Array, w: Array, r: Array, g: Array, index: Array, k: int) -> float:
-    """Find g = Mᵀr off the support, or its `positive` part, and return the largest |g|/w."""
-    adjoint(g, M, r)
+def _top(positive: bool, g: Array, w: Array, index: Array, k: int) -> float:
+    """Clear g on the support, and where it is negative if x must be `positive`. Returns the largest |g|/w."""
     for i in range(k):
         g[index[i]] = 0.0
     if positive:
@@ -196,11 +196,11 @@ def _trade(
 @helper
 def _admit(
     M: Array, w: Array, g: Array, lam: float, listed: Array, count: int, work: Array, index: Array, columns: Array,
-    L: Array, k: int,
+    L: Array, k: int, most: float,
 ) -> int:  # fmt: skip
     """Let in listed columns, the most correlated first, but none that those before it nearly explain. Returns k."""
     x, s, gains, first, misses = work[0], work[1], work[4], k, 0
-    while count and misses < _MISSES:
+    while count and misses < _MISSES and k <= most:
         j = _pop(listed, count, g, w)
         count, signed_weight = count - 1, math.copysign(w[j], g[j])
         if not append(M, j, columns, L, k):
@@ -236,14 +236,18 @@ def _lowered(floor: float, top: float) -> float:
 
 
 @allocating
-def _pivot(form: int, positive: bool, numbers: Array, M: Array, w: Array, b: Array, dense: Array, r: Array) -> None:
-    """Improve `dense` in place, and leave its residual in r. For `numbers`, see `pivot`.
+def _pivot(shared: Any, numbers: Array, M: Array, w: Array, b: Array, dense: Array, r: Array) -> None:
+    """Improve `dense` in place, and leave its residual in r. For the rest, see `pivot`.
 
     From x = 0, λ comes down by degrees. At a small λ from the start, columns would enter as in a greedy fit, which
     can be all but singular and takes many trades to undo.
     """
-    target, limit, floor = numbers[0], numbers[1], numbers[2]
-    if limit == 0:  # the item is not running, and its support may be far too large to factor
+    team, parts, form, positive = shared
+    target, limit, floor, most = numbers[0], numbers[1], numbers[2], numbers[3]
+    size, numbers[1] = 0, 0
+    for value in dense:
+        size += value != 0
+    if limit == 0 or size > most:  # an item that is not running may have a support far too large to factor
         return
     m, n = len(b), len(dense)
     room = min(m, n) + 1
@@ -255,15 +259,16 @@ def _pivot(form: int, positive: bool, numbers: Array, M: Array, w: Array, b: Arr
             k += 1
     k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
     steps = 0
-    while steps < limit:
-        top, before, held = _correlate(positive, M, w, r, g, index, k), floor, lam == floor > 0
+    while steps < limit and k <= most:
+        spread(team, parts, adjoint, (parts, g, M, r))
+        top, before, held = _top(positive, g, w, index, k), floor, lam == floor > 0
         if held:
             floor = _lowered(floor, top)
             lam = floor if floor > 0 else lam
         count = _list(listed, g, w, lam, top)
         if count == 0 and not held:
             break
-        k = _admit(M, w, g, lam, listed, count, work, index, columns, L, k)
+        k = _admit(M, w, g, lam, listed, count, work, index, columns, L, k, most)
         k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
         if floor == before and _growth(g, x, index, L, k) < _NOTHING:
             if not lam == floor > 0:
@@ -280,19 +285,19 @@ def _pivot(form: int, positive: bool, numbers: Array, M: Array, w: Array, b: Arr
 
 
 @allocating
-def _item(
-    i: int, form: int, positive: bool, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array
-) -> None:
-    _pivot(form, positive, numbers[i], M[which[i]], w[i % len(w)], b[i], x[i], r[i])
+def _item(i: int, shared: Any, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array) -> None:
+    _pivot(shared, numbers[i], M[which[i]], w[i % len(w)], b[i], x[i], r[i])
 
 
 @Threaded
 def pivot(
-    team: int, form: int, positive: bool, numbers: Array, M: Array, which: Array, w: Array, b: Array, x: Array, r: Array
-) -> None:
-    """`_pivot` for each item, under x ≥ 0 if `positive`.
+    team: int, threads: int, form: int, positive: bool, numbers: Array, M: Array, which: Array, w: Array, b: Array,
+    x: Array, r: Array,
+) -> None:  # fmt: skip
+    """`_pivot` for each item, under x ≥ 0 if `positive`. The threads share the items, or a lone item's reads of M.
 
-    A row of `numbers` is σ, τ or λ; the limit, which becomes the steps taken, and those are fewer at the end; and the
-    floor under λ, which is infinite at x = 0 and is lowered.
+    A row of `numbers` holds σ, τ or λ; the limit, which becomes the steps taken, and those are fewer at the end; the
+    floor under λ, which is infinite at x = 0 and is lowered; and the size of a support beyond which to end.
     """
-    spread(team, len(b), _item, (form, positive, numbers, M, which, w, b, x, r))
+    outer, inner, parts = (0, team, threads) if len(b) == 1 else (team, 0, 1)
+    spread(outer, len(b), _item, ((inner, parts, form, positive), numbers, M, which, w, b, x, r))

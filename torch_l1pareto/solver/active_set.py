@@ -1,4 +1,4 @@
-"""An exact method for explicit matrices: all the way for small or very wide ones, and for the last digits of others.
+"""An exact method for explicit matrices: for as long as the support is cheap to factor.
 
 It is a primal active-set method. x is kept optimal over its support; a step lets in the columns that are most
 correlated with the residual, and lets out any entry that reaches zero on the way to the new optimum.
@@ -26,8 +26,9 @@ from torch_l1pareto.solver.record import STALLED, Point, Record
 
 _SMALL = 2**17  # entries; such a matrix stays in a core's cache, and each step reads all of it
 _LARGE = 2**24  # entries of all the items' matrices, of which the method may need a copy
-_WIDE = 8  # the most m²/n at which factoring any support costs less than the steps' reads of the matrix
-_FEW_ROWS, _FEW_ITEMS = 128, 32  # beyond both, gradient steps win by sharing each read of a wide matrix
+_FEW_ROWS, _FEW_ITEMS = 128, 8  # beyond both, gradient steps win, as their items share each read of the matrix
+_READS = 8  # of a larger matrix: about what factoring a support may cost, before gradient steps take over
+_HELD = 16  # bytes for each entry of a support's columns, at most
 _FINISHING_STEPS = 24  # more would mean that the support was not found after all
 
 
@@ -46,11 +47,19 @@ def _fits(problem: Problem) -> bool:
     return _entries(problem) * math.prod(problem.products.A.batch_shape) <= _LARGE
 
 
-def can_solve(problem: Problem) -> bool:
-    """Whether gradient steps would be too cheap to repay the Python around them, or too many for so few rows."""
-    (items, m), entries = problem.b.shape, _entries(problem)
-    wide = m**3 <= _WIDE * entries and (m <= _FEW_ROWS or items <= _FEW_ITEMS)
-    return entries <= _SMALL or (wide and _fits(problem))
+def _largest_support(problem: Problem) -> float:
+    """What is worth factoring, at k²m for k entries. That is any support of a small matrix."""
+    m = problem.b.shape[1]
+    affordable = min(math.sqrt(_READS * _entries(problem) / m), problem.budget / (_HELD * m))
+    return max(math.sqrt(_SMALL**1.5 / m), affordable)
+
+
+def can_start(problem: Problem) -> bool:
+    """Whether the method goes first. Under a larger matrix, it leaves a support that grows large to gradient steps."""
+    items, m = problem.b.shape
+    few = m <= _FEW_ROWS or items <= _FEW_ITEMS * math.prod(problem.products.A.batch_shape)
+    strict = not isinstance(problem.form, Bpdn) and m <= _largest_support(problem)  # such gaps take many gradient steps
+    return _entries(problem) <= _SMALL or ((few or strict) and _fits(problem))
 
 
 def can_finish(problem: Problem) -> bool:
@@ -95,7 +104,7 @@ class ActiveSet(Method):
         self.problem, self.x = problem, record.x.astype(np.float64)
         self.floor = np.where(self.x.any(1, keepdims=True), 0.0, math.inf)  # under λ; a warm start needs none
         # Round-off can make the method cycle, so past this many steps another takes over.
-        steps = 50 + 10 * min(problem.b.shape[1], self.x.shape[1]) if can_solve(problem) else _FINISHING_STEPS
+        steps = 50 + 10 * min(problem.b.shape[1], self.x.shape[1]) if can_start(problem) else _FINISHING_STEPS
         self.limit = problem.kernels.xp.minimum(record.iterations + steps, driver.max_iter)
         self.watched = bool(driver.monitor and driver.monitor.follows_steps)
 
@@ -121,9 +130,12 @@ class ActiveSet(Method):
         M, which = _stored(A.matrix.detach()), owners(A.matrix.shape[:-2], products.batch)
         w = np.ones((1, self.x.shape[1])) if weights is None else weights.astype(np.float64)
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
-        numbers, r = self.floor.repeat(3, 1), b.copy()
+        numbers, r = self.floor.repeat(4, 1), b.copy()
         numbers[:, 0], numbers[:, 1] = form.aim if isinstance(form, Bpdn) else form.parameter, limits
-        threads = threads_for(len(b) * M[0].size) if len(b) > 1 else 1
-        loops.pivot(threads, kind, type(self.problem.gauge) is NonNegativeGauge, numbers, M, which, w, b, self.x, r)
-        self.floor = numbers[:, 2:]
+        numbers[:, 3] = _largest_support(self.problem)
+        threads = threads_for(len(b) * M[0].size) if len(b) > 1 or M[0].size > _SMALL else 1
+        loops.pivot(
+            threads, threads, kind, type(self.problem.gauge) is NonNegativeGauge, numbers, M, which, w, b, self.x, r
+        )
+        self.floor = numbers[:, 2:3]
         return r, self.problem.kernels.xp.from_host(numbers[:, 1])

@@ -37,7 +37,7 @@ def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
 
 def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
-    if active_set.can_solve(problem):
+    if active_set.can_start(problem):
         return _pivot(driver, problem, record)
     if not active_set.can_finish(problem):
         return _iterate(driver, problem, record, g)
