@@ -79,10 +79,10 @@ def two_threads(monkeypatch):
 
 
 @pytest.fixture
-def iterative(monkeypatch):
+def iterative(monkeypatch, gradient_first):
     """Make small dense matrices take the path of every other operator, in the solve and in its backward pass."""
     monkeypatch.setattr("torch_l1pareto._factored._SMALL", 0)
-    for limit in ("active_set._SMALL", "active_set._LARGE", "block_finish._MOST"):
+    for limit in ("active_set._LARGE", "block_finish._MOST"):
         monkeypatch.setattr(f"torch_l1pareto.solver.{limit}", 0)
 
 

@@ -1,26 +1,37 @@
-"""The penalized form on dense matrices beside celer, both to a relative duality gap of 1e-6."""
+"""The penalized form on explicit matrices beside celer, both to a relative duality gap of 1e-6."""
 
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import celer
 import numpy as np
 import torch
 from common import best_time, header, headline, parser, require, row
+from scipy import sparse
 
 import torch_l1pareto as l1
 
 
-def compare(m: int, n: int, device: str) -> dict[int, float]:
-    """Print the rows for one matrix, and return the speed-ups by λmax/λ."""
+def problem(m: int, n: int, density: float) -> tuple[Any, np.ndarray]:
+    """A Gaussian matrix, stored by columns as celer prefers, and noisy measurements of about m/10 nonzeros."""
     rng = np.random.default_rng(0)
-    A = np.asfortranarray(rng.standard_normal((m, n)) / m**0.5)  # the order that celer prefers
-    b = A @ (rng.standard_normal(n) * (rng.random(n) < m / n / 10)) + 0.05 * rng.standard_normal(m)
+    if density == 1:
+        A = np.asfortranarray(rng.standard_normal((m, n)) / m**0.5)
+    else:
+        A = sparse.random(m, n, density, "csc", random_state=rng, data_rvs=rng.standard_normal) / (density * m) ** 0.5
+    return A, A @ (rng.standard_normal(n) * (rng.random(n) < m / n / 10)) + 0.05 * rng.standard_normal(m)
+
+
+def compare(m: int, n: int, density: float, device: str) -> dict[int, float]:
+    """Print the rows for one matrix, and return the speed-ups by λmax/λ."""
+    A, b = problem(m, n, density)
+    ours = torch.from_numpy(A) if density == 1 else l1.as_operator(A)
     speedups = {}
     for divisor in (20, 100):
         lam = abs(A.T @ b).max() / divisor
-        solve = partial(l1.penalized, torch.from_numpy(A).to(device), torch.from_numpy(b).to(device), lam, tol=1e-6)
+        solve = partial(l1.penalized, ours.to(device), torch.from_numpy(b).to(device), lam, tol=1e-6)
 
         def objective(x: np.ndarray, lam: float = lam) -> float:
             return np.sum((b - A @ x) ** 2) / 2 + lam * abs(x).sum()
@@ -33,17 +44,18 @@ def compare(m: int, n: int, device: str) -> dict[int, float]:
         require(max(objective(x), objective(peer.coef_)) <= (1 + 1e-6) * optimum, "an objective is too high")
         speedups[divisor] = peer_seconds / seconds
         times = f"{1e3 * seconds:.0f}", f"{1e3 * peer_seconds:.0f}", f"{speedups[divisor]:.2f}"
-        row(f"{m:,} x {n:,}", f"λmax/{divisor}", np.count_nonzero(x), *times)
+        row(f"{m:,} x {n:,}", f"{density * m:.0f}", f"λmax/{divisor}", np.count_nonzero(x), *times)
     return speedups
 
 
 def main() -> None:
     device = parser(__doc__).parse_args().device
-    header("Matrix", "λ", "Nonzeros", "Ours, ms", "celer, ms", "Speed-up")
-    speedups, wide = compare(1000, 5000, device), compare(200, 40_000, device)
-    for divisor, speedup in speedups.items():
+    header("Matrix", "Entries in a column", "λ", "Nonzeros in x", "Ours, ms", "celer, ms", "Speed-up")
+    plain, wide, thin = (compare(*case, device) for case in ((1000, 5000, 1), (200, 40_000, 1), (2000, 50_000, 0.005)))
+    for divisor, speedup in plain.items():
         headline(f"Penalized at λmax/{divisor}, speed-up over celer", speedup)
     headline("Penalized under a very wide matrix, speed-up over celer (the lesser)", min(wide.values()))
+    headline("Penalized under a sparse matrix, speed-up over celer (the lesser)", min(thin.values()))
 
 
 if __name__ == "__main__":

@@ -250,7 +250,7 @@ def _pivot(shared: Any, numbers: Array, M: Array, w: Array, b: Array, dense: Arr
     if limit == 0 or size > most:  # an item that is not running may have a support far too large to factor
         return
     m, n = len(b), len(dense)
-    room = min(m, n) + 1
+    room = min(m, n, int(most) + 2) + 1
     work, columns, L, g = np.zeros((5, room)), np.empty((room, m)), np.empty((room, room)), np.empty(n)
     index, listed, x, s, k = np.empty(room, np.int64), np.empty(n, np.int64), work[0], work[1], np.int64(0)
     for j in range(n):

@@ -56,10 +56,13 @@ def _largest_support(problem: Problem) -> float:
 
 def can_start(problem: Problem) -> bool:
     """Whether the method goes first. Under a larger matrix, it leaves a support that grows large to gradient steps."""
-    items, m = problem.b.shape
-    few = m <= _FEW_ROWS or items <= _FEW_ITEMS * math.prod(problem.products.A.batch_shape)
-    strict = not isinstance(problem.form, Bpdn) and m <= _largest_support(problem)  # such gaps take many gradient steps
-    return _entries(problem) <= _SMALL or ((few or strict) and _fits(problem))
+    if not _SMALL < (entries := _entries(problem)) < math.inf:
+        return entries <= _SMALL
+    (items, m), matrix = problem.b.shape, cast(Matrix, problem.products.A).matrix
+    few = m <= _FEW_ROWS or items <= _FEW_ITEMS * math.prod(matrix.shape[:-2])
+    strict = not isinstance(problem.form, Bpdn)  # such gaps take many gradient steps
+    wide = m <= _largest_support(problem) and (_fits(problem) or _is_in_place(matrix))  # no support can outgrow it
+    return (few and _fits(problem)) or ((few or strict) and wide)
 
 
 def can_finish(problem: Problem) -> bool:
@@ -89,11 +92,19 @@ def certify(problem: Problem, record: Record, x: np.ndarray, y: np.ndarray) -> P
     return Point(x, r, problem.gauge.value(x), r_norm2**0.5)
 
 
+def _oriented(matrix: torch.Tensor) -> torch.Tensor:
+    """The matrices, transposed if that makes them contiguous and their shape tells."""
+    return matrix.mT if matrix.mT.is_contiguous() and matrix.shape[-2] != matrix.shape[-1] else matrix
+
+
+def _is_in_place(matrix: torch.Tensor) -> bool:
+    """Whether `_stored` makes no copy."""
+    return matrix.dtype in (torch.float32, torch.float64) and _oriented(matrix).is_contiguous()
+
+
 def _stored(matrix: torch.Tensor) -> np.ndarray:
-    """The matrices as one contiguous array: transposed if that spares a copy, and their shape tells."""
-    if matrix.mT.is_contiguous() and matrix.shape[-2] != matrix.shape[-1]:
-        matrix = matrix.mT
-    matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32)).contiguous()
+    """The `_oriented` matrices as one contiguous array."""
+    matrix = _oriented(matrix).to(torch.promote_types(matrix.dtype, torch.float32)).contiguous()
     return matrix.numpy(force=True).reshape(-1, *matrix.shape[-2:])
 
 
