@@ -58,6 +58,12 @@ def test_a_faint_residual_still_proves_a_tight_tolerance(seed):
     assert_proved("bpdn", A, b, 0.0, sol, tol=1e-10)
 
 
+def test_a_lasso_in_single_precision_is_proved_at_a_faint_residual():
+    A, x = torch.randn(250, 900) / 16, torch.randn(12, 900).sign() * (torch.rand(12, 900) < 0.04)
+    b, tau = x @ A.T + 4e-5 * torch.randn(12, 250), x.abs().sum(1)
+    assert_proved("lasso", A, b, tau, l1.lasso(A, b, tau, max_iter=50, on_failure="raise"))
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_an_exact_fit_keeps_no_entries_of_round_off(seed):
     A, x, b = sparse_problem(100, 200, 12, seed=seed)

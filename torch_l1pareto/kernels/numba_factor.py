@@ -8,7 +8,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from torch_l1pareto.kernels.threads import helper
+import numpy as np
+
+from torch_l1pareto.kernels.spread import spread
+from torch_l1pareto.kernels.threads import Threaded, helper
 
 Array = Any
 _DEPENDENT = 1e-11  # of a column's squared norm: what may be left of it outside the span of the others
@@ -64,6 +67,17 @@ def adjoint(part: int, parts: int, g: Array, M: Array, r: Array) -> None:
     for j in range(len(out)):
         out[j] = 0.0
     add_rows(out, 1.0, M, start, r, len(M))
+
+
+@helper
+def _adjoint_of(item: int, M: Array, which: Array, r: Array, g: Array) -> None:
+    adjoint(np.int64(0), np.int64(1), g[item], M[which[item]], r[item])
+
+
+@Threaded
+def adjoints(team: int, M: Array, which: Array, r: Array, g: Array) -> None:
+    """g = Mᵀr for each item, under the matrix `which` it has."""
+    spread(team, len(r), _adjoint_of, (M, which, r, g))
 
 
 @helper

@@ -125,20 +125,39 @@ class ActiveSet(Method):
         precise_r, steps = self._pivot(np.where(record.running, stride, 0))
         record.iterations = record.iterations + record.running * xp.maximum(steps - 1, 0.0)
         record.products = record.products + record.running * 2 * steps
-        point = certify(problem, record, self.x.astype(problem.b.dtype), precise_r.astype(problem.b.dtype))
+        y = precise_r.astype(problem.b.dtype)
+        point = certify(problem, record, self.x.astype(y.dtype), y)
         record.offer(problem, point)
         ended = (steps < stride) | (record.iterations >= self.limit)
+        if y.dtype == np.float32 and isinstance(problem.form, Lasso) and xp.maybe(ended & record.running):
+            self._offer_precisely(record, y)
+            record.offer(problem, point)
         record.finish(problem, ended, STALLED)
         return point, ended
+
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `_stored` matrices, and which of them each item has."""
+        matrix = cast(Matrix, self.problem.products.A).matrix.detach()
+        return _stored(matrix), owners(matrix.shape[:-2], self.problem.products.batch)
+
+    def _offer_precisely(self, record: Record, y: np.ndarray) -> None:
+        """Offer y with Aᴴy summed in double precision. At a faint residual, the sums in single hide a Lasso's proof."""
+        from torch_l1pareto.kernels.numba_factor import adjoints
+        from torch_l1pareto.kernels.threads import threads_for
+
+        problem, g = self.problem, np.empty_like(self.x)
+        adjoints(threads_for(y.shape[1] * g.size), *self._matrices(), y.astype(np.float64), g)
+        record.products = record.products + record.running * 1.0
+        y_norm2, along_b = problem.kernels.measure(y, problem.b)
+        record.offer_dual(problem, y, along_b, y_norm2**0.5, problem.gauge.dual(g.astype(y.dtype)))
 
     def _pivot(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Advance x. Returns its residual in double precision, and the steps taken."""
         from torch_l1pareto.kernels import numba_pivots as loops
         from torch_l1pareto.kernels.threads import threads_for
 
-        form, products, weights = self.problem.form, self.problem.products, self.problem.gauge.weights
-        A, b = cast(Matrix, products.A), self.problem.b.astype(np.float64)
-        M, which = _stored(A.matrix.detach()), owners(A.matrix.shape[:-2], products.batch)
+        form, weights, b = self.problem.form, self.problem.gauge.weights, self.problem.b.astype(np.float64)
+        M, which = self._matrices()
         w = np.ones((1, self.x.shape[1])) if weights is None else weights.astype(np.float64)
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
         numbers, r = self.floor.repeat(4, 1), b.copy()
