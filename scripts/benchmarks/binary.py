@@ -32,7 +32,7 @@ def main() -> None:
         speedups.append(peer_seconds / seconds)
         times = f"{1e3 * seconds:,.0f}", f"{1e3 * peer_seconds:,.0f}", f"{speedups[-1]:.1f}"
         row(name, *times, int(solution.n_products), info["nprodA"] + info["nprodAt"], *(f"{e:.1e}" for e in errors))
-    headline("A matrix of zeros and ones, speed-up over spgl1", speedups[-1])
+    headline("Zeros and ones, speed-up over spgl1 (which stops unsolved)", speedups[-1])
 
 
 if __name__ == "__main__":
