@@ -81,15 +81,15 @@ def two_threads(monkeypatch):
 @pytest.fixture
 def iterative(monkeypatch, gradient_first):
     """Make small dense matrices take the path of every other operator, in the solve and in its backward pass."""
-    monkeypatch.setattr("torch_l1pareto._factored._SMALL", 0)
-    for limit in ("active_set._LARGE", "block_finish._MOST"):
+    monkeypatch.setattr("torch_l1pareto._factored.SMALL", 0)
+    for limit in ("active_set_choice._LARGE", "block_finish._MOST"):
         monkeypatch.setattr(f"torch_l1pareto.solver.{limit}", 0)
 
 
 @pytest.fixture
 def gradient_first(monkeypatch):
     """Start a dense matrix with gradient steps, as a large batch would, and leave it the exact finishes."""
-    monkeypatch.setattr("torch_l1pareto.solver.active_set.can_start", lambda problem: False)
+    monkeypatch.setattr("torch_l1pareto.solver.active_set_choice.can_start", lambda problem: False)
 
 
 @pytest.fixture(params=["active set", "iterative", "spg"])
@@ -104,7 +104,7 @@ def method(request):
 def either_backward(request, monkeypatch):
     """Each way to solve the backward system of a small real matrix."""
     if request.param == "iterated":
-        monkeypatch.setattr("torch_l1pareto._factored._SMALL", 0)
+        monkeypatch.setattr("torch_l1pareto._factored.SMALL", 0)
 
 
 @pytest.fixture

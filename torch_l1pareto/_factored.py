@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_l1pareto._support import Conditions
 from torch_l1pareto.linop.host import owners
 from torch_l1pareto.linop.matrix import Matrix
-from torch_l1pareto.solver.active_set import _SMALL  # up to this size, the support is exact
+from torch_l1pareto.solver.active_set_choice import SMALL  # up to this size, the support is exact
 
 _WORK = 2**18  # rows times the squared size of a support; beyond that, iterating is faster
 _AT_ONCE = 2**18  # entries of the columns that some items gather together
@@ -23,7 +23,7 @@ def can_factor(system: Conditions) -> bool:
     if not (type(A) is Matrix and system.u is None and system.products._rows is None and system.scale.is_cpu):
         return False
     plain = A.matrix.layout == torch.strided and not system.products.y_dtype.is_complex
-    return plain and math.prod(A.matrix.shape[-2:]) <= _SMALL
+    return plain and math.prod(A.matrix.shape[-2:]) <= SMALL
 
 
 def _solve_items(columns: Tensor, scale: Tensor, sides: Tensor, flat: float) -> tuple[Tensor, Tensor]:

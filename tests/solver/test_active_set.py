@@ -89,7 +89,7 @@ def test_a_very_wide_matrix_is_solved_exactly(form, dtype):
 
 @pytest.mark.parametrize("strided", [False, True])
 def test_a_huge_matrix_is_taken_only_where_it_needs_no_copy(strided, monkeypatch):
-    monkeypatch.setattr("torch_l1pareto.solver.active_set._LARGE", 2**17)
+    monkeypatch.setattr("torch_l1pareto.solver.active_set_choice._LARGE", 2**17)
     A, _, b = sparse_problem(30, 6000, 12, noise=0.02)
     sol = l1.penalized(A.repeat_interleave(2, 1)[:, ::2] if strided else A, b, 0.005, on_failure="raise")
     assert (sol.iterations > 40) == strided

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.numbers import Numbers
-from torch_l1pareto.solver import active_set
+from torch_l1pareto.solver.active_set import certify
 from torch_l1pareto.solver.cholesky import Support
+from torch_l1pareto.solver.explicit import is_explicit
 from torch_l1pareto.solver.gauge import GainGauge, Gauge
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
@@ -42,7 +43,7 @@ def _innermost(products: Any) -> Products:
 
 def finish_for(problem: Problem) -> BlockFinish | None:
     """The finish, if the problem suits it."""
-    explicit = active_set.is_explicit(_innermost(problem.products).A, problem.b)
+    explicit = is_explicit(_innermost(problem.products).A, problem.b)
     return (
         BlockFinish(problem) if explicit and type(problem.gauge.plain) in (Gauge, GainGauge, NonNegativeGauge) else None
     )
@@ -77,7 +78,7 @@ class BlockFinish(PerItem):
                 (x[item], y[item]), solved = found, True
             spent[item] = one.products.spent()
         record.products = record.products + xp.from_host(spent)
-        return active_set.certify(problem, record, x, y) if solved else point
+        return certify(problem, record, x, y) if solved else point
 
 
 def _steps_left(problem: Problem, k: Numbers, gap: Numbers, taken: Numbers) -> Numbers:

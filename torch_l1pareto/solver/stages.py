@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
-from torch_l1pareto.solver import active_set
+from torch_l1pareto.solver import active_set_choice as choice
 from torch_l1pareto.solver.accelerated import Accelerated
+from torch_l1pareto.solver.active_set import ActiveSet
 from torch_l1pareto.solver.columns import column_squares, probe_squares
 from torch_l1pareto.solver.deflation import deflate, is_suspect
 from torch_l1pareto.solver.driver import Driver, Method
@@ -37,18 +38,18 @@ def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
 
 def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
-    if active_set.can_start(problem):
+    if choice.can_start(problem):
         return _pivot(driver, problem, record)
-    if not active_set.can_finish(problem):
+    if not choice.can_finish(problem):
         return _iterate(driver, problem, record, g)
     slow = _slow_or_uneven()
-    record = driver.run(Accelerated(problem, record, g), record, lambda *at: active_set.is_ripe(*at) | slow(*at))
-    ripe = active_set.is_ripe(record, problem)
+    record = driver.run(Accelerated(problem, record, g), record, lambda *at: choice.is_ripe(*at) | slow(*at))
+    ripe = choice.is_ripe(record, problem)
     return driver.retry(_persevere, problem, driver.retry(_pivot, problem, record, ripe), ~ripe)
 
 
 def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
-    return driver.retry(_iterate, problem, driver.run(active_set.ActiveSet(problem, record, driver), record))
+    return driver.retry(_iterate, problem, driver.run(ActiveSet(problem, record, driver), record))
 
 
 def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
