@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
 
@@ -23,6 +24,12 @@ def dot(u: Array, v: Array, n: int) -> float:
     for i in range(n):
         total += u[i] * v[i]
     return total
+
+
+@helper
+def copy(out: Array, v: Array, n: int) -> None:
+    for i in range(n):
+        out[i] = v[i]
 
 
 @helper
@@ -59,7 +66,7 @@ def overlaps(out: Array, rows: Array, v: Array, k: int) -> None:
 @helper
 def adjoint(part: int, parts: int, g: Array, M: Array, r: Array) -> None:
     """One part of g = Mᵀr."""
-    start, stop = len(g) * part // parts, len(g) * (part + 1) // parts
+    _, start, stop = span(part, parts, len(g))
     out = g[start:stop]
     if len(M) != len(r):
         overlaps(out, M[start:stop], r, len(out))
@@ -108,17 +115,11 @@ def append(M: Array, j: int, columns: Array, L: Array, k: int) -> bool:
 
 
 @helper
-def _copy(out: Array, v: Array, n: int) -> None:
-    for i in range(n):
-        out[i] = v[i]
-
-
-@helper
 def remove(gone: int, columns: Array, L: Array, solved: Array, k: int) -> None:
     """Take an entry out. Each row of `solved` stays L⁻¹ of its vector, and is left with what it loses at k − 1."""
     for i in range(gone, k - 1):
-        _copy(columns[i], columns[i + 1], columns.shape[1])
-        _copy(L[i], L[i + 1], i + 2)
+        copy(columns[i], columns[i + 1], columns.shape[1])
+        copy(L[i], L[i + 1], i + 2)
     for i in range(gone, k - 1):  # Givens rotations clear the entries that now stand above the diagonal
         length = math.sqrt(L[i, i] ** 2 + L[i, i + 1] ** 2)
         cos, sin = L[i, i] / length, L[i, i + 1] / length

@@ -17,6 +17,7 @@ from torch_l1pareto.kernels.numba_factor import (
     adjoint,
     append,
     backward_solve,
+    copy,
     dot,
     forward_solve,
     overlaps,
@@ -41,8 +42,7 @@ _MISSES = 3  # columns that fail this, after which the step tries no more
 
 @helper
 def _residual(out: Array, b: Array, columns: Array, x: Array, k: int) -> None:
-    for i in range(len(b)):
-        out[i] = b[i]
+    copy(out, b, len(b))
     add_rows(out, -1.0, columns, _ALL, x, k)
 
 
@@ -169,12 +169,10 @@ def _pop(listed: Array, count: int, g: Array, w: Array) -> int:
 
 
 @helper
-def _trade(
-    M: Array, j: int, signed_weight: float, work: Array, index: Array, columns: Array, L: Array, k: int
-) -> tuple[int, bool]:
+def _trade(M: Array, j: int, signed_weight: float, work: Array, index: Array, columns: Array, L: Array, k: int) -> int:
     """Put column j, which `append` has refused, in place of a combination of the others, until one of them runs out.
 
-    Returns how many others remain, and whether j now stands after them, at a lower norm.
+    Returns k. Column j stays out unless it lowers the norm.
     """
     x, s, move, sign, value = work[0], work[1], work[4], math.copysign(1.0, signed_weight), 0.0
     while True:  # more than once if the entry that ran out had next to no part in the combination
@@ -182,15 +180,15 @@ def _trade(
             move[i] = -sign * L[k, i]
         backward_solve(L, move, k)
         if dot(s, move, k) > -(1 + 1e-12) * abs(signed_weight):
-            return k, False
+            return k
         blocking, length = _advance(x, s, move, k, math.inf)
         if blocking < 0:
-            return k, False
+            return k
         _drop(blocking, work, index, columns, L, k)
         k, value = k - 1, value + length
         if append(M, j, columns, L, k):
             index[k], x[k], s[k] = j, sign * value, signed_weight
-            return k, True
+            return k + 1
 
 
 @helper
@@ -205,8 +203,7 @@ def _admit(
         count, signed_weight = count - 1, math.copysign(w[j], g[j])
         if not append(M, j, columns, L, k):
             if k == first and lam > 0:  # at λ = 0, r is orthogonal to the span, and the correlation is round-off
-                k, entered = _trade(M, j, signed_weight, work, index, columns, L, k)
-                return k + entered
+                return _trade(M, j, signed_weight, work, index, columns, L, k)
             return k
         excess = left = g[j] - lam * signed_weight
         for i in range(first, k):

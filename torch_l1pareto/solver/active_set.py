@@ -25,11 +25,16 @@ from torch_l1pareto.solver.record import STALLED, Point, Record
 _FINISHING_STEPS = 24  # more would mean that the support was not found after all
 
 
+def _offer_dual(problem: Problem, record: Record, y: np.ndarray, g: np.ndarray) -> None:
+    """Offer the record the dual point y, given g = Aᴴy."""
+    y_norm2, along_b = problem.kernels.measure(y, problem.b)
+    record.offer_dual(problem, y, along_b, y_norm2**0.5, problem.gauge.dual(g))
+
+
 def certify(problem: Problem, record: Record, x: np.ndarray, y: np.ndarray) -> Point:
     """Offer the record the dual point y, and return x as a point, both by fresh products."""
     kernels, products = problem.kernels, problem.products
-    y_norm2, along_b = kernels.measure(y, problem.b)
-    record.offer_dual(problem, y, along_b, y_norm2**0.5, problem.gauge.dual(products.adjoint(y)))
+    _offer_dual(problem, record, y, products.adjoint(y))
     r, r_norm2 = kernels.combine_measured((1.0, problem.b), (-1.0, products.forward(x)))
     return Point(x, r, problem.gauge.value(x), r_norm2**0.5)
 
@@ -48,7 +53,9 @@ class ActiveSet(Method):
     def step(self, record: Record) -> tuple[Point, Mask]:
         problem, xp = self.problem, self.problem.kernels.xp
         stride = 1 if self.watched else self.limit + 1 - record.iterations
-        precise_r, steps = self._pivot(np.where(record.running, stride, 0))
+        matrix = cast(Matrix, problem.products.A).matrix.detach()
+        M, which = stored(matrix), owners(matrix.shape[:-2], problem.products.batch)
+        precise_r, steps = self._pivot(M, which, np.where(record.running, stride, 0))
         record.iterations = record.iterations + record.running * xp.maximum(steps - 1, 0.0)
         record.products = record.products + record.running * 2 * steps
         y = precise_r.astype(problem.b.dtype)
@@ -56,34 +63,27 @@ class ActiveSet(Method):
         record.offer(problem, point)
         ended = (steps < stride) | (record.iterations >= self.limit)
         if y.dtype == np.float32 and isinstance(problem.form, Lasso) and xp.maybe(ended & record.running):
-            self._offer_precisely(record, y)
+            self._offer_precisely(M, which, record, y)
             record.offer(problem, point)
         record.finish(problem, ended, STALLED)
         return point, ended
 
-    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `stored` matrices, and which of them each item has."""
-        matrix = cast(Matrix, self.problem.products.A).matrix.detach()
-        return stored(matrix), owners(matrix.shape[:-2], self.problem.products.batch)
-
-    def _offer_precisely(self, record: Record, y: np.ndarray) -> None:
+    def _offer_precisely(self, M: np.ndarray, which: np.ndarray, record: Record, y: np.ndarray) -> None:
         """Offer y with Aᴴy summed in double precision. At a faint residual, the sums in single hide a Lasso's proof."""
         from torch_l1pareto.kernels.numba_factor import adjoints
         from torch_l1pareto.kernels.threads import threads_for
 
-        problem, g = self.problem, np.empty_like(self.x)
-        adjoints(threads_for(y.shape[1] * g.size), *self._matrices(), y.astype(np.float64), g)
+        g = np.empty_like(self.x)
+        adjoints(threads_for(y.shape[1] * g.size), M, which, y.astype(np.float64), g)
         record.products = record.products + record.running * 1.0
-        y_norm2, along_b = problem.kernels.measure(y, problem.b)
-        record.offer_dual(problem, y, along_b, y_norm2**0.5, problem.gauge.dual(g.astype(y.dtype)))
+        _offer_dual(self.problem, record, y, g.astype(y.dtype))
 
-    def _pivot(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Advance x. Returns its residual in double precision, and the steps taken."""
+    def _pivot(self, M: np.ndarray, which: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Advance each x under `M[which]`. Returns the residuals in double precision, and the steps taken."""
         from torch_l1pareto.kernels import numba_pivots as loops
         from torch_l1pareto.kernels.threads import threads_for
 
         form, weights, b = self.problem.form, self.problem.gauge.weights, self.problem.b.astype(np.float64)
-        M, which = self._matrices()
         w = np.ones((1, self.x.shape[1])) if weights is None else weights.astype(np.float64)
         kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
         numbers, r = self.floor.repeat(4, 1), b.copy()
