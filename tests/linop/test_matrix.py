@@ -7,6 +7,7 @@ import torch
 
 import torch_l1pareto as l1
 from tests.solver.oracles import cone_solution
+from torch_l1pareto.linop.sparse_columns import by_columns
 from torch_l1pareto.operators import Matrix
 
 CPU = torch.device("cpu")
@@ -115,9 +116,37 @@ def test_duplicate_entries_add_up_and_the_callers_matrix_is_unchanged():
     assert np.array_equal(coo.coords, index)
 
 
-@pytest.mark.parametrize("wrong", [-1, 2])
+@pytest.mark.parametrize("order", ["rows", "columns", "none", "repeats"])
+@pytest.mark.parametrize("shape", [(300, 900), (70_000, 6)])
+def test_entries_in_any_order_are_sorted_as_scipy_sorts_them(order, shape, two_threads):
+    rng = np.random.default_rng(0)
+    dense = draw(rng, shape, "f8", 0.2) * (np.arange(shape[1]) % 5 > 0)
+    index = np.argwhere(dense.T).T[::-1] if order == "columns" else np.argwhere(dense).T
+    if order == "none":
+        index = rng.permutation(index, 1)
+    elif order == "repeats":
+        index = np.insert(index, -1, index[:, -1], 1)
+    entries = dense[*index]
+    expected = scipy.sparse.coo_array((entries, tuple(index)), shape).tocsc()
+    found = by_columns(index, entries, shape)
+    assert all(map(np.array_equal, found, (expected.indptr, expected.indices, expected.data)))
+
+
+@pytest.mark.parametrize("form", ["coo", "csr", "csc", "bsr", "dia", "lil", "dok"])
+def test_a_solve_takes_any_scipy_format_and_keeps_no_view_of_it(form):
+    dense = np.int64([[1, 0, 2, 0], [0, 3, 0, 0], [0, 0, 4, 5]])
+    M, b = scipy.sparse.coo_array(dense).asformat(form), torch.tensor([1.0, 3, 5], dtype=torch.float64).requires_grad_()
+    x = l1.bpdn(M, b, 0.0, tol=1e-8).x
+    assert np.array_equal(M.toarray(), dense)
+    M *= 7
+    expected = l1.bpdn(dense, b, 0.0, tol=1e-8).x
+    torch.testing.assert_close(x, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(found.sum(), b) for found in (x, expected)), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("wrong", [[-1, 0], [2, 0], [0, -1], [0, 2]])
 def test_a_sparse_index_out_of_range_is_refused_not_followed(wrong):
-    M = torch.sparse_coo_tensor([[wrong] * 5000, [0] * 5000], [1.0] * 5000, (2, 2), check_invariants=False)
+    M = torch.sparse_coo_tensor(np.tile(wrong, (5000, 1)).T, [1.0] * 5000, (2, 2), check_invariants=False)
     for use in plan, lambda M: Matrix(M)(torch.ones(2)):
         with pytest.raises(ValueError, match="index"):
             use(M)

@@ -30,6 +30,10 @@ def times(a: Any, z: Any) -> Any:
     """az for a real a."""
 
 
+def product(a: Any, z: Any) -> Any:
+    """az, without making a real a complex."""
+
+
 def soft(z: Any, size: Any, kept: Any) -> Any:
     """The number with the phase of z, whose modulus is `size`, and the modulus `kept`."""
 
@@ -52,6 +56,7 @@ define(wide)(lambda z: (lambda z: np.complex128(z)) if is_complex(z) else (lambd
 define(inner)(lambda a, b: (lambda a, b: a.real * b.real + a.imag * b.imag) if is_complex(a) else (lambda a, b: a * b))
 define(modulus)(lambda z: (lambda z: math.sqrt(inner(wide(z), wide(z)))) if is_complex(z) else (lambda z: abs(wide(z))))
 define(times)(lambda a, z: (lambda a, z: complex(a * z.real, a * z.imag)) if is_complex(z) else lambda a, z: a * z)
+define(product)(lambda a, z: (lambda a, z: a * z) if is_complex(a) else (lambda a, z: times(a, z)))
 define(soft)(
     lambda z, size, kept: (
         (lambda z, size, kept: times(kept / max(size, 1e-300), z))

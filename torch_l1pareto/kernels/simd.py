@@ -224,6 +224,15 @@ def copy_pair(builder: Any, _: Any, source: Any, target: Any) -> None:
     builder.store(builder.load(builder.bitcast(source, pair), align=1), builder.bitcast(target, pair), align=1)
 
 
+@_primitive(lambda array, i: types.none, types.Array, types.Integer)
+def prefetch(builder: Any, _: Any, data: Any, i: Any) -> None:
+    """prefetch(array, i): start to load the cache line of entry i, which will be written."""
+    address = builder.bitcast(builder.gep(data, [builder.zext(i, ir.IntType(64))]), cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, _INT32(1), _INT32(3), _INT32(1)])
+
+
 @_primitive(lambda v, array: array.dtype, _Vector, types.Array)
 def total(builder: Any, number: Any, v: Any, array: Any) -> Any:
     """total(v, array): the sum of the numbers in v, which are real or complex as those of the array are."""

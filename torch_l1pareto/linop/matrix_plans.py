@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from torch_l1pareto.linop.host import ArrayMap, leading_axes
 from torch_l1pareto.linop.matvec import DenseProducts
+from torch_l1pareto.linop.sparse_columns import by_columns
 from torch_l1pareto.linop.sparse_products import SparseProducts
 
 Array = np.ndarray
@@ -59,7 +58,11 @@ def dense(M: Array) -> tuple[ArrayMap, ArrayMap]:
     return _on_rows(forward, n, M.dtype), _on_rows(adjoint, m, M.dtype)
 
 
-def sparse(M: Any) -> tuple[ArrayMap, ArrayMap]:
-    """The products of a SciPy CSC array."""
-    products, (m, n) = SparseProducts(M), M.shape
-    return _on_rows(products.forward, n, M.dtype), _on_rows(products.adjoint, m, M.dtype)
+def sparse(index: Array, entries: Array, shape: tuple[int, ...]) -> tuple[ArrayMap, ArrayMap]:
+    """The products of a COO matrix. The first also offers its `columns`."""
+    m, n = shape
+    columns = by_columns(index, entries, (m, n))
+    products = SparseProducts(columns, m)
+    forward = _on_rows(products.forward, n, entries.dtype)
+    forward.columns = columns  # type: ignore[attr-defined]
+    return forward, _on_rows(products.adjoint, m, entries.dtype)

@@ -26,6 +26,18 @@ def from_scipy(matrix: Any) -> Tensor:
     return torch.sparse_coo_tensor(index, values, coo.shape, check_invariants=True, is_coalesced=ordered).coalesce()
 
 
+def unsorted(matrix: Any) -> Any:
+    """A SciPy sparse matrix as a tensor with its entries in their own order, for a `Matrix` that no user sees.
+
+    Anything else is returned as it is.
+    """
+    if isinstance(matrix, Tensor) or not hasattr(matrix, "tocoo") or hasattr(matrix, "matvec"):
+        return matrix
+    coo = matrix.tocoo(copy=False)
+    index, values = torch.from_numpy(np.stack(coo.coords, dtype=np.int64)), as_data(coo.data.copy(), "M")
+    return torch.sparse_coo_tensor(index, values, coo.shape, check_invariants=True)
+
+
 def as_one(matrices: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Sparse matrices of any layout and batch, as the diagonal blocks of one COO matrix."""
     matrices = with_precision(matrices if matrices.is_sparse else matrices.to_sparse_coo(), dtype, device)
@@ -55,7 +67,11 @@ def for_batch(forward: Map, adjoint: Map, shape: Shape) -> tuple[Map, Map]:
     return partial(_by_blocks, forward, batch, m), partial(_by_blocks, adjoint, batch, n)
 
 
-def _by_scipy(matrix: Any) -> tuple[ArrayMap, ArrayMap]:
+def _by_scipy(index: np.ndarray, entries: np.ndarray, shape: Shape) -> tuple[ArrayMap, ArrayMap]:
+    from scipy.sparse import coo_array
+
+    matrix = coo_array((entries, tuple(index)), shape)  # checks the indices
+
     def multiply(by: Any, x: np.ndarray) -> np.ndarray:
         rows = x.reshape(-1, x.shape[-1])
         return np.ascontiguousarray((by @ rows.T).T).reshape(*x.shape[:-1], -1)
@@ -65,18 +81,16 @@ def _by_scipy(matrix: Any) -> tuple[ArrayMap, ArrayMap]:
 
 def host_plan(matrices: Tensor, dtype: torch.dtype, once: bool) -> tuple[ArrayMap, ArrayMap] | None:
     """The two products on arrays, unless the batch is empty. For use only `once`, the entries are not worth sorting."""
-    from scipy.sparse import coo_array
-
     if not matrices.numel():
         return None
     matrix = as_one(matrices.detach(), dtype, matrices.device)
-    entries = coo_array((to_array(matrix._values()), tuple(matrix._indices().numpy())), matrix.shape)  # checks indices
+    index, entries = matrix._indices().numpy(), to_array(matrix._values())
     if once:
-        plan = _by_scipy(entries)
+        plan = _by_scipy(index, entries, matrix.shape)
     else:
         from torch_l1pareto.linop import matrix_plans
 
-        plan = matrix_plans.sparse(entries.tocsc())
+        plan = matrix_plans.sparse(index, entries, matrix.shape)
     if matrices.ndim == 2:
         return plan
     forward, adjoint = for_batch(on_host(plan[0]), on_host(plan[1]), matrices.shape)

@@ -6,31 +6,20 @@ measurements, which is as a rule the shorter. Several items go side by side in t
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numba import types
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.linked import define
-from torch_l1pareto.kernels.numba_scalars import span, times
+from torch_l1pareto.kernels.numba_scalars import product, span
 from torch_l1pareto.kernels.simd import add_product, broadcast, lanes, load, pointer, store, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, allocating, helper, pieces_for, threads_for
+from torch_l1pareto.linop.sparse_columns import Columns
 
 Array = np.ndarray
-Columns = tuple[Array, Array, Array]  # where each column starts, and the entries' rows and values
 
 _VECTOR = 64  # bytes
 _BLOCK = 64  # entries of each item that enter or leave a tile at a time
 _FEW = 2  # more items than this go in tiles
-
-
-def _product(a: Any, z: Any) -> Any:
-    """az, without making a real a complex."""
-
-
-define(_product)(lambda a, z: (lambda a, z: a * z) if isinstance(a, types.Complex) else (lambda a, z: times(a, z)))
 
 
 @helper
@@ -43,7 +32,7 @@ def _scatter(task: int, cuts: Array, M: Columns, x: Array, sums: Array) -> None:
         weight = weights[j]
         if weight != 0:
             for k in range(starts[j], starts[j + 1]):
-                out[rows[k]] += _product(values[k], weight)
+                out[rows[k]] += product(values[k], weight)
 
 
 @helper
@@ -53,7 +42,7 @@ def _gather(task: int, cuts: Array, M: Columns, y: Array, x: Array) -> None:
     for j in range(cuts[piece], cuts[piece + 1]):
         total = x.dtype.type(0)
         for k in range(starts[j], starts[j + 1]):
-            total += _product(values[k].conjugate(), source[rows[k]])
+            total += product(values[k].conjugate(), source[rows[k]])
         out[j] = total
 
 
@@ -157,12 +146,10 @@ def _in_tiles(team: int, cuts: Array, M: Columns, x: Array, tiles: Array, y: Arr
 
 
 class SparseProducts:
-    """x @ M.T and y @ conj(M) for the rows of x and y, which must be complex if M is. M is a SciPy CSC array."""
+    """x @ M.T and y @ conj(M) for the rows of x and y, which must be complex if M is. M has m rows."""
 
-    def __init__(self, M: Any) -> None:
-        self._m, self._n = M.shape
-        rows = M.indices.astype(np.promote_types(np.min_scalar_type(self._m - 1), np.uint16))  # the less to read
-        self._columns = M.indptr.astype(np.uint64), rows, M.data
+    def __init__(self, M: Columns, m: int) -> None:
+        self._columns, self._m, self._n = M, m, len(M[0]) - 1
         self._cuts: dict[int, Array] = {}
 
     def _divide(self, tasks: int) -> tuple[int, Array]:

@@ -14,6 +14,7 @@ from torch_l1pareto.kernels.choice import has_double
 from torch_l1pareto.linop import LinearOp, as_operator, as_tensor
 from torch_l1pareto.linop.computed import evaluated
 from torch_l1pareto.linop.convert import Shape, broadcast_batches, with_precision
+from torch_l1pareto.linop.sparse import unsorted
 from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
 from torch_l1pareto.solver.forms import Form
 from torch_l1pareto.solver.solution import Solution, name_item
@@ -61,7 +62,7 @@ def _on_device_of(b: Tensor, value: Any, name: str) -> Tensor:
 
 def pose(form: type[Form], A: Any, b: Any, parameter: Any, norm: Norm | None, real: bool, x0: Any) -> Request:
     """Convert the arguments and check that they fit together."""
-    A, b = evaluated(as_operator(A)), as_tensor(b, "b")
+    A, b = evaluated(as_operator(unsorted(A))), as_tensor(b, "b")
     if not (norm is None or isinstance(norm, Norm)):
         raise TypeError(f"norm must be an instance of Norm, such as L1(), but is {norm!r}")
     norm = None if norm is None else evaluated(norm)
