@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from torch_l1pareto.kernels.numba_columns import Columns
 from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.simd import prefetch
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 
 Array = np.ndarray
-Columns = tuple[Array, Array, Array]  # where each column starts, and the entries' rows and values
 
 _AHEAD = 16  # entries whose places are being fetched
 

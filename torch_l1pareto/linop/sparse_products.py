@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.numba_scalars import product, span
+from torch_l1pareto.kernels.numba_columns import Columns, add_column, overlap
+from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.simd import add_product, broadcast, lanes, load, pointer, store, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, allocating, helper, pieces_for, threads_for
-from torch_l1pareto.linop.sparse_columns import Columns
 
 Array = np.ndarray
 
@@ -25,25 +25,20 @@ _FEW = 2  # more items than this go in tiles
 @helper
 def _scatter(task: int, cuts: Array, M: Columns, x: Array, sums: Array) -> None:
     item, piece = divmod(task, len(cuts) - 1)
-    (starts, rows, values), weights, out = M, x[item], sums[piece, item]
+    weights, out = x[item], sums[piece, item]
     for i in range(len(out)):
         out[i] = 0
     for j in range(cuts[piece], cuts[piece + 1]):
-        weight = weights[j]
-        if weight != 0:
-            for k in range(starts[j], starts[j + 1]):
-                out[rows[k]] += product(values[k], weight)
+        if weights[j] != 0:
+            add_column(M, j, weights[j], out)
 
 
 @helper
 def _gather(task: int, cuts: Array, M: Columns, y: Array, x: Array) -> None:
     item, piece = divmod(task, len(cuts) - 1)
-    (starts, rows, values), source, out = M, y[item], x[item]
+    source, out = y[item], x[item]
     for j in range(cuts[piece], cuts[piece + 1]):
-        total = x.dtype.type(0)
-        for k in range(starts[j], starts[j + 1]):
-            total += product(values[k].conjugate(), source[rows[k]])
-        out[j] = total
+        out[j] = overlap(M, j, source)
 
 
 @Threaded
