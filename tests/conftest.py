@@ -88,8 +88,9 @@ def iterative(monkeypatch, gradient_first):
 
 @pytest.fixture
 def gradient_first(monkeypatch):
-    """Start a dense matrix with gradient steps, as a large batch would, and leave it the exact finishes."""
-    monkeypatch.setattr("torch_l1pareto.solver.active_set_choice.can_start", lambda problem: False)
+    """Start a matrix with gradient steps, as a large batch would, and leave it the exact finishes."""
+    for choice in ("active_set_choice.can_start", "stages.can_descend"):
+        monkeypatch.setattr(f"torch_l1pareto.solver.{choice}", lambda problem: False)
 
 
 @pytest.fixture(params=["active set", "iterative", "spg"])

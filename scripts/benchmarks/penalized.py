@@ -51,11 +51,12 @@ def compare(m: int, n: int, density: float, device: str) -> dict[int, float]:
 def main() -> None:
     device = parser(__doc__).parse_args().device
     header("Matrix", "Entries in a column", "λ", "Nonzeros in x", "Ours, ms", "celer, ms", "Speed-up")
-    plain, wide, thin = (compare(*case, device) for case in ((1000, 5000, 1), (200, 40_000, 1), (2000, 50_000, 0.005)))
+    plain, wide = (compare(m, n, 1, device) for m, n in ((1000, 5000), (200, 40_000)))
+    thin = [min(compare(m, n, 10 / m, device).values()) for m, n in ((500, 5000), (2000, 50_000), (20_000, 500_000))]
     for divisor, speedup in plain.items():
         headline(f"Penalized at λmax/{divisor}, speed-up over celer", speedup)
     headline("Penalized under a very wide matrix, speed-up over celer (the lesser)", min(wide.values()))
-    headline("Penalized under a sparse matrix, speed-up over celer (the lesser)", min(thin.values()))
+    headline("Penalized under a sparse matrix, speed-up over celer (the least)", min(thin))
 
 
 if __name__ == "__main__":

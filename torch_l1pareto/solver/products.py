@@ -100,6 +100,11 @@ class Products(PerItem):
         """The plan's exact proximal map of a weighted one-norm of its products, on real arrays, or None."""
         return getattr(getattr(self._maps[0], "on_arrays", None), "proximal", None)
 
+    @property
+    def columns(self) -> Any:
+        """The plan's copy of a sparse matrix that all items share, by columns, or None."""
+        return getattr(getattr(self._maps[0], "on_arrays", None), "columns", None)
+
     def original(self, x: Vector) -> Vector:
         """x in the caller's variables."""
         return x

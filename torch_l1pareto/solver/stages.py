@@ -14,13 +14,15 @@ from torch_l1pareto.solver import active_set_choice as choice
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.active_set import ActiveSet
 from torch_l1pareto.solver.columns import column_squares, probe_squares
+from torch_l1pareto.solver.coordinate_choice import Matrices, can_descend, is_suited
+from torch_l1pareto.solver.coordinate_descent import CoordinateDescent
 from torch_l1pareto.solver.deflation import deflate, is_suspect
 from torch_l1pareto.solver.driver import Driver, Method
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.polish import may_polish
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.record import Record
+from torch_l1pareto.solver.record import STALLED, Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
 from torch_l1pareto.solver.rescaling import can_scale, is_uneven, rescale
 from torch_l1pareto.solver.spg import Spg
@@ -40,6 +42,8 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
     if choice.can_start(problem):
         return _pivot(driver, problem, record)
+    if can_descend(problem):
+        return _descend(driver, problem, record, problem.products.adjoint(record.r) if g is None else g)
     if not choice.can_finish(problem):
         return _iterate(driver, problem, record, g)
     slow = _slow_or_uneven()
@@ -50,6 +54,16 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
 
 def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
     return driver.retry(_iterate, problem, driver.run(ActiveSet(problem, record, driver), record))
+
+
+def _descend(driver: Driver, problem: Problem, record: Record, g: Vector) -> Record:
+    suited = is_suited(problem, record, g, matrices := Matrices(problem))
+    if not problem.kernels.xp.maybe(suited | ~record.running):
+        return _iterate(driver, problem, record, g)
+    record.charge(problem)
+    record.finish(problem, ~suited, STALLED)
+    record = driver.run(CoordinateDescent(problem, record, g, matrices, driver.max_iter), record)
+    return driver.retry(_iterate, problem, record)
 
 
 def _iterate(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
