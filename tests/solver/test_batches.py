@@ -71,7 +71,10 @@ def test_a_hidden_batch_extends_the_problem():
     torch.testing.assert_close(sol.x, torch.tensor([2.0, 3.0]) / scale, atol=1e-3, rtol=0)
 
 
-def test_group_weights_follow_their_items():
+@pytest.mark.parametrize("descend", [True, False])
+def test_group_weights_follow_their_items(request, descend):
+    if not descend:
+        request.getfixturevalue("gradient_first")
     M, _, b = sparse_problem(20, 48, 20)
     weights, labels = 0.5 + torch.rand(2, 12, dtype=torch.float64), torch.arange(48) // 4
     sigma = torch.tensor([0.9, 0.01]) * b.norm()

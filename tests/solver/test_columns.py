@@ -108,8 +108,10 @@ def test_gains_and_scaled_columns_take_the_same_steps(noise, steps):
     assert_close(found[0].gap, found[1].gap, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("kernels", ["auto", "torch"])
-def test_the_columns_of_a_group_are_scaled_together(kernels):
+@pytest.mark.parametrize(("kernels", "descend"), [("auto", True), ("auto", False), ("torch", False)])
+def test_the_columns_of_a_group_are_scaled_together(request, kernels, descend):
+    if not descend:
+        request.getfixturevalue("gradient_first")
     M, x = (
         torch.randn(60, 200).double(),
         (torch.randn(50, 4) * (torch.arange(50) % 12 == 1)[:, None]).flatten().double(),

@@ -1,4 +1,4 @@
-"""Coordinate descent: under a sparse matrix, and under a dense one with complex data."""
+"""Coordinate descent: under a sparse matrix, and under a dense one with complex data or groups."""
 
 import numpy as np
 import pytest
@@ -203,3 +203,67 @@ def test_max_memory_forbids_the_copy_of_a_dense_matrix(monkeypatch):
     A, _, b = sparse_problem(dtype=torch.complex128)
     refuse(monkeypatch, CoordinateDescent)
     assert l1.bpdn(A, b, 0.1, max_memory=A.nbytes / 2).converged
+
+
+def grouped(m=40, n=120, dtype=torch.float64, seed=0):
+    """Scattered groups of uneven sizes, one of them of empty columns and one of equal ones, and a b made of three."""
+    A = thinned(m, n, dtype=dtype, seed=seed)[0]
+    generator = torch.Generator().manual_seed(seed)
+    labels = torch.randint(n // 4, (n,), generator=generator).unique(return_inverse=True)[1]
+    A[:, labels == 3], A[:, labels == 0] = 0, A[:, 1:2].clone()
+    x, noise = (torch.randn(size, dtype=dtype, generator=generator) for size in (n, m))
+    return A, labels, A @ (x * (labels < 3)) + 0.01 * noise
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", ["dense", "sparse", "complex", "real unknown"])
+def test_groups_agree_with_a_cone_solver(form, kind, alone):
+    import cvxpy as cp
+
+    A, labels, b = grouped(dtype=torch.float64 if kind in ("dense", "sparse") else torch.complex128)
+    w, real = 0.5 + torch.rand(int(labels.max()) + 1, dtype=torch.float64), kind == "real unknown"
+    parameter = 0.8 * b.norm().item() if real and form == "bpdn" else PARAMETERS[form]
+    norm = l1.GroupL1(groups=7 * labels - 20, weights=w)
+    sol = FORMS[form](A.to_sparse() if kind == "sparse" else A, b, parameter, norm=norm, real=real, tol=1e-9)
+
+    def value(x):
+        return sum(weight * cp.norm2(x[np.flatnonzero(labels == i)]) for i, weight in enumerate(w.tolist())), []
+
+    assert sol.converged
+    torch.testing.assert_close(sol.x, cone_solution(form, A, b, parameter, value, real=real), atol=3e-4, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_items_with_groups_are_solved_as_they_are_alone(dtype, alone, two_threads):
+    A, labels, b = grouped(60, 200)
+    A, b = torch.stack([A, A.flip(0), -2 * A]).to(dtype), torch.stack([b, 0 * b, 3 * b]).to(dtype)
+    w = 0.5 + torch.rand(3, int(labels.max()) + 1, dtype=dtype)
+    sol = l1.penalized(A, b, 0.05, norm=l1.GroupL1(groups=labels, weights=w))
+    assert sol.converged.all()
+    for i in range(3):
+        one = l1.penalized(A[i], b[i], 0.05, norm=l1.GroupL1(groups=labels, weights=w[i]))
+        torch.testing.assert_close(sol.x[i], one.x)
+
+
+def test_groups_under_a_wide_matrix_take_a_fraction_of_the_products():
+    A, _, b = sparse_problem(50, 4000, noise=0.01)
+    norm = l1.GroupL1(groups=torch.arange(4000) // 5)
+    lam = norm.dual(b[None] @ A)[0] / 50
+    sol, plain = (l1.penalized(M, b, lam, norm=norm, tol=1e-8) for M in (A, by_gradient_steps(A)))
+    assert sol.n_products < plain.n_products / 5
+    torch.testing.assert_close(sol.x, plain.x, atol=1e-5, rtol=0)
+
+
+def test_basis_pursuit_with_dependent_groups_is_left_to_gradient_steps():
+    A, _, b = thinned(k=20, noise=0.0)
+    A, norm = A + 0.9 * A.roll(1, 1) + 0.8 * A.roll(2, 1), l1.GroupL1(groups=torch.arange(120) // 4)
+    sol, plain = (l1.bp(M, b, norm=norm) for M in (A, by_gradient_steps(A)))
+    assert sol.converged
+    assert sol.n_products < 500 + 2 * plain.n_products
+
+
+@pytest.mark.parametrize("norm", [l1.GroupL1(groups=torch.arange(50) // 17), l1.GroupL1(dim=0)])
+def test_large_groups_keep_to_gradient_steps(norm, monkeypatch):
+    A, _, b = sparse_problem()
+    refuse(monkeypatch, CoordinateDescent)
+    assert l1.penalized(A, b, 0.1, norm=norm).converged

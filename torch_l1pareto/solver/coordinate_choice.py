@@ -1,21 +1,19 @@
-"""When coordinate descent goes first, and the matrix as it reads it."""
+"""When coordinate descent goes first."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, cast
 
 import numpy as np
 import torch
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
-from torch_l1pareto.linop.convert import real_dtype, with_precision
-from torch_l1pareto.linop.host import owners
 from torch_l1pareto.linop.matrix import Matrix
+from torch_l1pareto.solver.coordinate_layout import Matrices, labels_of
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.gauge import Gauge
-from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
+from torch_l1pareto.solver.norm_gauges import GroupGauge, NonNegativeGauge
 from torch_l1pareto.solver.polish import may_polish
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
@@ -23,6 +21,8 @@ from torch_l1pareto.solver.record import Record
 _COPIED = 2**22  # entries of each dense matrix; the copy by columns takes as long as an easy solve by gradient steps
 # Beyond both, gradient steps win at a loose gap, as their items share each read of a dense matrix.
 _SMALL, _FEW_ITEMS = 2**17, 16
+_LARGEST_GROUP = 16  # a bound on a group's curvature costs a sweep for every two of its columns
+_WIDE = 16  # columns for each row, from which so few are in the working set that it pays even at a loose gap
 _COHERENT = 3  # ‖Aᴴb‖²/‖b‖² over the mean eigenvalue of AᴴA
 _BROAD = 0.1  # the share of the columns that have a quarter of the top correlation
 
@@ -32,30 +32,23 @@ def _is_loose(problem: Problem) -> bool:
 
 
 def can_descend(problem: Problem) -> bool:
-    """Under one sparse matrix, and under dense ones where complex data rules out the active-set method."""
+    """Under one sparse matrix, and under dense ones where complex data or groups rule out the active-set method."""
     A, b = problem.products.A, problem.b
-    if not (type(A) is Matrix and type(b) is np.ndarray and type(problem.gauge) in (Gauge, NonNegativeGauge)):
+    if not (type(A) is Matrix and type(b) is np.ndarray):
+        return False
+    grouped = (labels := labels_of(problem.gauge)) is not None and np.bincount(labels).max() <= _LARGEST_GROUP
+    if not (grouped or type(problem.gauge) in (Gauge, NonNegativeGauge)):
         return False
     if A.matrix.layout != torch.strided:
         return problem.products.columns is not None
-    entries, count = math.prod(A.matrix.shape[-2:]), math.prod(A.batch_shape)
-    fits = entries <= _COPIED and count * entries * b.itemsize <= min(problem.budget, 2**28)
-    crowded = entries > _SMALL and len(b) > _FEW_ITEMS * count and _is_loose(problem)
-    return b.dtype.kind == "c" and (fits or A.matrix.mT.is_contiguous()) and not crowded
-
-
-class Matrices:
-    """The `columns` of all the items' matrices, one after another, and `which` of those each item has."""
-
-    def __init__(self, problem: Problem) -> None:
-        products, m = problem.products, problem.b.shape[1]
-        self.which, self.count = owners(products.A.batch_shape, products.batch), math.prod(products.A.batch_shape)
-        self.columns: Any = products.columns
-        if self.columns is None:
-            matrix = with_precision(cast(Matrix, products.A).matrix.detach(), real_dtype(products.y_dtype))
-            values = matrix.mT.contiguous().numpy(force=True).ravel()
-            self.columns = np.arange(0, len(values) + 1, m, dtype=np.uint64), None, values
-        self.entries: int = len(self.columns[-1]) // self.count  # of each
+    (m, n), count, loose = A.matrix.shape[-2:], math.prod(A.batch_shape), _is_loose(problem)
+    crowded, in_place = loose and len(b) > _FEW_ITEMS * count, A.matrix.mT.is_contiguous()
+    if not in_place and count * m * n * b.itemsize > min(problem.budget, 2**28):
+        return False
+    if not (grouped or b.dtype.kind == "c"):
+        return False
+    suits = n >= (_WIDE * m if loose else m) if grouped else in_place or m * n <= _COPIED
+    return m * n <= _SMALL or (suits and not crowded)
 
 
 def is_suited(problem: Problem, record: Record, g: Vector, matrices: Matrices) -> Mask:
@@ -74,5 +67,6 @@ def _is_diffuse(problem: Problem, g: Vector, matrices: Matrices) -> Mask:
     trace = xp.from_host(xp.read(kernels.measure(values, values)[0])[matrices.which])
     if not xp.maybe(coherent := problem.rayleigh > _COHERENT * trace / min(problem.b.shape[1], g.shape[1])):
         return coherent
-    sizes = abs(g) if weights is None else abs(g) / weights
+    moduli = problem.gauge.moduli(g) if isinstance(problem.gauge, GroupGauge) else abs(g)
+    sizes = moduli if weights is None else moduli / weights
     return coherent & (xp.from_host((sizes > sizes.max(1, keepdims=True) / 4).mean(1)) > _BROAD)

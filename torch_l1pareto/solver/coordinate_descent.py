@@ -13,10 +13,10 @@ import numpy as np
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.kernels.pool import empty
-from torch_l1pareto.solver.coordinate_choice import Matrices
+from torch_l1pareto.solver.coordinate_layout import Groups, Matrices
 from torch_l1pareto.solver.driver import Method
 from torch_l1pareto.solver.forms import Bpdn, Lasso, Penalized
-from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
+from torch_l1pareto.solver.norm_gauges import GroupGauge, NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Point, Record
 
@@ -29,16 +29,20 @@ _PYTHON = 100_000  # entries that could be read during the Python of a gradient 
 
 # When to leave an item to gradient steps.
 _MOST_STEPS, _MOST_IDLE = 60, 4
-_FULL, _FAR = 0.7, 10  # nonzeros over rows, at this many times σ
+_FULL, _FAR = 0.7, 10  # nonzero entries or groups over rows, at this many times σ
 
 
 class CoordinateDescent(Method):
-    """On one support ‖x‖ is linear in λ, and ‖r‖² in λ², with the same `slope` but for its sign."""
+    """On one support ‖x‖ is linear in λ, and ‖r‖² in λ², with the same `slope` but for its sign.
+
+    For groups and complex entries, which can turn, that holds only nearly.
+    """
 
     def __init__(self, problem: Problem, record: Record, g: Vector, matrices: Matrices, max_iter: int) -> None:
         """Start from the record's point, where g = Aᴴr."""
         self.problem, self.x, self.norm = problem, record.x, record.norm
         self.matrices, self.first = matrices, matrices.which * g.shape[1]  # each item's first column
+        self.groups = Groups(problem.gauge)
         self._measure(record, record.r, g)
         self.lam = self.top
         self.slope = (self.phi / self.lam) ** 2  # the most that it can be
@@ -90,8 +94,10 @@ class CoordinateDescent(Method):
         tolerance = tolerance + loops.ROUNDOFF * problem.rayleigh**0.5 * self.phi
         numbers = np.column_stack([self.lam, tolerance, xp.where(record.running, _LISTED * self.lam, math.inf), budget])
         x, y = empty(self.x.shape, self.x.dtype), empty(problem.b.shape, problem.b.dtype)
-        threads, vectors = threads_for(len(x) * entries) if len(x) > 1 else 1, (problem.b, self.g, self.x, x, y)
-        loops.descend(threads, type(gauge) is NonNegativeGauge, numbers, M, self.first, gauge.weights, vectors)
+        threads, groups = threads_for(len(x) * entries) if len(x) > 1 else 1, self.groups
+        terms = groups.starts, groups.members, gauge.weights
+        vectors = problem.b, groups.ordered(self.g), groups.ordered(self.x), x, y
+        loops.descend(threads, type(gauge) is NonNegativeGauge, numbers, M, self.first, *terms, vectors)
         work = xp.unpack(numbers)[loops.WORK]
         pairs, self.reads = divmod(self.reads + work / entries, 1)
         record.products = record.products + record.running * 2 * pairs
@@ -119,11 +125,18 @@ class CoordinateDescent(Method):
 
     def _is_beyond(self, record: Record, before: CoordinateDescent) -> Mask:
         """Whether the end is far off on a support that is hard to solve on, or σ may be out of reach."""
-        form, xp = self.problem.form, self.problem.kernels.xp
+        form, gauge = self.problem.form, self.problem.gauge
         if isinstance(form, Penalized):
             return False
-        hard = (xp.from_host(np.count_nonzero(self.x, 1)) > _FULL * self.problem.b.shape[1]) | (self.exhausted > 0)
+        terms = gauge.moduli(self.x) if isinstance(gauge, GroupGauge) else self.x
+        hard = (self._fill(terms) > _FULL) | (self.exhausted > 0)
         if not isinstance(form, Bpdn):
             return hard & (self._root() < -self.lam)
+        if terms is not self.x:  # at a small λ, groups with dependent columns trade their weight very slowly
+            hard = hard | (self._fill(self.x) > 1)
         flat = (record.bound > 2 * self.norm) & (before.phi - self.phi < 0.1 * (self.phi - form.aim))
         return (hard & (self.phi > _FAR * form.aim)) | (flat & (self.phi < 0.7 * form.b_norm))
+
+    def _fill(self, values: Vector) -> Numbers:
+        """The number of nonzeros over that of rows."""
+        return self.problem.kernels.xp.from_host(np.count_nonzero(values, 1) / self.problem.b.shape[1])

@@ -84,7 +84,7 @@ class NormGauge(Gauge):
 class ModulusGauge(NormGauge):
     """A weighted one-norm of some moduli of x. The kernels work on those, and x follows them."""
 
-    def _moduli(self, c: Vector) -> Vector:
+    def moduli(self, c: Vector) -> Vector:
         raise NotImplementedError
 
     def _resized(self, c: Vector, spent: Vector, wanted: Vector) -> Vector:
@@ -92,21 +92,21 @@ class ModulusGauge(NormGauge):
         raise NotImplementedError
 
     def dual(self, g: Vector) -> Numbers:
-        return self.kernels.dual_norm(self._moduli(g), self.weights)
+        return self.kernels.dual_norm(self.moduli(g), self.weights)
 
     def shrink(self, c: Vector, threshold: Numbers) -> Shrunk:
-        moduli = self._moduli(c)
+        moduli = self.moduli(c)
         kept, _, norm = self.kernels.shrink(moduli, self.weights, threshold)
         return Shrunk(self._resized(c, moduli, kept), threshold, norm)
 
     def project(self, c: Vector, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
-        moduli = self._moduli(c)
+        moduli = self.moduli(c)
         kept, threshold, norm = self.kernels.project(moduli, self.weights, radius, guess)
         return Shrunk(self._resized(c, moduli, kept), threshold, norm)
 
 
 class NonNegativeGauge(ModulusGauge):
-    def _moduli(self, c: Vector) -> Vector:
+    def moduli(self, c: Vector) -> Vector:
         return c.clamp(min=0) if isinstance(c, Tensor) else entrywise.positive_part(c)
 
     def _resized(self, c: Vector, spent: Vector, wanted: Vector) -> Vector:
@@ -131,7 +131,7 @@ class GroupGauge(ModulusGauge):
             raise ValueError("the groups of a GroupL1 were changed after it was built; build a new one")
         return numba_groups.Labelled(labels, count)
 
-    def _moduli(self, c: Vector) -> Vector:
+    def moduli(self, c: Vector) -> Vector:
         if isinstance(c, Tensor):
             return self.norm._moduli(self._shaped(c)).reshape(len(c), -1).contiguous()
         return self._compiled.moduli(c)
@@ -143,13 +143,13 @@ class GroupGauge(ModulusGauge):
         return self._compiled.resize(c, spent, wanted)
 
     def value(self, x: Vector) -> Numbers:
-        return Gauge.value(self, self._moduli(x))
+        return Gauge.value(self, self.moduli(x))
 
     def clip(self, p: Vector, z: Vector, step: Numbers, relaxation: float) -> Vector:
         if not isinstance(p, Tensor) and hasattr(self._compiled, "clip"):
             return self._compiled.clip(p, z, self.kernels.xp.read(step), self.weights, relaxation)
         c = self.kernels.combine((1.0, p), (step, z))
-        moduli = self._moduli(c)
+        moduli = self.moduli(c)
         clipped = self._resized(c, moduli, moduli.clip(max=1.0 if self.weights is None else self.weights))
         return self.kernels.update((relaxation, clipped), (1 - relaxation, p))
 

@@ -14,8 +14,9 @@ from torch_l1pareto.solver import active_set_choice as choice
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.active_set import ActiveSet
 from torch_l1pareto.solver.columns import column_squares, probe_squares
-from torch_l1pareto.solver.coordinate_choice import Matrices, can_descend, is_suited
+from torch_l1pareto.solver.coordinate_choice import can_descend, is_suited
 from torch_l1pareto.solver.coordinate_descent import CoordinateDescent
+from torch_l1pareto.solver.coordinate_layout import Matrices
 from torch_l1pareto.solver.deflation import deflate, is_suspect
 from torch_l1pareto.solver.driver import Driver, Method
 from torch_l1pareto.solver.forms import Bpdn
