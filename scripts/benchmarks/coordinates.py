@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Iterator
 from functools import partial
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
@@ -52,8 +52,7 @@ def main() -> None:
         speedups.append(peer_seconds / seconds)
         cells = (f"{1e3 * value:,.1f}" for value in (seconds, plain_seconds, peer_seconds))
         row(name, f"{m:,} x {n:,}", *cells, f"{speedups[-1]:.1f}", *(f"{error:.3f}" for error in errors))
-    mean = math.prod(speedups) ** (1 / len(speedups))
-    headline("Sparse and complex matrices, speed-up over spgl1 (geometric mean)", mean)
+    headline("Sparse and complex matrices, speed-up over spgl1 (geometric mean)", geometric_mean(speedups))
 
 
 if __name__ == "__main__":

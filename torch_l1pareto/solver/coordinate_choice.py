@@ -10,6 +10,7 @@ import torch
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.linop.matrix import Matrix
+from torch_l1pareto.solver.active_set_choice import SMALL
 from torch_l1pareto.solver.coordinate_layout import Matrices, labels_of
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.gauge import Gauge
@@ -19,8 +20,7 @@ from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 
 _COPIED = 2**22  # entries of each dense matrix; the copy by columns takes as long as an easy solve by gradient steps
-# Beyond both, gradient steps win at a loose gap, as their items share each read of a dense matrix.
-_SMALL, _FEW_ITEMS = 2**17, 16
+_FEW_ITEMS = 16  # for more, gradient steps win at a loose gap, as they share each read of a matrix over `SMALL`
 _LARGEST_GROUP = 16  # a bound on a group's curvature costs a sweep for every two of its columns
 _WIDE = 16  # columns for each row, from which so few are in the working set that it pays even at a loose gap
 _COHERENT = 3  # ‖Aᴴb‖²/‖b‖² over the mean eigenvalue of AᴴA
@@ -41,14 +41,14 @@ def can_descend(problem: Problem) -> bool:
         return False
     if A.matrix.layout != torch.strided:
         return problem.products.columns is not None
+    if not (grouped or b.dtype.kind == "c"):
+        return False
     (m, n), count, loose = A.matrix.shape[-2:], math.prod(A.batch_shape), _is_loose(problem)
     crowded, in_place = loose and len(b) > _FEW_ITEMS * count, A.matrix.mT.is_contiguous()
     if not in_place and count * m * n * b.itemsize > min(problem.budget, 2**28):
         return False
-    if not (grouped or b.dtype.kind == "c"):
-        return False
     suits = n >= (_WIDE * m if loose else m) if grouped else in_place or m * n <= _COPIED
-    return m * n <= _SMALL or (suits and not crowded)
+    return m * n <= SMALL or (suits and not crowded)
 
 
 def is_suited(problem: Problem, record: Record, g: Vector, matrices: Matrices) -> Mask:

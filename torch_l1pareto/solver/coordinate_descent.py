@@ -132,7 +132,7 @@ class CoordinateDescent(Method):
         hard = (self._fill(terms) > _FULL) | (self.exhausted > 0)
         if not isinstance(form, Bpdn):
             return hard & (self._root() < -self.lam)
-        if terms is not self.x:  # at a small λ, groups with dependent columns trade their weight very slowly
+        if isinstance(gauge, GroupGauge):  # at a small λ, groups with dependent columns trade their weight very slowly
             hard = hard | (self._fill(self.x) > 1)
         flat = (record.bound > 2 * self.norm) & (before.phi - self.phi < 0.1 * (self.phi - form.aim))
         return (hard & (self.phi > _FAR * form.aim)) | (flat & (self.phi < 0.7 * form.b_norm))

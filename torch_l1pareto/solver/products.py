@@ -90,20 +90,23 @@ class Products(PerItem):
 
         return RoundTrip(trip.through, before, after)
 
+    def _offered(self, name: str) -> Any:
+        return getattr(getattr(self._maps[0], "on_arrays", None), name, None)
+
     @property
     def sweep(self) -> Any:
         """What the plan has in place of the parts of `Nested._descend`, on arrays, or None. It may return None too."""
-        return getattr(getattr(self._maps[0], "on_arrays", None), "sweep", None)
+        return self._offered("sweep")
 
     @property
     def proximal(self) -> Any:
         """The plan's exact proximal map of a weighted one-norm of its products, on real arrays, or None."""
-        return getattr(getattr(self._maps[0], "on_arrays", None), "proximal", None)
+        return self._offered("proximal")
 
     @property
     def columns(self) -> Any:
         """The plan's copy of a sparse matrix that all items share, by columns, or None."""
-        return getattr(getattr(self._maps[0], "on_arrays", None), "columns", None)
+        return self._offered("columns")
 
     def original(self, x: Vector) -> Vector:
         """x in the caller's variables."""
