@@ -1,4 +1,4 @@
-"""The decimated wavelet transform on the CPU. A level filters both axes of a plane in one pass over it."""
+"""The decimated wavelet transform on the CPU: its levels, shared among threads, for planes and volumes."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.simd import Pointer, deinterleave, interleave, lanes, load, pointer, store
+from torch_l1pareto.kernels.simd import VECTOR, Pointer, aligned, pointer
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
@@ -15,87 +15,10 @@ from torch_l1pareto.linop.host import ArrayMap
 from torch_l1pareto.operators._common import corner
 from torch_l1pareto.operators._filter_kernels import Array, copy, filter_pair, flat, shaped, wrap
 from torch_l1pareto.operators._short_axis import is_short, turn_back, turned
+from torch_l1pareto.operators._wavelet_levels import analyse, synthesise
 
 _THREADED = 2**16  # reals; for fewer, a second thread saves little within a solve, and may first have to be woken
-
-
-@helper
-def _extend(line: Pointer, n: int, margin: int) -> None:
-    """Continue n entries periodically on both sides."""
-    after = before = 0
-    for i in range(margin if n else 0):
-        line[n + i], line[-1 - i] = line[after], line[n - 1 - before]
-        after = before = after + 1 if after + 1 < n else 0
-
-
-@helper
-def _analyse(
-    x: Pointer, coarse: Pointer, y: Pointer, stride: int, h: int, w: int, width: int,
-    taps: Pointer, T: int, line: Pointer, at: Pointer, part: int, parts: int,
-) -> None:  # fmt: skip
-    """One level of x `(h, w)`: the coarse band to `coarse`, compact, and the others to rows of y `stride` apart."""
-    V, row, half, odd, margin = lanes(x), w * width, (w >> 1) * width, (w & 1) * width, (T >> 1) * width
-    gap, rows, across = half + 2 * margin, (h + 1) >> 1, at + 2 * T
-    evens = line + 2 * row + margin  # after two filtered rows; the odd samples are `gap` further
-    for j in range(2 * T):
-        across[j] = ((j + 1 - T) & 1) * gap + ((j + 1 - T) >> 1) * width
-    for k in range(rows * part // parts, rows * (part + 1) // parts):
-        paired = 2 * k + 1 < h
-        if paired:
-            for j in range(2 * T):
-                at[j] = wrap(2 * k + j + 1 - T, h & ~1) * row
-            filter_pair(x, x, at, taps, T, line, line + row, row)
-        for band in range(1 + paired):
-            source, out = line + band * row if paired else x + 2 * k * row, y + (k + band * rows) * stride
-            low = out if band else coarse + k * (half + odd)
-            for i in range(0, half, V):
-                left = 2 * (half - i)
-                u, v = deinterleave(load(source + 2 * i, left), load(source + 2 * i + V, left - V), width)
-                store(evens + i, half - i, u)
-                store(evens + gap + i, half - i, v)
-            _extend(evens, half, margin)
-            _extend(evens + gap, half, margin)
-            filter_pair(evens, evens, across, taps, T, low, out + half + odd, half)
-            copy(source + 2 * half, low + half, odd)
-
-
-@helper
-def _synthesise(
-    x: Pointer, coarse: Pointer, y: Pointer, stride: int, h: int, w: int, width: int,
-    taps: Pointer, T: int, line: Pointer, at: Pointer, part: int, parts: int,
-) -> None:  # fmt: skip
-    """The adjoint of `_analyse`, given its taps transposed."""
-    V, row, half, odd, margin = lanes(x), w * width, (w >> 1) * width, (w & 1) * width, (T >> 1) * width
-    gap, rows, across = half + 2 * margin + odd, (h + 1) >> 1, at + 2 * T
-    halves = line + margin  # the low and the high half of two rows, `gap` apart, then the two phases of one
-    for t in range(T):
-        across[2 * t] = across[2 * t + 1] = margin - t * width
-    for k in range(rows * part // parts, rows * (part + 1) // parts):
-        paired = 2 * k + 1 < h
-        for side in range(2):
-            high = y + side * (half + odd)
-            low, step, n = (high, stride, half) if side else (coarse, half + odd, half + odd)
-            if paired:
-                for t in range(T):
-                    i = wrap(k - t, h >> 1)
-                    at[2 * t], at[2 * t + 1] = i * step, (rows + i) * stride
-                filter_pair(low, high, at, taps, T, halves + side * gap, halves + (side + 2) * gap, n)
-            else:
-                copy(low + k * step, halves + side * gap, n)
-        for parity in range(1 + paired):
-            out = x + (wrap(2 * k + parity + 1 - T, h & ~1) if paired else 2 * k) * row
-            low, first, second = halves + 2 * parity * gap, halves + 4 * gap, halves + 5 * gap
-            copy(low + half, out + 2 * half, odd)
-            _extend(low, half, margin)
-            _extend(low + gap, half, margin)
-            filter_pair(low, low + gap, across, taps, T, first, second, half)
-            if T & 1 == 0:  # pairs then start on odd samples, and the row's first sample ends the last pair
-                copy(second + (half - width), second + -width, width)
-                first, second = second + -width, first
-            for i in range(0, half, V):
-                u, v = interleave(load(first + i, half - i), load(second + i, half - i), width)
-                store(out + 2 * i, 2 * (half - i), u)
-                store(out + 2 * i + V, 2 * (half - i) - V, v)
+_LANES = VECTOR // 4  # the most reals in a vector
 
 
 @helper
@@ -107,23 +30,25 @@ def _pyramids(
 
     A thread's share is a range of planes, a range of levels, one of how many parts of each level's rows, and its spare.
     """
-    share, spare, line, index = shares[thread], spares[shares[thread, 6]], lines[thread], indices[thread]
+    share, spare, index = shares[thread], pointer(spares[shares[thread, 6]]), pointer(indices[thread])
+    gap = lines.shape[2]
+    line = aligned(lines[thread, 1])  # the first of the rows is a margin
     start, stop, first, last, part, parts = share[0], share[1], share[2], share[3], share[4], share[5]
-    size, stride, quarter = h * w * width, w * width, len(spare) >> 1
+    size, stride, quarter = h * w * width, w * width, spares.shape[1] >> 1
     rows, row = -(-h >> levels) if last == levels else 0, -(-w >> levels) * width
-    coarsest, bank, T = pointer(spare) + ((levels - 1) & 1) * quarter, pointer(taps), len(taps)
+    coarsest, bank, T = spare + ((levels - 1) & 1) * quarter, pointer(taps), len(taps)
     for item in range(start, stop):
         bands = pointer(y) + item * size
         for i in range(rows if adjoint else 0):
             copy(bands + i * stride, coarsest + i * row, row)
         for step in range(last - first):
             level = last - 1 - step if adjoint else first + step
-            fine = pointer(spare) + (~level & 1) * quarter if level else pointer(x) + item * size
-            planes = fine, pointer(spare) + (level & 1) * quarter, bands, stride, -(-h >> level), -(-w >> level), width
+            fine = spare + (~level & 1) * quarter if level else pointer(x) + item * size
+            planes = fine, spare + (level & 1) * quarter, bands, stride, -(-h >> level), -(-w >> level), width
             if adjoint:
-                _synthesise(*planes, bank, T, pointer(line), pointer(index), part, parts)
+                synthesise(*planes, bank, T, line, gap, index, part, parts)
             else:
-                _analyse(*planes, bank, T, pointer(line), pointer(index), part, parts)
+                analyse(*planes, bank, T, line, gap, index, part, parts)
         for i in range(0 if adjoint else rows):
             copy(coarsest + i * row, bands + i * stride, row)
 
@@ -147,14 +72,20 @@ def _schedule(items: int, size: int, levels: int, threads: int) -> list[Array]:
     return [*rounds, np.array([(0, 1, len(large), levels, 0, 1, 0)])]
 
 
+def _rounded(reals: int) -> int:
+    """Up to whole vectors, so that what follows is aligned alike."""
+    return -(-reals // _LANES) * _LANES
+
+
 def planar(h: int, w: int, levels: int, taps: Array, adjoint: bool, x: Array) -> Array:
     """The decimated transform, or its adjoint, of each `(h, w)` plane of x."""
     given, width = flat(x, taps)
     result, items, T = pool.empty(given.shape, given.dtype), x.size // (h * w), len(taps)
     arguments = ((result, given) if adjoint else (given, result)) + (h, w, width, levels, taps, adjoint)
     threads = 1 if given.size < _THREADED else min(threads_for(given.size), items if items > 1 else h)
-    spare = pool.empty((min(threads, items), 2 * width * ((h + 1) >> 1) * ((w + 1) >> 1)), taps.dtype)
-    line = np.empty((threads, width * (4 * w + 8 * T + 32)), taps.dtype)
+    spare = pool.empty((min(threads, items), 2 * _rounded(width * ((h + 1) >> 1) * ((w + 1) >> 1))), taps.dtype)
+    # Half a row with its two margins, and the vectors that overrun them.
+    line = np.empty((threads, 6, _rounded(width * ((w >> 1) + T + 1)) + 3 * _LANES), taps.dtype)
     index = np.empty((threads, 4 * T + 16), np.int64)  # with room to spare, so that threads share no cache line
     for shares in _schedule(items, given.size, levels, threads)[:: -1 if adjoint else 1]:
         _pyramids_in_parts(len(shares), *arguments, spare, line, index, shares)

@@ -89,6 +89,14 @@ def test_random_shapes(kind):
         compare(random_operator(kind, rng), (2,) * rng.integers(2), dtype)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("wavelet", ["db1", "db4", "db5", "db20"])
+def test_wavelet_rows_that_end_anywhere_in_a_vector(wavelet, dtype):
+    """The margins of the longest filter are wider than a vector, and than some of the rows."""
+    for n in range(32, 99):
+        compare(ops.Wavelet((5, n), wavelet, 1), (), dtype)
+
+
 @pytest.mark.parametrize("dtype, tol", [(torch.float32, 2e-6), (torch.float64, 5e-15)])
 @pytest.mark.parametrize("batch, shape", [((), (70_002,)), ((3, 25), (1018,)), ((1025,), (64,)), ((), (5, 20_000))])
 def test_the_dct_of_real_lines_against_scipy(batch, shape, dtype, tol, two_threads):

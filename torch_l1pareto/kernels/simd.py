@@ -224,13 +224,23 @@ def copy_pair(builder: Any, _: Any, source: Any, target: Any) -> None:
     builder.store(builder.load(builder.bitcast(source, pair), align=1), builder.bitcast(target, pair), align=1)
 
 
-@_primitive(lambda array, i: types.none, types.Array, types.Integer)
-def prefetch(builder: Any, _: Any, data: Any, i: Any) -> None:
-    """prefetch(array, i): start to load the cache line of entry i, which will be written."""
-    address = builder.bitcast(builder.gep(data, [builder.zext(i, ir.IntType(64))]), cgutils.voidptr_t)
+def _prefetch(builder: Any, p: Any, i: Any, write: bool) -> None:
+    address = builder.bitcast(builder.gep(p, [builder.zext(i, ir.IntType(64))]), cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [address, _INT32(1), _INT32(3), _INT32(1)])
+    builder.call(function, [address, _INT32(int(write)), _INT32(3), _INT32(1)])
+
+
+@_primitive(lambda p, i: types.none, types.Any, types.Integer)
+def will_read(builder: Any, _: Any, p: Any, i: Any) -> None:
+    """will_read(p, i): start to load the cache line of entry i of an array or a pointer. It need not exist."""
+    _prefetch(builder, p, i, write=False)
+
+
+@_primitive(lambda p, i: types.none, types.Any, types.Integer)
+def will_write(builder: Any, _: Any, p: Any, i: Any) -> None:
+    """will_write(p, i): as `will_read`, for an entry that will be stored."""
+    _prefetch(builder, p, i, write=True)
 
 
 @_primitive(lambda v, array: array.dtype, _Vector, types.Array)

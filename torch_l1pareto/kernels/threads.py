@@ -52,6 +52,11 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(function, **_OPTIONS, **linked(counted=False))
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `helper` that becomes part of each caller however large it is, so that its results stay in registers."""
+    return numba.njit(function, forceinline=True, **_OPTIONS, **linked(counted=False))
+
+
 def allocating(function: Callable[..., Any]) -> Any:
     """A `helper` that may allocate, and so pays for reference counts."""
     return numba.njit(function, **_OPTIONS, **linked(counted=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_l1pareto.kernels.numba_columns import Columns
 from torch_l1pareto.kernels.numba_scalars import span
-from torch_l1pareto.kernels.simd import prefetch
+from torch_l1pareto.kernels.simd import will_write
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 
@@ -34,8 +34,8 @@ def _place(piece: int, index: Array, entries: Array, cursors: Array, M: Columns)
     (_, start, stop), (_, rows, values), own = span(piece, len(cursors), len(entries)), M, cursors[piece]
     for k in range(np.uint64(start), np.uint64(stop)):
         later = own[np.uint64(index[1, min(k + np.uint64(_AHEAD), np.uint64(stop - 1))])]
-        prefetch(rows, later)
-        prefetch(values, later)
+        will_write(rows, later)
+        will_write(values, later)
         j = np.uint64(index[1, k])
         at = own[j]
         rows[at], values[at], own[j] = index[0, k], entries[k], at + 1
