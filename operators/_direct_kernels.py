@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_l1pareto.kernels.simd import Pointer, lanes, load, pointer, repeat, store, zero
+from torch_l1pareto.kernels.simd import Pointer, aligned, lanes, load, pointer, repeat, store, will_read, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, serial
 
@@ -57,7 +57,10 @@ def kernel_of(item: int, items: int, which: Array) -> int:
 
 
 @helper
-def _correlate_row(x: Pointer, offsets: Pointer, weights: Pointer, taps: int, y: Pointer, n: int) -> None:
+def _correlate_row(
+    x: Pointer, offsets: Pointer, weights: Pointer, taps: int, y: Pointer, n: int, later: Pointer
+) -> None:
+    """Meanwhile it fetches the row that is wanted `later`."""
     V = lanes(x)
     for i in range(0, n, 4 * V):
         a = b = c = d = zero(x)
@@ -67,6 +70,8 @@ def _correlate_row(x: Pointer, offsets: Pointer, weights: Pointer, taps: int, y:
             b += w * load(at + V, V)
             c += w * load(at + 2 * V, V)
             d += w * load(at + 3 * V, V)
+        for j in range(4):
+            will_read(later, i + j * V)
         store(y + i, n - i, a)
         store(y + i + V, n - i - V, b)
         store(y + i + 2 * V, n - i - 2 * V, c)
@@ -86,7 +91,8 @@ def _correlate(
     (item, row), at = divmod(job, len(starts)), piece * _SPAN
     source, target = pointer(x) + (item * size + starts[row] + at), pointer(y) + (job * n + at)
     own = pointer(weights) + kernel_of(item, len(y), which) * len(offsets)
-    _correlate_row(source, pointer(offsets), own, len(offsets), target, min(n - at, _SPAN))
+    count = min(n - at, _SPAN)
+    _correlate_row(source, pointer(offsets), own, len(offsets), target, count, target + count)
 
 
 @Threaded
@@ -104,16 +110,17 @@ def _correlate_plane(
     which: Array, lines: Array, places: Array,
 ) -> None:  # fmt: skip
     (rows, steps, taps), (columns, offsets, weights), height, n = down, across, x.shape[1], x.shape[2]
-    line, at, jobs = pointer(lines[part]), pointer(places[part]), len(x) * height
-    middle, factors, V = line + inside, line + (len(columns) + SLACK), lanes(line)
-    whole = n - n % (4 * V)
+    middle, at, jobs = aligned(lines[part, inside:]), pointer(places[part]), len(x) * height
+    line, factors, V = middle + -inside, middle + (len(columns) - inside + SLACK), lanes(middle)
+    whole, reach = n - n % (4 * V), len(rows) + 1 - height
     for job in range(jobs * part // len(lines), jobs * (part + 1) // len(lines)):
         (item, row), count = divmod(job, height), 0
         source, kernel = pointer(x) + item * height * n, kernel_of(item, len(x), which)
         for t in range(len(steps)):
             at[count], factors[count] = rows[row + steps[t]] * n, taps[kernel, t]
             count += at[count] >= 0
-        _correlate_row(source, at, factors, count, middle, whole)
+        coming = rows[row + reach] if row + 1 < height else 0
+        _correlate_row(source, at, factors, count, middle, whole, source + (coming * n if coming > 0 else 0))
         for j in range(whole, n, V):  # x has no slack
             total = zero(line)
             for t in range(count):
@@ -123,7 +130,7 @@ def _correlate_plane(
             j = k if k < inside else k + n
             line[j] = middle[columns[j]] if columns[j] >= 0 else 0
         own = pointer(weights) + kernel * len(offsets)
-        _correlate_row(line, pointer(offsets), own, len(offsets), pointer(y) + job * n, n)
+        _correlate_row(line, pointer(offsets), own, len(offsets), pointer(y) + job * n, n, pointer(y) + (job + 1) * n)
 
 
 @Threaded

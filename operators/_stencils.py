@@ -121,7 +121,7 @@ def apply_both(down: Stencil, across: Stencil, shape: Shape, x: Array, which: Ar
     (tall, steps), (wide, offsets) = down.layout(adjoint, width), across.layout(adjoint, width)
     planes = as_reals(x).astype(real, copy=False).reshape(-1, shape[0], shape[1] * width)
     y, threads = pool.empty(planes.shape, real), threads_for(planes.size * (len(steps) + len(offsets)) // 16)
-    spaced = len(steps) + SLACK  # so that threads share no cache line
+    spaced = len(steps) + SLACK  # so that a line can be aligned, and threads share no cache line
     room = np.zeros((threads, len(wide.columns) + SLACK + spaced), real), np.empty((threads, spaced), np.int64)
     axes = (tall.rows, steps // planes.shape[2], down.weights), (wide.columns, offsets, across.weights)
     correlate_planes(threads, planes, y, *axes, wide.inside, which, *room)
