@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from torch_l1pareto.kernels.simd import (
     Pointer,
     deinterleave,
@@ -18,12 +20,25 @@ from torch_l1pareto.kernels.simd import (
     store,
     times_factor,
     times_i,
+    will_read,
     zero,
 )
 from torch_l1pareto.kernels.threads import helper
 from torch_l1pareto.operators._fft_recipes import HEAD
 
 _CACHED = 400  # vectors that stay in the first-level cache
+
+# Consecutive vectors that the caller will read next, and their number. An FFT fetches them as it goes: asked for all at
+# once, they would hold up the processor for as long as reading them does. For a strip's scattered rows it does not pay.
+Later = tuple[Pointer, Any]
+NO_VECTORS = np.int64(0)  # a literal would have the stages compiled once more
+
+
+@helper
+def _fetch(later: Later, first: int) -> None:
+    if later[1] > 0:
+        will_read(later[0], first * lanes(later[0]))
+        will_read(later[0], (first + 1) * lanes(later[0]))
 
 
 @helper
@@ -48,12 +63,13 @@ def _butterfly_of_four(at: Pointer, gap: int) -> tuple[Any, ...]:
 
 
 @helper
-def _stage_of_four(strip: Pointer, n: int, runs: int, span: int, roots: Pointer) -> None:
-    """As `_stage`, by the commonest radix, with the twiddles held in registers."""
+def _stage_of_four(strip: Pointer, n: int, runs: int, span: int, roots: Pointer, later: Later) -> None:
+    """As `_stage`, by the commonest radix, with the twiddles held in registers. Each butterfly fetches two vectors."""
     V = lanes(strip)
     gap, turn = (span >> 2) * V, n // span
     for run in range(runs):
         at = strip + run * span * V
+        _fetch(later, 2 * run)
         a, b, c, d = _butterfly_of_four(at, gap)
         store(at, V, a)
         store(at + gap, V, b)
@@ -64,6 +80,7 @@ def _stage_of_four(strip: Pointer, n: int, runs: int, span: int, roots: Pointer)
         first, second, third = factor(roots + w), factor(roots + 2 * w), factor(roots + 3 * w)
         for run in range(runs):
             at = strip + (run * span + j) * V
+            _fetch(later, 2 * (j * runs + run))
             a, b, c, d = _butterfly_of_four(at, gap)
             store(at, V, a)
             store(at + gap, V, times_factor(b, first))
@@ -124,7 +141,7 @@ def _stage(strip: Pointer, n: int, runs: int, span: int, p: int, roots: Pointer,
 
 
 @helper
-def _stages(strip: Pointer, n: int, head: Pointer, roots: Pointer, spare: Pointer) -> None:
+def _stages(strip: Pointer, n: int, head: Pointer, roots: Pointer, spare: Pointer, later: Later) -> None:
     """All the stages of a `Recipe` that are taken directly."""
     V, part, stage, prime, factors = lanes(strip), n, 0, head[0], head + 1
     while part > max(_CACHED, prime):  # such a part goes through all its stages before the next
@@ -134,7 +151,8 @@ def _stages(strip: Pointer, n: int, head: Pointer, roots: Pointer, spare: Pointe
         while span > prime:
             runs = part // span or int(start % span == 0)
             if runs and factors[stage] == 4:
-                _stage_of_four(strip + start * V, n, runs, span, roots)
+                _stage_of_four(strip + start * V, n, runs, span, roots, later)
+                later = later[0] + (runs * span >> 1) * V, later[1] - (runs * span >> 1)
             elif runs:
                 _stage(strip + start * V, n, runs, span, factors[stage], roots, spare)
             span, stage = span // factors[stage], stage + 1
@@ -147,20 +165,20 @@ def _rader(at: Pointer, p: int, steps: Pointer, spectrum: Pointer, spare: Pointe
     head, roots, product, first = positions + m, spectrum + 2 * m, spare + m * V, load(at, V)
     for j in range(m):
         store(spare + j * V, V, load(at + entering[j] * V, V) if j < p - 1 else zero(at))
-    _stages(spare, m, head, roots, product + m * V)
+    _stages(spare, m, head, roots, product + m * V, (at, NO_VECTORS))
     store(at, V, first + load(spare, V))
     for k in range(m):
         store(product + k * V, V, times_factor(load(spare + positions[k] * V, V), factor(spectrum + 2 * k)))
     store(product, V, first + load(product, V))  # which adds it to every result
-    _stages(product, m, head, roots, product + m * V)
+    _stages(product, m, head, roots, product + m * V, (at, NO_VECTORS))
     for k in range(1, p):
         store(at + k * V, V, load(product + leaving[k - 1] * V, V))
 
 
 @helper
-def transform_strip(strip: Pointer, n: int, steps: Pointer, roots: Pointer, spare: Pointer) -> None:
+def transform_strip(strip: Pointer, n: int, steps: Pointer, roots: Pointer, spare: Pointer, later: Later) -> None:
     """The FFT in place, by a `Recipe`, with the results left at its `positions`."""
-    _stages(strip, n, steps, roots, spare)
+    _stages(strip, n, steps, roots, spare, later)
     prime = steps[0]
     if prime > 1:
         for start in range(0, n, prime):

@@ -18,7 +18,7 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import as_reals
-from torch_l1pareto.operators._butterflies import load_line, store_line, transform_strip
+from torch_l1pareto.operators._butterflies import NO_VECTORS, load_line, store_line, transform_strip
 from torch_l1pareto.operators._common import makhoul_order
 from torch_l1pareto.operators._fft_recipes import LONGEST, recipe
 
@@ -102,7 +102,7 @@ def _part(part: int, x: Array, y: Array, rows: int, steps: Array, table: Array, 
             _twiddle(source, strip, (stride, V), (count, V), n, order, twiddles)
         else:
             _move(source, strip, (stride, V), (count, V), n, order)
-        transform_strip(strip, n, order + 2 * n, twiddles + 4 * n, strip + n * V)
+        transform_strip(strip, n, order + 2 * n, twiddles + 4 * n, strip + n * V, (strip, NO_VECTORS))
         if adjoint:
             _move(strip, target, (V, stride), (V, count), n, order + n)
         else:

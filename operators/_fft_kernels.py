@@ -30,7 +30,7 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
 from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import leading_axes
-from torch_l1pareto.operators._butterflies import transform_strip
+from torch_l1pareto.operators._butterflies import NO_VECTORS, transform_strip
 from torch_l1pareto.operators._fft_recipes import LONGEST, is_smooth, recipe, stacked
 
 Array = np.ndarray
@@ -52,7 +52,7 @@ def first_axis_last(
     for column in range(strips * part // shares * side, strips * (part + 1) // shares * side, side):
         for i in range(n):
             store(strip + i * V, V, scale * load(x + 2 * (steps[1 + i] * m + column), 2 * (m - column)))
-        transform_strip(strip, n, steps + (2 * n + 1), roots + 2, tile)
+        transform_strip(strip, n, steps + (2 * n + 1), roots + 2, tile, (x, NO_VECTORS))
         for k in range(0, n, side):
             if k + side <= n and column + side <= m:
                 transpose(strip, steps + (1 + n + k), y + 2 * (column * n + k), 2 * n)

@@ -32,7 +32,7 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, pieces_for, threads_for
 from torch_l1pareto.linop.host import ArrayMap
 from torch_l1pareto.linop.runs import runs
-from torch_l1pareto.operators._butterflies import transform_strip
+from torch_l1pareto.operators._butterflies import NO_VECTORS, transform_strip
 from torch_l1pareto.operators._fft_kernels import axis_tables, first_axis_last, multiply, strip_room
 from torch_l1pareto.operators._fft_recipes import COPY, LONGEST, padded_lengths, stacked, strip_cost
 
@@ -51,7 +51,7 @@ def _columns(
         for i in range(n):
             v, (real, imaginary) = load(top + 2 * m * steps[1 + i], count), parts(load(twiddles + i * V, V))
             store(strip + i * V, V, times_factor(v * real + times_i(v) * imaginary, factor(coarse + 2 * i)))
-        transform_strip(strip, n, steps + (2 * n + 1), roots + 2, strip + n * V)
+        transform_strip(strip, n, steps + (2 * n + 1), roots + 2, strip + n * V, (y, NO_VECTORS))
         for i in range(n):
             store(top + 2 * m * i, count, load(strip + steps[1 + n + i] * V, V))
 

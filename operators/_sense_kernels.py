@@ -34,7 +34,7 @@ from torch_l1pareto.kernels.simd import (
 )
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
-from torch_l1pareto.operators._butterflies import transform_strip
+from torch_l1pareto.operators._butterflies import NO_VECTORS, Later, transform_strip
 from torch_l1pareto.operators._fft_kernels import multiply
 
 Array = np.ndarray
@@ -75,8 +75,8 @@ def _table(g: Geometry, axis: int, kind: int) -> Pointer:
 
 
 @helper
-def _transform(strip: Pointer, n: int, g: Geometry, axis: int, spare: Pointer) -> None:
-    transform_strip(strip, n, _table(g, axis, STEPS), pointer(g.roots) + 2 * axis * g.roots.shape[1], spare)
+def _transform(strip: Pointer, n: int, g: Geometry, axis: int, spare: Pointer, later: Later) -> None:
+    transform_strip(strip, n, _table(g, axis, STEPS), pointer(g.roots) + 2 * axis * g.roots.shape[1], spare, later)
 
 
 @helper
@@ -124,19 +124,28 @@ def _transform_slow(block: Pointer, g: Geometry, spare: Pointer) -> None:
     for j in range(g.fast if g.slow > 1 else 0):
         for i in range(g.slow):
             store(spare + i * V, V, load(block + (i * g.pitch + j) * V, V))
-        _transform(spare, g.slow, g, SLOW, spare + g.slow * V)
+        _transform(spare, g.slow, g, SLOW, spare + g.slow * V, (spare, NO_VECTORS))
         for i in range(g.slow):
             store(block + (i * g.pitch + j) * V, V, load(spare + i * V, V))
 
 
 @helper
-def _spectrum(strip: Pointer, maps: Pointer, g: Geometry, block: Pointer, spare: Pointer) -> None:
+def _spectrum(strip: Pointer, maps: Pointer, g: Geometry, block: Pointer, spare: Pointer, onward: int) -> None:
+    """The maps that are wanted after these lie `onward` of them."""
     V = lanes(strip)
     row = g.fast * V
     for i in range(g.slow):
         multiply(strip + i * row, maps + i * row, block + i * g.pitch * V, row, np.bool_(False), np.bool_(False))
-        _transform(block + i * g.pitch * V, g.fast, g, FAST, spare)
+        later = maps + ((i + 1) * row if i + 1 < g.slow else onward), g.fast
+        _transform(block + i * g.pitch * V, g.fast, g, FAST, spare, later)
     _transform_slow(block, g, spare)
+
+
+@helper
+def _onward(maps: Array, coil: int, coils: int) -> int:
+    """Reals from a strip of maps to the next coil's; after the last of so many coils, to the first one's next strip."""
+    strips, size = maps.shape[2], 2 * maps.shape[3]
+    return int(size * (strips if coil + 1 < coils else 1 - coil * strips))
 
 
 @helper
@@ -146,7 +155,7 @@ def _add_image(block: Pointer, maps: Pointer, g: Geometry, strip: Pointer, spare
     _transform_slow(block, g, spare)
     for i in range(g.slow):
         row, first = block + i * g.pitch * V, _table(g, SLOW, ORDER)[i] * g.fast
-        _transform(row, g.fast, g, FAST, spare)
+        _transform(row, g.fast, g, FAST, spare, (maps + first * V, g.fast))
         for j in range(g.fast):
             v, k = load(row + positions[j] * V, V), (first + j) * V
             real, imaginary = parts(load(maps + k, V))
@@ -186,7 +195,7 @@ def _image_sweep(
             if inverse:
                 _clear(block, g.slow * g.pitch)
             else:
-                _spectrum(strip, factors, g, block, spare)
+                _spectrum(strip, factors, g, block, spare, _onward(maps, coil, coils))
             if not between.size:
                 data = pointer(y[job[0] if inverse else first_item + item, coil]) + k * V * s.weights.shape[1]
                 _move_lines(block, lines, s.weights[job[2]], data, min(V, 2 * g.n - k * V), inverse)
@@ -220,7 +229,7 @@ def _line_sweep(
             multiply(pointer(data), weights, values, 2 * count, np.bool_(False), np.bool_(False))
             for i in range(count):
                 copy_pair(values + 2 * i, tile + 2 * places[i])
-        _transform(tile, g.n, g, READOUT, aligned(room[part, 1]))
+        _transform(tile, g.n, g, READOUT, aligned(room[part, 1]), (tile + g.tile * lanes(tile), g.n))
         if not inverse:
             for i in range(count):
                 copy_pair(tile + 2 * places[i], values + 2 * i)
@@ -266,7 +275,7 @@ def _trip_sweep(
         _clear(total, g.slow * g.fast)
         for coil in range(coils):
             factors, at = pointer(maps[own, coil, k]), (2 * coil * g.n + k * V) * lines
-            _spectrum(strip, factors, g, block, spare)
+            _spectrum(strip, factors, g, block, spare, _onward(maps, coil, coils))
             _move_lines(block, pointer(there.lines[mask]), there.weights[mask], pointer(Ax), count, np.bool_(False))
             turn(work, item, at, Ax, sums[part, item])
             _clear(block, g.slow * g.pitch)
