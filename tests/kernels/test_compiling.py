@@ -1,6 +1,7 @@
 """The private parts of Numba that our way of compiling rests on, so that a change there shows here."""
 
 import gc
+import importlib
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from numba.extending import overload
 
-from torch_l1pareto.kernels import threads
+from torch_l1pareto.kernels import caching, threads
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import allocating, helper
 
@@ -116,6 +117,37 @@ def test_a_cached_kernel_is_compiled_again_only_when_a_file_that_it_draws_on_cha
         (tmp_path / f"{name}.py").write_text(source)
     output = subprocess.check_output([sys.executable, "-B", "-c", UPDATES], cwd=tmp_path, text=True)
     assert output.splitlines() == ["11 0", "11 1", "12 0", "12 1"]
+
+
+RECORD = """
+from typing import NamedTuple
+from torch_l1pareto.kernels.threads import serial
+class {0}(NamedTuple):
+    value: int
+@serial
+def kernel(record):
+    return record.value + 1
+result = kernel({0}(10)), len(kernel.stats.cache_hits)
+"""
+
+
+def test_a_cache_that_cannot_be_read_is_replaced(tmp_path, monkeypatch):
+    """After an update that renames the type of an argument, and after a crash that leaves empty files."""
+
+    def run(name):
+        (tmp_path / "renaming.py").write_text(RECORD.format(name))
+        caching._stamp.cache_clear()
+        importlib.invalidate_caches()
+        importlib.import_module("renaming")
+        return sys.modules.pop("renaming").result
+
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert run("Old") == run("Renamed") == (11, 0)
+    (code,) = tmp_path.rglob("*.nbc")
+    code.write_bytes(b"")
+    assert [run("Renamed"), run("Renamed")] == [(11, 0), (11, 1)]
 
 
 CACHED_SOLVE = """

@@ -9,8 +9,10 @@ from __future__ import annotations
 import hashlib
 import re
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
+from pickle import UnpicklingError
 from typing import Any
 
 from llvmlite.binding import parse_assembly
@@ -41,6 +43,14 @@ def _load(store: Any, signature: Any, context: Any) -> Any:
         return store._load_overload(signature, context)
 
 
+def _or_empty(empty: Callable[[], Any], read: Callable[..., Any], *arguments: Any) -> Any:
+    """What is in a file of the cache, unless that is damaged, or names a type that an update has since removed."""
+    try:
+        return read(*arguments)
+    except (AttributeError, EOFError, ImportError, UnpicklingError):
+        return empty()
+
+
 def _entry_points(result: Any) -> bytes:
     """Bitcode that only names the wrappers by which a kernel is called."""
     wrappers = result.fndesc.llvm_cpython_wrapper_name, result.fndesc.llvm_cfunc_wrapper_name
@@ -66,4 +76,6 @@ def cached(kernel: Any) -> Any:
         store, index = kernel._cache, kernel._cache._cache_file
         index._source_stamp = index._source_stamp, _stamp(kernel.__wrapped__.__module__)
         store.load_overload, store._impl.reduce = partial(_load, store), _reduce
+        index._load_index = partial(_or_empty, dict, index._load_index)
+        index._load_data = partial(_or_empty, type(None), index._load_data)
     return kernel
