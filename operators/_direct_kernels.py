@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from torch_l1pareto.kernels.numba_scalars import span
 from torch_l1pareto.kernels.simd import Pointer, aligned, lanes, load, pointer, repeat, store, will_read, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, serial
@@ -105,32 +106,48 @@ def correlate(
 
 
 @helper
+def _taps_down(row: int, n: int, down: tuple[Array, ...], kernel: int, at: Pointer, factors: Pointer) -> int:
+    """List and count the taps that meet the plane, with their offsets from this row of n entries."""
+    (rows, steps, taps), count = down, 0
+    for t in range(len(steps)):
+        origin = pointer(rows)[row + steps[t]]
+        at[count], factors[count] = (origin - row) * n, taps[kernel, t]
+        count += origin >= 0
+    return count
+
+
+@helper
+def _fill_margin(line: Pointer, middle: Pointer, columns: Pointer, start: int, stop: int) -> None:
+    for j in range(start, stop):
+        line[j] = middle[columns[j]] if columns[j] >= 0 else 0
+
+
+@helper
 def _correlate_plane(
     part: int, x: Array, y: Array, down: tuple[Array, ...], across: tuple[Array, ...], inside: int,
     which: Array, lines: Array, places: Array,
 ) -> None:  # fmt: skip
-    (rows, steps, taps), (columns, offsets, weights), height, n = down, across, x.shape[1], x.shape[2]
-    middle, at, jobs = aligned(lines[part, inside:]), pointer(places[part]), len(x) * height
+    (columns, offsets, weights), (items, height, n), at = across, x.shape, pointer(places[part])
+    middle, rows, reach = aligned(lines[part, inside:]), pointer(down[0]), len(down[0]) - height
     line, factors, V = middle + -inside, middle + (len(columns) - inside + SLACK), lanes(middle)
-    whole, reach = n - n % (4 * V), len(rows) + 1 - height
-    for job in range(jobs * part // len(lines), jobs * (part + 1) // len(lines)):
-        (item, row), count = divmod(job, height), 0
-        source, kernel = pointer(x) + item * height * n, kernel_of(item, len(x), which)
-        for t in range(len(steps)):
-            at[count], factors[count] = rows[row + steps[t]] * n, taps[kernel, t]
-            count += at[count] >= 0
-        coming = rows[row + reach] if row + 1 < height else 0
-        _correlate_row(source, at, factors, count, middle, whole, source + (coming * n if coming > 0 else 0))
-        for j in range(whole, n, V):  # x has no slack
-            total = zero(line)
-            for t in range(count):
-                total += repeat(factors + t) * load(source + at[t] + j, n - j)
-            store(middle + j, n - j, total)
-        for k in range(len(columns) - n):
-            j = k if k < inside else k + n
-            line[j] = middle[columns[j]] if columns[j] >= 0 else 0
-        own = pointer(weights) + kernel * len(offsets)
-        _correlate_row(line, pointer(offsets), own, len(offsets), pointer(y) + job * n, n, pointer(y) + (job + 1) * n)
+    (_, first, last), whole = span(part, len(lines), items * height), n - n % (4 * V)
+    for item in range(first // height, -(-last // height)):
+        kernel, count, steady = kernel_of(item, items, which), np.int64(0), False
+        for row in range(max(first - item * height, 0), min(last - item * height, height)):
+            source, target = pointer(x) + (item * height + row) * n, pointer(y) + (item * height + row) * n
+            interior = rows[row] >= 0 and rows[row + reach] == rows[row] + reach
+            if not (steady and interior):  # all rows that no boundary affects have the same list
+                count = _taps_down(row, n, down, kernel, at, factors)
+            steady, coming = interior, rows[row + reach] + 1 - row if interior else 0
+            _correlate_row(source, at, factors, count, middle, whole, source + coming * n)
+            for j in range(whole, n, V):  # x has no slack
+                total = zero(line)
+                for t in range(count):
+                    total += repeat(factors + t) * load(source + at[t] + j, n - j)
+                store(middle + j, n - j, total)
+            _fill_margin(line, middle, pointer(columns), np.int64(0), inside)
+            _fill_margin(line, middle, pointer(columns), inside + n, len(columns))
+            _correlate_row(line, pointer(offsets), pointer(weights[kernel]), len(offsets), target, n, target + n)
 
 
 @Threaded
