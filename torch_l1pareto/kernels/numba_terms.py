@@ -64,17 +64,17 @@ def _group_size(bounds: Array, i: int, z: Array) -> float:
 @helper
 def _move_entry(M: Any, positive: bool, lam: float, listed: Any, i: int, r: Array) -> tuple[float, int]:
     index, z, w, curvatures, _ = listed
-    j, violation = index[i], 0.0
-    if z[i] != 0 and curvatures[i] == 0:
+    j = index[i]
+    pull = _like(overlap(M, j, r), z[i])
+    if z[i] == 0 and not _entry_size(pull, positive) > lam * w[i]:
+        return 0.0, length(M, j)
+    if curvatures[i] == 0:
         curvatures[i] = max(square(M, j), 1e-300)
-    pull = _like(overlap(M, j, r), z[i]) + times(curvatures[i], z[i])
+    pull += times(curvatures[i], z[i])
     size = _entry_size(pull, positive)
-    if size > lam * w[i] or z[i] != 0:
-        if curvatures[i] == 0:
-            curvatures[i] = max(square(M, j), 1e-300)
-        new = soft(pull, size, (size - lam * w[i]) / curvatures[i]) if size > lam * w[i] else z.dtype.type(0)
-        add_column(M, j, z[i] - new, r)
-        violation, z[i] = (modulus(new - z[i]) * curvatures[i] - ROUNDOFF * size) / w[i], new
+    new = soft(pull, size, (size - lam * w[i]) / curvatures[i]) if size > lam * w[i] else z.dtype.type(0)
+    add_column(M, j, z[i] - new, r)
+    violation, z[i] = (modulus(new - z[i]) * curvatures[i] - ROUNDOFF * size) / w[i], new
     return violation, length(M, j)
 
 
