@@ -15,7 +15,7 @@ from torch_l1pareto.linop.convert import Shape, broadcast_batches
 from torch_l1pareto.linop.host import ArrayMap, leading_axes, owners
 from torch_l1pareto.operators._fft_recipes import radices
 from torch_l1pareto.operators._segments import best_segment, fft_cost
-from torch_l1pareto.operators._stencils import Stencil, apply_both, significant
+from torch_l1pareto.operators._stencils import Separable, Stencil, significant
 from torch_l1pareto.operators._tile_kernels import best_tile
 
 Array = np.ndarray
@@ -56,16 +56,10 @@ def _are_mirrored(kernels: Array, origin: Shape) -> bool:
 
 def _by_axes(shape: Shape, factors: list[Array], origin: Shape, boundary: str) -> list[Pass]:
     """One pass over a plane. A volume takes another, as a plane whose rows are its slices."""
-    count = len(factors[0])
-
-    def both(sides: Shape, down: Array, across: Array, at: Shape) -> Pass:
-        first = Stencil(sides, down.reshape(count, -1, 1), at, boundary)
-        return partial(apply_both, first, Stencil(sides, across.reshape(count, 1, -1), at, boundary), sides)
-
-    passes = [both(shape[-2:], factors[-2], factors[-1], origin[-2:])]
+    passes: list[Pass] = [Separable(shape[-2:], factors[-2], factors[-1], origin[-2:], boundary).apply]
     if len(shape) == 3:
-        ones = np.ones(count, factors[0].dtype)
-        passes.append(both((shape[0], shape[1] * shape[2]), factors[0], ones, (origin[0], 0)))
+        ones = np.ones(len(factors[0]), factors[0].dtype)
+        passes.append(Separable((shape[0], shape[1] * shape[2]), factors[0], ones, (origin[0], 0), boundary).apply)
     return passes
 
 

@@ -115,14 +115,32 @@ class Stencil:
         return shaped(y, width, x.shape)
 
 
-def apply_both(down: Stencil, across: Stencil, shape: Shape, x: Array, which: Array, adjoint: bool) -> Array:
+class Separable:
     """The stencils of a plane's two axes at once. Neither may need folding."""
-    real, width = down.weights.dtype, 2 if x.dtype.kind == "c" else 1
-    (tall, steps), (wide, offsets) = down.layout(adjoint, width), across.layout(adjoint, width)
-    planes = as_reals(x).astype(real, copy=False).reshape(-1, shape[0], shape[1] * width)
-    y, threads = pool.empty(planes.shape, real), threads_for(planes.size * (len(steps) + len(offsets)) // 16)
-    spaced = len(steps) + SLACK  # so that a line can be aligned, and threads share no cache line
-    room = np.zeros((threads, len(wide.columns) + SLACK + spaced), real), np.empty((threads, spaced), np.int64)
-    axes = (tall.rows, steps // planes.shape[2], down.weights), (wide.columns, offsets, across.weights)
-    correlate_planes(threads, planes, y, *axes, wide.inside, which, *room)
-    return shaped(y, width, x.shape)
+
+    def __init__(self, shape: Shape, down: Array, across: Array, origin: Shape, boundary: str) -> None:
+        """`down` and `across` have a line for each kernel."""
+        self._shape, self._real = shape, down.dtype
+        self._down = Stencil(shape, down.reshape(len(down), -1, 1), origin, boundary)
+        self._across = Stencil(shape, across.reshape(len(down), 1, -1), origin, boundary)
+        self._taps = self._down.weights.shape[1] + self._across.weights.shape[1]
+        self._layouts: dict[tuple[bool, int], tuple[tuple[Any, ...], int, int]] = {}
+
+    def _layout(self, adjoint: bool, width: int) -> tuple[tuple[Any, ...], int, int]:
+        """The arguments of `correlate_planes` for the axes, and the lengths of a thread's `lines` and `places`."""
+        (tall, steps), (wide, offsets) = self._down.layout(adjoint, width), self._across.layout(adjoint, width)
+        down = tall.rows, steps // (self._shape[1] * width), self._down.weights
+        spaced = len(steps) + SLACK  # so that a line can be aligned, and threads share no cache line
+        across = wide.columns, offsets, self._across.weights
+        return (down, across, wide.inside), len(wide.columns) + SLACK + spaced, spaced
+
+    def apply(self, x: Array, which: Array, adjoint: bool) -> Array:
+        real, width = self._real, 2 if x.dtype.kind == "c" else 1
+        if (adjoint, width) not in self._layouts:
+            self._layouts[adjoint, width] = self._layout(adjoint, width)
+        axes, line, places = self._layouts[adjoint, width]
+        planes = as_reals(x).astype(real, copy=False).reshape(-1, self._shape[0], self._shape[1] * width)
+        y, threads = pool.empty(planes.shape, real), threads_for(planes.size * self._taps // 16)
+        room = np.zeros((threads, line), real), np.empty((threads, places), np.int64)
+        correlate_planes(threads, planes, y, *axes, which, *room)
+        return shaped(y, width, x.shape)
