@@ -120,7 +120,7 @@ class Separable:
 
     def __init__(self, shape: Shape, down: Array, across: Array, origin: Shape, boundary: str) -> None:
         """`down` and `across` have a line for each kernel."""
-        self._shape, self._real = shape, down.dtype
+        self._shape = shape
         self._down = Stencil(shape, down.reshape(len(down), -1, 1), origin, boundary)
         self._across = Stencil(shape, across.reshape(len(down), 1, -1), origin, boundary)
         self._taps = self._down.weights.shape[1] + self._across.weights.shape[1]
@@ -135,7 +135,7 @@ class Separable:
         return (down, across, wide.inside), len(wide.columns) + SLACK + spaced, spaced
 
     def apply(self, x: Array, which: Array, adjoint: bool) -> Array:
-        real, width = self._real, 2 if x.dtype.kind == "c" else 1
+        real, width = self._down.weights.dtype, 2 if x.dtype.kind == "c" else 1
         if (adjoint, width) not in self._layouts:
             self._layouts[adjoint, width] = self._layout(adjoint, width)
         axes, line, places = self._layouts[adjoint, width]

@@ -1,7 +1,7 @@
 """One level of the decimated wavelet transform of a plane, which filters both axes in one pass over it.
 
 Rows are filtered downwards into lines that stay in the cache, and those along their length. Meanwhile the next rows
-are fetched, which nearly halves the time of a plane that is not in the cache.
+are fetched.
 """
 
 from __future__ import annotations

@@ -92,9 +92,10 @@ def test_random_shapes(kind):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 @pytest.mark.parametrize("wavelet", ["db1", "db4", "db5", "db20"])
 def test_wavelet_rows_that_end_anywhere_in_a_vector(wavelet, dtype):
-    """The margins of the longest filter are wider than a vector, and than some of the rows."""
+    """The margins of the longest filter are wider than a vector, and than some rows of the second level."""
     for n in range(32, 99):
-        compare(ops.Wavelet((5, n), wavelet, 1), (), dtype)
+        for level in 1, 2:
+            compare(ops.Wavelet((5, n), wavelet, level), (), dtype)
 
 
 @pytest.mark.parametrize("dtype, tol", [(torch.float32, 2e-6), (torch.float64, 5e-15)])

@@ -63,6 +63,11 @@ def on_host(function: ArrayMap) -> Callable[[Tensor], Tensor]:
     return apply
 
 
+def attached(function: Any, name: str) -> Any:
+    """An attribute of the array function behind a map on tensors, or None if either is missing."""
+    return getattr(getattr(function, "on_arrays", None), name, None)
+
+
 def array_maps(maps: Sequence[Any]) -> list[ArrayMap] | None:
     """The array functions behind `maps`, if each has one."""
     try:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from torch_l1pareto.linop.host import ArrayMap, unchanged
+from torch_l1pareto.linop.host import ArrayMap, attached, unchanged
 
 
 class RoundTrip(NamedTuple):
@@ -36,4 +36,4 @@ def offering(forward: ArrayMap, trip: RoundTrip) -> ArrayMap:
 
 def offered(forward: Any) -> RoundTrip | None:
     """The trip of a plan's forward map on tensors, if it has one."""
-    return getattr(getattr(forward, "on_arrays", None), "round_trip", None)
+    return attached(forward, "round_trip")

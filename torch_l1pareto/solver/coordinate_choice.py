@@ -47,8 +47,13 @@ def can_descend(problem: Problem) -> bool:
     crowded, in_place = loose and len(b) > _FEW_ITEMS * count, A.matrix.mT.is_contiguous()
     if not in_place and count * m * n * b.itemsize > min(problem.budget, 2**28):
         return False
-    suits = n >= (_WIDE * m if loose else m) if grouped else in_place or m * n <= _COPIED
-    return m * n <= SMALL or (suits and not crowded)
+    if m * n <= SMALL:
+        return True
+    if crowded:
+        return False
+    if grouped:
+        return n >= (_WIDE * m if loose else m)
+    return in_place or m * n <= _COPIED
 
 
 def is_suited(problem: Problem, record: Record, g: Vector, matrices: Matrices) -> Mask:

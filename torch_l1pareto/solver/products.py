@@ -14,6 +14,7 @@ from torch_l1pareto.kernels.numbers import upload
 from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, real_dtype
+from torch_l1pareto.linop.host import attached
 from torch_l1pareto.linop.round_trip import RoundTrip, offered
 from torch_l1pareto.solver.items import PerItem
 
@@ -90,23 +91,20 @@ class Products(PerItem):
 
         return RoundTrip(trip.through, before, after)
 
-    def _offered(self, name: str) -> Any:
-        return getattr(getattr(self._maps[0], "on_arrays", None), name, None)
-
     @property
     def sweep(self) -> Any:
         """What the plan has in place of the parts of `Nested._descend`, on arrays, or None. It may return None too."""
-        return self._offered("sweep")
+        return attached(self._maps[0], "sweep")
 
     @property
     def proximal(self) -> Any:
         """The plan's exact proximal map of a weighted one-norm of its products, on real arrays, or None."""
-        return self._offered("proximal")
+        return attached(self._maps[0], "proximal")
 
     @property
     def columns(self) -> Any:
         """The plan's copy of a sparse matrix that all items share, by columns, or None."""
-        return self._offered("columns")
+        return attached(self._maps[0], "columns")
 
     def original(self, x: Vector) -> Vector:
         """x in the caller's variables."""
