@@ -65,8 +65,8 @@ def _call(_: Any, function: Any, task: Any, frame: Any) -> Any:
     return types.none(types.int64, types.int64, types.int64), emit
 
 
-_now: Any = _read_clock  # in nanoseconds. Without a clock it is always 0, and the threads never rest
-_run: Any = _call
+now: Any = _read_clock  # in nanoseconds. Without a clock it is always 0, and the threads never rest
+run: Any = _call
 _part: Any = njit(error_model="numpy", **linked(counted=False) | {"no_cfunc_wrapper": True})  # as `threads.helper`
 
 
@@ -74,24 +74,24 @@ _part: Any = njit(error_model="numpy", **linked(counted=False) | {"no_cfunc_wrap
 def _alone(ledger: Any, function: int, frame: int, tasks: int) -> int:
     """Run tasks for as long as the threads rest, or the only one that is left, and return how many."""
     done = 0
-    while done < tasks and (done == tasks - 1 or _now(ledger) < ledger[UNTIL]):
-        _run(function, done, frame)
+    while done < tasks and (done == tasks - 1 or now(ledger) < ledger[UNTIL]):
+        run(function, done, frame)
         done += 1
     return done
 
 
 @_part
 def _share(ledger: Any, function: int, frame: int, done: int, tasks: int, share: int) -> None:
-    start, left, threads = _now(ledger), tasks - done, ledger[THREADS]
+    start, left, threads = now(ledger), tasks - done, ledger[THREADS]
     for task in range(done + share * left // threads, done + (share + 1) * left // threads):
-        _run(function, task, frame)
-    ledger[WORKED + share] = _now(ledger) - start
+        run(function, task, frame)
+    ledger[WORKED + share] = now(ledger) - start
 
 
 @_part
 def _settle(ledger: Any, start: int) -> None:
     """Enter what a launch has saved, which is the threads' work less the time since its start."""
-    end = _now(ledger)
+    end = now(ledger)
     saved = ledger[SAVED] - (end - start)
     for share in range(ledger[THREADS]):
         saved += ledger[WORKED + share]
@@ -108,7 +108,7 @@ def team(ledger: Any, function: int, frame: int, tasks: int) -> None:
     """To be compiled as a parallel C function."""
     done = _alone(ledger, function, frame, tasks)
     if done < tasks:
-        start = _now(ledger)
+        start = now(ledger)
         for share in prange(ledger[THREADS]):
             _share(ledger, function, frame, done, tasks, np.int64(share))
         _settle(ledger, start)

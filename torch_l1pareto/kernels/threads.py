@@ -14,6 +14,7 @@ import torch
 from numba.core.ccallback import CFunc
 
 from torch_l1pareto.kernels.caching import cached
+from torch_l1pareto.kernels.lanes import baton
 from torch_l1pareto.kernels.linked import linked
 from torch_l1pareto.kernels.team import SIGNATURE, THREADS, new_ledger, team
 
@@ -97,7 +98,7 @@ class Threaded:
 
     def __call__(self, threads: int, *arguments: Any) -> Any:
         if threads == 1 or not _pool.acquire(blocking=False):
-            return self.compiled(0, *arguments)
+            return self.compiled(baton.get(), *arguments)
         try:
             shared = _team()
             address, shared.ledger[THREADS] = shared.address, threads

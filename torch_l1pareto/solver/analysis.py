@@ -22,7 +22,7 @@ from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
 from torch_l1pareto.solver.analysis_method import Nested
 from torch_l1pareto.solver.analysis_record import Analysis, AnalysisProblem, AnalysisRecord
 from torch_l1pareto.solver.analysis_refinement import run_refined
-from torch_l1pareto.solver.chunk_sizes import chunk_size
+from torch_l1pareto.solver.chunk_sizes import divide
 from torch_l1pareto.solver.chunks import Chunk, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.monitor import Monitor
@@ -97,10 +97,11 @@ def solve_analysis(request: AnalysisRequest, options: Options) -> AnalysisSoluti
         found = survey(fit.A, with_precision(fit.b, real_dtype(of_L.dtype)), of_L.batch)
         if 0 in found.batch:
             return AnalysisSolution(**vars(_empty(fit, found, options)))
-        size = chunk_size(options, found, device, fit.A, L)
-        if size == math.prod(found.batch):
-            return _solve_at_once(request, found, of_L.shared, options)
-        return solve_in_chunks(partial(_solve_chunk, request, found, of_L), fit, found.batch, size, options)
+        division = divide(options, found, device, norm, fit.A, L)
+        if division.size == math.prod(found.batch):
+            return _solve_at_once(request, found, of_L, options)
+        found, of_L = found._replace(findings={}), of_L._replace(findings={})
+        return solve_in_chunks(partial(_solve_chunk, request, found, of_L), fit, found.batch, division, options)
 
 
 def _solve_chunk(
@@ -116,16 +117,16 @@ def _solve_chunk(
         chunk.tensor(request.tilt, L.in_shape),
         chunk.tensor(request.variances, (1, *fit.A.out_shape[1:])),
     )
-    return _solve_at_once(part, found, of_L.shared, options)
+    return _solve_at_once(part, found, of_L, options)
 
 
-def _solve_at_once(request: AnalysisRequest, found: Survey, shared: bool, options: Options) -> AnalysisSolution:
+def _solve_at_once(request: AnalysisRequest, found: Survey, of_L: Survey, options: Options) -> AnalysisSolution:
     fit, packing = packed(request.fit, found.dtype, pointwise=request.variances is not None)
     if packing:
         request = replace(
             request, fit=fit, variances=None if request.variances is None else packing.gather(request.variances)
         )
-    problem, record = _start(request, found, shared, options)
+    problem, record = _start(request, found, of_L, options)
     watched = options.callback or options.history or options.progress
     monitor = Monitor(options, problem, record, found.batch, request.fit.A.in_shape) if watched else None
     try:
@@ -140,7 +141,7 @@ def _solve_at_once(request: AnalysisRequest, found: Survey, shared: bool, option
 
 
 def _start(
-    request: AnalysisRequest, found: Survey, shared: bool, options: Options
+    request: AnalysisRequest, found: Survey, of_L: Survey, options: Options
 ) -> tuple[AnalysisProblem, AnalysisRecord]:
     """The problem, and the record of the warm start or else of the best multiple of Aᴴb."""
     fit, L, batch, device = request.fit, request.transform, found.batch, request.fit.b.device
@@ -148,7 +149,8 @@ def _start(
     plain, g = prepare(kernels, fit, found, options)
     xp, products, x_dtype = kernels.xp, plain.products, kernels.to_tensor(g).dtype
     gauge = gauge_of(kernels, request.norm, L.out_shape, batch, precision, device)
-    problem = AnalysisProblem(plain.replace(gauge=gauge), Products(kernels, L, batch, shared, x_dtype, device))
+    problem = AnalysisProblem(plain.replace(gauge=gauge), Products(kernels, L, batch, of_L.shared, x_dtype, device))
+    problem.transform.findings = of_L.findings
 
     def given(tensor: Tensor, shape: Shape, dtype: torch.dtype) -> Vector:
         return flatten(kernels, tensor.to(device), batch, shape, dtype)
@@ -184,20 +186,27 @@ def _start(
     return problem, record
 
 
+def _curvature(products: Products, like: Tensor) -> Tensor:
+    """The squared norm by the power method, with a margin: one number, or one for each item's operator."""
+    kernels, xp, probed = products.kernels, products.kernels.xp, products
+    if products.shared and len(like) > 1:
+        probed, like = products.replace(batch=(1,)), like[:1]
+        products.count += 2 * _POWER_STEPS
+    vector = kernels.from_tensor(_random((1, like.shape[1]), like.dtype, like.device, 0).repeat(len(like), 1))
+    norm = kernels.measure(vector, vector)[0] ** 0.5
+    for side in _POWER_STEPS * [probed.forward, probed.adjoint]:
+        vector = side(kernels.combine((xp.where(norm > 0, 1 / norm, 0.0), vector)))
+        norm = kernels.measure(vector, vector)[0] ** 0.5
+    return xp.to_tensor(xp.where(norm > 0, 1.15 * norm**2, 1.0))
+
+
 def _curvatures(request: AnalysisRequest, problem: AnalysisProblem, x: Vector) -> tuple[Numbers, ...]:
-    """‖A‖² and ‖L‖², by the power method with a margin."""
-    kernels, xp, like = problem.kernels, problem.kernels.xp, problem.kernels.to_tensor(x)
+    """‖A‖² and ‖L‖²."""
+    xp, like = problem.kernels.xp, problem.kernels.to_tensor(x)
     if request.norms:
         return tuple(xp.from_tensor(bound.reshape(-1)) ** 2 for bound in request.norms)
-    start = kernels.from_tensor(_random((1, like.shape[1]), like.dtype, like.device, 0).repeat(len(like), 1))
-    found = []
-    for operator in (problem.products, problem.transform):
-        vector, norm = start, kernels.measure(start, start)[0] ** 0.5
-        for side in _POWER_STEPS * [operator.forward, operator.adjoint]:
-            vector = side(kernels.combine((xp.where(norm > 0, 1 / norm, 0.0), vector)))
-            norm = kernels.measure(vector, vector)[0] ** 0.5
-        found.append(xp.where(norm > 0, 1.15 * norm**2, 1.0))
-    return tuple(found)
+    found = (each.once("curvature", partial(_curvature, each, like)) for each in (problem.products, problem.transform))
+    return tuple(xp.from_tensor(squares.expand(len(like)).contiguous()) for squares in found)
 
 
 def _solution(

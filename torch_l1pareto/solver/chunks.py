@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from threading import Lock
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torch_l1pareto.kernels.lanes import side_by_side
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, unravel
 from torch_l1pareto.linop.state import shallow_copy
 from torch_l1pareto.norms import Norm, _WeightedSum
+from torch_l1pareto.solver.chunk_sizes import Division
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import Request, check_finite, weights_batch
 from torch_l1pareto.solver.solution import History, Progress, Solution, Status
@@ -96,21 +100,31 @@ class Chunk:
 
 
 class _Gathered:
-    """The tensors of the whole batch's solution, flat, filled in as the chunks end."""
+    """The tensors of the whole batch's solution, flat, filled in as the chunks end, in any order and from any lane."""
 
     def __init__(self, batch: Shape) -> None:
-        self.batch = batch
+        self.batch, self.lock = batch, Lock()
         self.fields: dict[str, Tensor] = {}
+        self._histories: dict[int, History] = {}  # by the chunk's first row
 
     def store(self, chunk: Chunk, solution: Solution) -> None:
+        self._kind = type(solution)
+        if solution.history:
+            self._histories[chunk.rows.start] = solution.history
         for name, value in vars(solution).items():
             if isinstance(value, Tensor):
-                if name not in self.fields:
-                    self.fields[name] = value.new_empty((math.prod(self.batch), *value.shape[1:]))
+                with self.lock:
+                    if name not in self.fields:
+                        self.fields[name] = value.new_empty((math.prod(self.batch), *value.shape[1:]))
                 self.fields[name][chunk.rows] = value
 
     def shaped(self, values: Tensor) -> Tensor:
         return values.reshape(self.batch + values.shape[1:])
+
+    def solution(self) -> Any:
+        fields = {name: self.shaped(values) for name, values in self.fields.items()}
+        histories = [self._histories[start] for start in sorted(self._histories)]
+        return self._kind(**fields, history=_joined(histories, self.batch) if histories else None)
 
 
 class _Relay:
@@ -142,36 +156,41 @@ def _joined(histories: list[History], batch: Shape) -> History:
     return History(*(torch.cat(list(map(padded, parts)), 1).reshape(length, *batch) for parts in columns))
 
 
-def _with_bar(chunks: list[Chunk]) -> Iterator[Chunk]:
+@contextmanager
+def _bar(items: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+    """A function that counts finished items."""
+    if not shown:
+        yield lambda _: None
+        return
     from tqdm.auto import tqdm
 
-    with tqdm(desc="solving", unit="item", total=chunks[-1].rows.stop) as bar:
-        for chunk in chunks:
-            yield chunk
-            bar.update(len(chunk))
+    with tqdm(desc="solving", unit="item", total=items) as bar:
+        yield bar.update
 
 
 def solve_in_chunks(
-    solve: Callable[[Chunk, Options], Result], request: Request, batch: Shape, size: int, options: Options
+    solve: Callable[[Chunk, Options], Result], request: Request, batch: Shape, division: Division, options: Options
 ) -> Result:
     """The solution of the whole `batch`, given a function that solves a chunk of it."""
     check_finite(request.b, "b", len(request.A.out_shape))  # now, so that the error has the item's true place
-    items, whole, histories = math.prod(batch), _Gathered(batch), []
+    items, size, whole = math.prod(batch), division.size, _Gathered(batch)
     chunks = [Chunk(batch, slice(start, min(start + size, items))) for start in range(0, items, size)]
     quiet, relay = replace(options, callback=None, progress=False), None
     if options.callback:
         relay = _Relay(options.callback, whole)
         for chunk in chunks:
             whole.store(chunk, solve(chunk, replace(quiet, max_iter=0, history=False)))
-    for chunk in _with_bar(chunks) if options.progress else chunks:
+
+    def run(chunk: Chunk) -> None:
         if relay and relay.stop:
             solution = solve(chunk, replace(quiet, max_iter=0))
             solution.status.masked_fill_(solution.status == Status.MAX_ITER, Status.STOPPED)
         else:
             solution = solve(chunk, replace(quiet, callback=partial(relay, chunk)) if relay else quiet)
         whole.store(chunk, solution)
-        histories += [solution.history] if solution.history else []
-        kind = type(solution)
-        del solution  # before the next chunk needs its memory
-    fields = {name: whole.shaped(values) for name, values in whole.fields.items()}
-    return kind(**fields, history=_joined(histories, batch) if histories else None)
+        with whole.lock:
+            count(len(chunk))
+
+    with _bar(items, options.progress) as count:
+        side_by_side(run, chunks, division.lanes)
+    return whole.solution()  # type: ignore[no-any-return]

@@ -41,6 +41,13 @@ def probe_squares(products: Products, like: Tensor, probes: int) -> Tensor:
     return (total[:, ::2] + total[:, 1::2] if g.is_complex() else total).div_(probes)
 
 
+def glance(products: Products, like: Tensor) -> tuple[Tensor, Tensor]:
+    """From one probe: about the trace of AᴴA, and the kurtosis of the entries that are not zero."""
+    squares = probe_squares(products, like, 1)
+    trace = squares.sum(1, keepdim=True)
+    return trace[:, 0], torch.linalg.vector_norm(squares.div_(trace), dim=1) ** 2 * squares.sign_().sum(1)
+
+
 def column_squares(products: Products, like: Tensor) -> Tensor:
     """Estimates of ‖Aeᵢ‖², shaped as `probe_squares`. They err upwards, as one that is too low would spoil a scaling.
 

@@ -17,10 +17,10 @@ _OUTSIZED = 32  # the largest eigenvalue of AᴴA over the next; below this, `De
 _LEAST_EXCESS, _LEAST_SHARE = 16, 0.003
 
 
-def is_suspect(problem: Problem, squares: Tensor) -> Mask:
-    """Whether b points to such a value, given estimates of the columns' squared norms. This takes no product."""
-    trace = problem.kernels.xp.from_tensor(squares.sum(1).expand(len(problem.b)))
-    return problem.rayleigh > trace * max(_LEAST_EXCESS / problem.b.shape[1], _LEAST_SHARE)
+def is_suspect(problem: Problem, trace: Tensor) -> Mask:
+    """Whether b points to such a value, given an estimate of the trace of AᴴA. This takes no product."""
+    traces = problem.kernels.xp.from_tensor(trace.expand(len(problem.b)))
+    return problem.rayleigh > traces * max(_LEAST_EXCESS / problem.b.shape[1], _LEAST_SHARE)
 
 
 def _lanczos(problem: Problem) -> tuple[Vector, Numbers]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from torch_l1pareto.kernels.lanes import check_cancelled
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver.items import PerItem, worth_cutting
 from torch_l1pareto.solver.monitor import Monitor
@@ -45,6 +46,7 @@ class Driver:
                 keep, drop = np.flatnonzero(running), np.flatnonzero(~running)
                 finished.append((index[drop], record.take(kernels, drop)))
                 method, record, index, wasted = method.take(kernels, keep), record.take(kernels, keep), index[keep], 0
+            check_cancelled()
             for _ in range(stride):
                 self._iterate(method, record)
                 self._apply_limits(method.problem, record, give_up)

@@ -70,7 +70,7 @@ def prepare(kernels: Kernels, request: Request, found: Survey, options: Options)
     b = kernels.combine((1 / unit, b))
 
     products = Products(kernels, A, batch, found.shared, found.dtype, device)
-    products.count = found.products
+    products.count, products.findings = found.products, found.findings
     g = products.adjoint(b)
     x_dtype = complex_dtype(precision) if kernels.to_tensor(g).is_complex() else precision
     # Real data under a complex operator is complex, unless the operator's range is real, as a curvelet frame's is.

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from torch_l1pareto.linop.convert import Shape, real_dtype
 from torch_l1pareto.linop.host import attached
 from torch_l1pareto.linop.round_trip import RoundTrip, offered
 from torch_l1pareto.solver.items import PerItem
+
+Found = TypeVar("Found")
 
 _NUMPY: dict[torch.dtype | None, Any] = {
     torch.float32: np.float32,
@@ -40,6 +43,8 @@ def _as_rows(array: np.ndarray, items: int, dtype: torch.dtype | None) -> np.nda
 
 class Products(PerItem):
     """Ax and Aᴴy. A real unknown under a complex operator takes the real part of Aᴴy."""
+
+    findings: dict[Any, Any] | None = None  # as in the `Survey`
 
     def __init__(
         self, kernels: Kernels, A: LinearOp, batch: Shape, shared: bool, dtype: torch.dtype, device: torch.device
@@ -115,9 +120,20 @@ class Products(PerItem):
         count, self.count = self.count, 0
         return count
 
+    def once(self, name: str, find: Callable[[], Found]) -> Found:
+        """A fact about the operator alone, not to be modified. Chunks share it, but each counts its products."""
+        if self.findings is None or not self.shared:
+            return find()
+        key, before = (name, self.A.out_shape), self.count  # some chunks may be `packed`, and others not
+        if key not in self.findings:
+            self.findings[key] = find(), self.count - before
+        found, spent = self.findings[key]
+        self.count = before + spent
+        return found  # type: ignore[no-any-return]
+
     def through(self, A: LinearOp) -> Self:
         """The products of another operator, for the same items and types."""
-        return self.replace(A=A, _maps=_plan(A, self.y_dtype, self.device))
+        return self.replace(A=A, _maps=_plan(A, self.y_dtype, self.device), findings=None)
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
         if self.shared:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector, Weights
@@ -57,27 +57,31 @@ def can_scale(problem: Problem) -> bool:
     return type(problem.gauge) in (Gauge, NonNegativeGauge, GroupGauge)
 
 
-def is_uneven(problem: Problem, record: Record, squares: Tensor) -> Mask:
-    """Whether the columns differ enough to rescale early, by the kurtosis of one probe, whose `squares` it spends."""
-    kurtosis = torch.linalg.vector_norm(squares.div_(squares.sum(1, keepdim=True)), dim=1) ** 2
-    kurtosis = (kurtosis * squares.sign_().sum(1)).expand(len(problem.b))
+def is_uneven(problem: Problem, record: Record, kurtosis: Tensor) -> Mask:
+    """Whether the columns differ enough to rescale early, by the kurtosis of one probe."""
     gaussian = 2 if problem.kernels.to_tensor(record.x).is_complex() else 3
-    return problem.kernels.xp.from_tensor(kurtosis) / gaussian > _UNEVEN
+    return problem.kernels.xp.from_tensor(kurtosis.expand(len(problem.b))) / gaussian > _UNEVEN
+
+
+def _gains(terms: Terms, squares: Tensor) -> Tensor | None:
+    """The square of each term's factor, in single precision; None if all are one."""
+    norms = terms.mean(squares).sqrt()
+    if not (wanted := has_outsized(norms)).any():
+        return None
+    shortfall = (norms.amax(1, keepdim=True) / norms).float().clamp_(max=1e9).masked_fill_(~wanted, 1.0).log_()
+    evened = _EVENING * shortfall  # in logarithms, as `pow` is slow
+    return evened.clamp_(min=shortfall.sub_(math.log(_SHORTEST))).mul_(2).exp_()
 
 
 def rescale(problem: Problem, record: Record, squares: Tensor) -> tuple[Problem, Record]:
     """The problem and its record in better variables, if its `column_squares` call for it. A group has one factor."""
     kernels, gauge = problem.kernels, problem.gauge
     terms = Terms(gauge.norm, gauge.shape) if isinstance(gauge, GroupGauge) else Terms(None, ())
-    norms = terms.mean(squares).sqrt()
-    if not (wanted := has_outsized(norms)).any():
+    if (gains := problem.products.once("gains", partial(_gains, terms, squares))) is None:
         return problem, record
-    shortfall = (norms.amax(1, keepdim=True) / norms).float().clamp_(max=1e9).masked_fill_(~wanted, 1.0).log_()
-    evened = _EVENING * shortfall  # in logarithms, as `pow` is slow
-    gains = evened.clamp_(min=shortfall.sub_(math.log(_SHORTEST))).mul_(2).exp_()
     if type(gauge) is Gauge and isinstance(problem.b, np.ndarray):
         return problem.replace(gauge=GainGauge(gauge, kernels.from_tensor(gains))), record
-    factors = gains.to(norms.dtype).sqrt_()
+    factors = gains.to(squares.dtype, copy=True).sqrt_()
     weights = factors if gauge.weights is None else factors * kernels.to_tensor(gauge.weights)
     diagonal = terms.spread(factors).contiguous()
     problem = problem.replace(

@@ -13,7 +13,7 @@ from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop.convert import Shape, real_dtype
-from torch_l1pareto.solver.chunk_sizes import chunk_size
+from torch_l1pareto.solver.chunk_sizes import divide
 from torch_l1pareto.solver.chunks import Chunk, solve_in_chunks
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import Lasso, Penalized
@@ -36,14 +36,15 @@ def solve(request: Request, options: Options) -> Solution:
         _check_values(request)
         if 0 in found.batch:
             return _empty(request, found, options)
-        size = chunk_size(options, found, device, request.A)
-        if size == math.prod(found.batch):
+        division = divide(options, found, device, request.norm, request.A)
+        if division.size == math.prod(found.batch):
             return _solve_at_once(request, found, options, run)
 
         def solve_chunk(chunk: Chunk, options: Options) -> Solution:
             return _solve_at_once(*chunk.request(request, found), options, run)
 
-        return solve_in_chunks(solve_chunk, request, found.batch, size, options)
+        found = found._replace(findings={})
+        return solve_in_chunks(solve_chunk, request, found.batch, division, options)
 
 
 def resume(request: Request, options: Options, squares: Tensor) -> Solution:

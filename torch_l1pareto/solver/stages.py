@@ -13,7 +13,7 @@ from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set_choice as choice
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.active_set import ActiveSet
-from torch_l1pareto.solver.columns import column_squares, probe_squares
+from torch_l1pareto.solver.columns import column_squares, glance
 from torch_l1pareto.solver.coordinate_choice import can_descend, is_suited
 from torch_l1pareto.solver.coordinate_descent import CoordinateDescent
 from torch_l1pareto.solver.coordinate_layout import Matrices
@@ -84,11 +84,15 @@ def _slow_or_uneven() -> Callable[[Record, Problem], Mask]:
     return test
 
 
+def _like(problem: Problem) -> Tensor:
+    return problem.kernels.to_tensor(problem.b)
+
+
 def _is_lopsided(record: Record, problem: Problem) -> Mask:
     """Whether one random product shows uneven columns, or leads to an outsized singular value."""
-    squares = probe_squares(problem.products, problem.kernels.to_tensor(problem.b), 1)
+    trace, kurtosis = problem.products.once("glance", partial(glance, problem.products, _like(problem)))
     record.charge(problem)
-    suspect, uneven = is_suspect(problem, squares), is_uneven(problem, record, squares)
+    suspect, uneven = is_suspect(problem, trace), is_uneven(problem, record, kurtosis)
     return uneven | deflate(problem, record, suspect & ~uneven)[1]
 
 
@@ -118,10 +122,10 @@ def _persevere(driver: Driver, problem: Problem, record: Record, squares: Tensor
     """The stages for what was slow, starting with a better metric."""
     if can_scale(problem):
         if squares is None:
-            squares = column_squares(problem.products, problem.kernels.to_tensor(problem.b))
+            squares = problem.products.once("squares", partial(column_squares, problem.products, _like(problem)))
         scaled, record = rescale(problem, record, squares)
         slow = record.iterations > (0 if scaled is problem else 2 * _EARLY)  # and not merely sent here to be scaled
-        problem = deflate(scaled, record, slow | is_suspect(problem, squares))[0]
+        problem = deflate(scaled, record, slow | is_suspect(problem, squares.sum(1)))[0]
     if isinstance(problem.form, Bpdn):
         record = driver.run(Accelerated(problem, record), record, _needs_dual)
         record = driver.retry(partial(_run_and_refine, PrimalDual), problem, record)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ class Survey(NamedTuple):
     batch: Shape  # of the whole problem
     shared: bool  # whether one operator serves all items
     products: int  # spent on finding out
+    findings: dict[Any, Any] | None = None  # where the chunks of a batch keep what `Products.once` has found
 
 
 def _parts(A: LinearOp) -> Iterator[LinearOp]:
