@@ -1,7 +1,8 @@
 """What an iteration costs beyond the operator's two products, and how time and memory grow with the problem.
 
-The products are timed alone, both by the fast path and in the chunks that the solver uses, and as a user's calls,
-A.H(A(x)). In the analysis form they include the two with the transform. Each row runs in a process of its own.
+The products are timed alone, both by the fast path and in the chunks and lanes that the solver uses, and as a user's
+calls, A.H(A(x)). In the analysis form they include the two with the transform. The times of chunks are added up, and
+divided by the number of lanes that run at once. Each row runs in a process of its own.
 """
 
 from __future__ import annotations
@@ -13,7 +14,6 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,11 +22,12 @@ from common import header, headline, now, parser, row
 
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
+from torch_l1pareto.kernels.lanes import side_by_side
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.host import array_maps, on_host
 from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.linop.round_trip import offered, offering
-from torch_l1pareto.solver.chunk_sizes import chunk_size
+from torch_l1pareto.solver.chunk_sizes import Division, divide
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.survey import survey
 
@@ -100,13 +101,13 @@ class Stamped(l1.LinearOp):
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Any, ...]:
         def stamped(function: Any) -> Any:
             def call(x: Any) -> Any:
-                self.stamps[-1].append(now())
+                stamps.append(now())
                 return function(x)
 
             return call
 
-        plan = self.operand._plan(dtype, device)
-        self.stamps.append([])
+        plan, stamps = self.operand._plan(dtype, device), []
+        self.stamps.append(stamps)
         if (arrays := array_maps(plan)) is None:
             return tuple(map(stamped, plan))
         forward, adjoint = map(stamped, arrays)
@@ -127,8 +128,15 @@ def seconds_a_pair(pair: Callable[[], Any]) -> float:
     return (now() - start) / 8
 
 
-def pairs(plans: list[tuple[Any, ...]], x: torch.Tensor) -> list[torch.Tensor]:
-    return [adjoint(forward(x)) for forward, adjoint in plans]
+def seconds_alone(plans: list[tuple[Any, ...]], x: torch.Tensor, division: Division) -> float:
+    seconds: list[float] = []
+
+    def time_chunk(part: torch.Tensor) -> None:
+        seconds.append(seconds_a_pair(lambda: [adjoint(forward(part)) for forward, adjoint in plans]))
+
+    with iterating(x.device):
+        side_by_side(time_chunk, x.split(division.size), division.lanes)
+    return sum(seconds) / division.lanes
 
 
 def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) -> tuple[float, ...]:
@@ -141,15 +149,14 @@ def measure(kind: str, size: int, batch: int, stage: str, device: torch.device) 
     x, packing, others = A.H(b), A._measured(b.dtype), [] if L is None else [L]
     plans = [operator._plan(b.real.dtype, device) for operator in (packing.A if packing else A, *others)]
     memory = peak_bytes(case, sigma, steps) / (x.nbytes + b.nbytes)
-    chunk = chunk_size(Options(), survey(A, b, (batch,)), device, A, *others)
+    division = divide(Options(), survey(A, b, (batch,)), device, None, A, *others)
     rounds, end = [], now() + 8
     while len(rounds) < 3 or now() < end:  # by turns, so that all three meet the same state of the machine
         timed = Stamped(A, [])
         case._replace(A=timed).solve(sigma, steps)
-        with iterating(device):
-            alone = sum(seconds_a_pair(partial(pairs, plans, part)) for part in x.split(chunk))
+        alone = seconds_alone(plans, x, division)
         called = seconds_a_pair(lambda: [operator.H(operator(x)) for operator in (A, *others)])
-        rounds.append((sum(stamps[-1] - stamps[-25] for stamps in timed.stamps) / 12, alone, called))
+        rounds.append((sum(stamps[-1] - stamps[-25] for stamps in timed.stamps) / 12 / division.lanes, alone, called))
     seconds, alone, called = map(statistics.median, zip(*rounds, strict=True))
     return seconds, alone, memory, called
 

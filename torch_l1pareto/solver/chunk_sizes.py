@@ -29,7 +29,7 @@ _ALONE = 2**21  # bytes of an item's own matrix, from which it gains from stayin
 
 # In bytes of one vector of each shape. Lanes take turns at Python, so an item needs this much for each other lane.
 _LANE_LEAST = 2**19
-_LANE_MOST = 2**24  # above this, threads share an item almost as well, and need less memory
+_LANE_MOST = 2**23  # above this, threads share an item about as well, and need less memory
 _ROUNDS = 2  # items for each lane, lest too many lanes stand idle at the end
 
 
