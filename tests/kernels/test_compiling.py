@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import os
 import subprocess
 import sys
 
@@ -131,23 +132,59 @@ result = kernel({0}(10)), len(kernel.stats.cache_hits)
 """
 
 
-def test_a_cache_that_cannot_be_read_is_replaced(tmp_path, monkeypatch):
-    """After an update that renames the type of an argument, and after a crash that leaves empty files."""
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """Imports a source as a new process would, with its cache in `tmp_path`."""
 
-    def run(name):
-        (tmp_path / "renaming.py").write_text(RECORD.format(name))
+    def load(source):
+        sys.modules.pop("changing", None)
+        (tmp_path / "changing.py").write_text(source)
+        os.utime(tmp_path / "changing.py", (10**9, 10**9))  # Numba may take a new time for a new source
         caching._stamp.cache_clear()
         importlib.invalidate_caches()
-        importlib.import_module("renaming")
-        return sys.modules.pop("renaming").result
+        return importlib.import_module("changing")
 
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    yield load
+    del sys.modules["changing"]
+
+
+def test_a_cache_that_cannot_be_read_is_replaced(fresh, tmp_path):
+    """After an update that renames the type of an argument, and after a crash that leaves empty files."""
+
+    def run(name):
+        return fresh(RECORD.format(name)).result
+
     assert run("Old") == run("Renamed") == (11, 0)
     (code,) = tmp_path.rglob("*.nbc")
     code.write_bytes(b"")
     assert [run("Renamed"), run("Renamed")] == [(11, 0), (11, 1)]
+
+
+ADDING = """
+from torch_l1pareto.kernels.threads import serial
+STEP = {0}
+@serial
+def kernel(values):
+    return values[0] + STEP
+"""
+
+
+@pytest.mark.parametrize(("step", "dtype"), [(1, np.float32), (2, np.float64)], ids=["other types", "other source"])
+def test_code_that_the_index_does_not_mean_is_not_run(step, dtype, fresh, tmp_path):
+    """As when two processes save at once, or one is killed between writing the index and the code."""
+    fresh(ADDING.format(step)).kernel(np.ones(2, dtype))
+    (code,) = tmp_path.rglob("*.nbc")
+    (index,) = tmp_path.rglob("*.nbi")
+    wrong = code.read_bytes()
+    index.unlink()
+    fresh(ADDING.format(1)).kernel(np.ones(2))
+    code.write_bytes(wrong)
+    for hits in 0, 1:
+        kernel = fresh(ADDING.format(1)).kernel
+        assert (kernel(np.full(2, 10.0)), len(kernel.stats.cache_hits)) == (11, hits)
 
 
 CACHED_SOLVE = """

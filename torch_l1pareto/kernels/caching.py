@@ -51,6 +51,21 @@ def _or_empty(empty: Callable[[], Any], read: Callable[..., Any], *arguments: An
         return empty()
 
 
+def _label_code(index: Any) -> None:
+    """Have each file of code say what it is for, and ignore one that is not what the index means.
+
+    Numba numbers those files, and writes the index first. So a process that is killed in between, or two that save at
+    once, can leave it pointing to the code of another source or of other types, which would give wrong answers.
+    """
+    save, load, origin = index.save, index.load, (index._version, index._source_stamp)
+
+    def load_labelled(key: Any) -> Any:
+        stored = load(key)
+        return stored[1] if stored and stored[0] == (origin, key) else None
+
+    index.save, index.load = lambda key, code: save(key, ((origin, key), code)), load_labelled
+
+
 def _entry_points(result: Any) -> bytes:
     """Bitcode that only names the wrappers by which a kernel is called."""
     wrappers = result.fndesc.llvm_cpython_wrapper_name, result.fndesc.llvm_cfunc_wrapper_name
@@ -78,4 +93,5 @@ def cached(kernel: Any) -> Any:
         store.load_overload, store._impl.reduce = partial(_load, store), _reduce
         index._load_index = partial(_or_empty, dict, index._load_index)
         index._load_data = partial(_or_empty, type(None), index._load_data)
+        _label_code(index)
     return kernel
