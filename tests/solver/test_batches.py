@@ -5,6 +5,9 @@ import torch
 
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, sparse_problem
+from torch_l1pareto import operators as ops
+from torch_l1pareto.kernels.numba_kernels import NumbaKernels
+from torch_l1pareto.solver.accelerated import Accelerated
 
 
 @pytest.mark.parametrize("kernels", ["auto", "torch"])
@@ -29,6 +32,37 @@ def test_64_mixed_items_get_their_solo_answers(kernels, device, iterative):
         if alone.converged:
             assert (alone.x - together.x[i]).norm() <= 1e-3 * alone.x.norm()
     assert together.n_products.min() < together.n_products.max() / 100
+
+
+SHAPE = 48, 48
+# The adjoint of the last is a view of its argument.
+SHARING = {
+    "blur": lambda: ops.Blur.gaussian(SHAPE, 1.0) @ ops.Wavelet(SHAPE).H,
+    "coils": lambda: ops.Sense(l1.problems.coil_maps(2, SHAPE[0]), l1.mri.line_mask(SHAPE, 2, calibration=8)),
+    "view": lambda: ops.Reshape(SHAPE, (SHAPE[0] * SHAPE[1],)),
+}
+
+
+@pytest.mark.parametrize("operator", SHARING)
+@pytest.mark.parametrize("form", ["bpdn", "lasso", "penalized"])
+def test_working_in_place_spares_the_record_and_changes_no_bit(operator, form, monkeypatch):
+    A = SHARING[operator]()
+    b = A(torch.randn(4, *SHAPE) ** 3 * (torch.rand(4, *SHAPE) < 0.2))
+    parameter = {"bpdn": 0.5, "lasso": 300, "penalized": 0.01}[form] * (1 + torch.rand(4))
+
+    def watched(self, record, step=Accelerated.step):
+        held = [(vector, vector.tobytes()) for vector in (record.x, record.r, record.y)]
+        result = step(self, record)
+        assert all(vector.tobytes() == before for vector, before in held)
+        return result
+
+    def solve():
+        return vars(getattr(l1, form)(A, b, parameter, tol=1e-6, max_iter=100, on_failure="ignore"))
+
+    monkeypatch.setattr(Accelerated, "step", watched)
+    in_place = solve()
+    monkeypatch.setattr(NumbaKernels, "patch", lambda self, mask, a, b, held=(): self.select(mask, a, b))
+    torch.testing.assert_close(in_place, solve(), rtol=0, atol=0)
 
 
 def test_finished_items_leave_the_batch():

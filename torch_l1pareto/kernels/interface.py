@@ -121,8 +121,8 @@ class Kernels(ABC):
         """Σ w|c|."""
         return self.shrink(c, weights, self.xp.full(c, 0)).norm
 
-    def patch(self, mask: Mask, spent: Vector, b: Vector) -> Vector:
-        """As `select`, where the first vector may be overwritten."""
+    def patch(self, mask: Mask, spent: Vector, b: Vector, held: Sequence[Vector] = ()) -> Vector:
+        """As `select`, where the first vector may be overwritten unless it shares memory with one that is `held`."""
         return self.select(mask, spent, b)
 
     def update(self, spent: Term, *others: Term) -> Vector:

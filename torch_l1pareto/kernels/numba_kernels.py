@@ -93,8 +93,8 @@ class NumbaKernels(Kernels):
         peaks.note_selection(out, mask, a, b)
         return out
 
-    def patch(self, mask: Mask, spent: ndarray, b: ndarray) -> ndarray:
-        if not mask.ndim or 2 * np.count_nonzero(mask) < len(b):
+    def patch(self, mask: Mask, spent: ndarray, b: ndarray, held: Sequence[ndarray] = ()) -> ndarray:
+        if not mask.ndim or 2 * np.count_nonzero(mask) < len(b) or any(np.may_share_memory(spent, v) for v in held):
             return self.select(mask, spent, b)
         for item in np.flatnonzero(~mask):
             spent[item] = b[item]

@@ -6,7 +6,7 @@ from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.block_finish import finish_for
 from torch_l1pareto.solver.forms import Bpdn
-from torch_l1pareto.solver.pareto_method import ParetoMethod, newton_update
+from torch_l1pareto.solver.pareto_method import ParetoMethod, Trial, newton_update
 from torch_l1pareto.solver.polish import Polisher
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
@@ -26,7 +26,7 @@ class Accelerated(ParetoMethod):
 
     def __init__(self, problem: Problem, record: Record, g: Vector | None = None) -> None:
         super().__init__(problem, record, g)
-        self.previous = (self.x, self.r, self.g)
+        self.previous: tuple[Vector, ...] = (self.x, self.r, self.g)
         self.t = problem.kernels.xp.full(self.phi, 1)
         self.bold = self.t > 0  # whether τ has yet to overshoot
         self.polisher = Polisher(first=40)
@@ -36,7 +36,7 @@ class Accelerated(ParetoMethod):
             self._continue()
 
     def step(self, record: Record) -> tuple[Point, Mask]:
-        kernels, xp, form, phi = self.problem.kernels, self.problem.kernels.xp, self.problem.form, self.phi
+        xp, form, phi = self.problem.kernels.xp, self.problem.form, self.phi
         t = 0.5 + (0.25 + self.t * self.t) ** 0.5
         step, new, _ = trial = self.try_step(self.previous, (self.t - 1) / t)
         # The curvature along the step, net of round-off, against the 1/α that the step assumed.
@@ -45,8 +45,6 @@ class Accelerated(ParetoMethod):
         accepted = ~(load > _OVERLOAD)  # NaN too, for the record to see
         load = (_LOAD_GRID * load + 0.5) // 1 / _LOAD_GRID
         if xp.maybe(accepted):
-            current = (self.x, self.r, self.g)
-            self.previous = tuple(kernels.select(accepted, a, b) for a, b in zip(current, self.previous, strict=True))
             self.t = xp.where(accepted, xp.where(step.alignment < 0, 1.0, t), self.t)
             self.accept(record, accepted, trial)
         # Sparse steps meet much less curvature than ‖A‖², so α keeps probing upwards, the faster the lighter its load.
@@ -62,6 +60,18 @@ class Accelerated(ParetoMethod):
             self._continue()
         point = self.finish.attempt(self.problem, record, self.point) if self.finish else self.point
         return point, self.frozen(step)
+
+    def accept(self, record: Record, accepted: Mask, trial: Trial) -> None:
+        """The point that an item leaves becomes its previous one.
+
+        In a batch, most steps have a few items that stay, so theirs are copied into that point, not all out of it.
+        """
+        kernels = self.problem.kernels
+        older, self.previous = self.previous if kernels.xp.maybe(~accepted) else None, (self.x, self.r, self.g)
+        super().accept(record, accepted, trial)
+        if older:
+            held, pairs = (record.x, record.r, record.y), zip(self.previous, older, strict=True)
+            self.previous = tuple(kernels.patch(accepted, left, kept, held) for left, kept in pairs)
 
     def _continue(self) -> None:
         """Walk down the curve to the wanted λ, where a leap would fill x with entries that take long to clear."""

@@ -55,7 +55,7 @@ class ParetoMethod(Method):
     def point(self) -> Point:
         return Point(self.x, self.r, self.norm, self.phi)
 
-    def try_step(self, previous: tuple[Vector, Vector, Vector], momentum: Numbers) -> Trial:
+    def try_step(self, previous: tuple[Vector, ...], momentum: Numbers) -> Trial:
         """A step of length α, from x extrapolated away from the `previous` x, r and g."""
         problem, (x, r, g) = self.problem, previous
         step = problem.gauge.step((self.x, x), (self.g, g), momentum, self.alpha, self.lam * self.alpha, self.tau)
