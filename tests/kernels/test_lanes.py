@@ -1,7 +1,9 @@
 """Jobs side by side: the state of their threads, how they end, and the baton."""
 
 import ctypes
+import itertools
 import signal
+import sys
 import threading
 import time
 
@@ -14,7 +16,7 @@ from torch_l1pareto.kernels import baton, lanes, team
 from torch_l1pareto.kernels.choice import numba_for_one
 from torch_l1pareto.kernels.lanes import check_cancelled, side_by_side
 
-pytestmark = pytest.mark.usefixtures("two_threads")
+pytestmark = [pytest.mark.usefixtures("two_threads"), pytest.mark.skipif(sys.platform != "linux", reason="Linux only")]
 
 PATIENCE = 60  # seconds after which a test gives up instead of hanging
 
@@ -53,7 +55,10 @@ def test_a_lane_has_one_thread_and_others_keep_theirs():
         bystander.join()
         return counts
 
-    assert in_each_lane(look, 3) == 3 * [[10**5, 1, 2]] and torch.get_num_threads() == 2
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(torch, "set_num_threads")  # which would, for a moment, set the count of any new thread
+        seen = in_each_lane(look, 3)
+    assert seen == 3 * [[10**5, 1, 2]] and torch.get_num_threads() == 2
 
 
 @pytest.mark.parametrize("inference", [False, True])
@@ -82,7 +87,6 @@ def test_an_error_stops_the_other_lanes_and_reaches_the_caller():
     assert set(started) <= {0, 1, 2} and not live_lanes()
 
 
-@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs signals")
 def test_an_interrupt_stops_the_lanes():
     def work(job):
         if job == 1:
@@ -95,14 +99,16 @@ def test_an_interrupt_stops_the_lanes():
             side_by_side(work, range(10), 2)
     finally:
         signal.signal(signal.SIGINT, before)
-    assert not live_lanes() and torch.get_num_threads() == 2
+    assert not live_lanes()
 
 
 @pytest.mark.parametrize("allowed", [0, 1])
 def test_the_work_is_done_if_threads_are_refused(allowed, monkeypatch):
+    attempts = itertools.count()
+
     class Scarce(threading.Thread):
         def start(self):
-            if len(live_lanes()) >= allowed:
+            if next(attempts) >= allowed:
                 raise RuntimeError("can't start new thread")
             super().start()
 

@@ -1,6 +1,7 @@
 """A batch whose items are solved side by side, each on one thread."""
 
 import math
+import sys
 import threading
 
 import pytest
@@ -13,7 +14,7 @@ from torch_l1pareto.solver import chunk_sizes, chunks, driver
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.survey import Survey
 
-pytestmark = pytest.mark.usefixtures("two_threads")
+pytestmark = [pytest.mark.usefixtures("two_threads"), pytest.mark.skipif(sys.platform != "linux", reason="Linux only")]
 
 SHAPE, BATCH = (48, 48), (2, 3)
 

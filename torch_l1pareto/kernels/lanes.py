@@ -5,12 +5,14 @@ Threads that share every pass must wait for each other and for Python, and hand 
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from contextvars import ContextVar, copy_context
+from ctypes import CDLL
+from functools import cache
 from queue import SimpleQueue
-from threading import Event, Semaphore, Thread
+from threading import Event, Thread
 from typing import Any, TypeVar
 
 import torch
@@ -29,28 +31,47 @@ def check_cancelled() -> None:
         raise CancelledError
 
 
+@cache
+def _thread_setters() -> list[Callable[[int], Any]]:
+    """The calls that set torch's number of threads for the calling thread; none if its OpenMP is not found.
+
+    `torch.set_num_threads` also sets the default, which any thread that started meanwhile would keep for good.
+    """
+    if os.name != "posix" or not torch.backends.openmp.is_available():
+        return []
+    own, preloaded = CDLL(getattr(torch._C, "__file__", None)), CDLL(None)
+    setters = [getattr(library, "omp_set_num_threads", None) for library in (own, preloaded)]
+    return list(filter(None, [*setters, getattr(own, "MKL_Set_Num_Threads_Local", None)])) if any(setters) else []
+
+
+def has_lanes() -> bool:
+    """Whether this build of torch lets a lane keep to one thread."""
+    return bool(_thread_setters())
+
+
 class _Lanes:
     def __init__(self, work: Callable[[Any], None], jobs: Iterator[Any]) -> None:
         from torch_l1pareto.kernels.baton import new_baton  # importing Numba takes a while
 
         self.work, self.jobs, self.baton = work, jobs, new_baton()
-        self.inference = torch.is_inference_mode_enabled()
-        self.ready, self.go, self.cancelled = Semaphore(0), Event(), Event()
+        self.inference, self.cancelled = torch.is_inference_mode_enabled(), Event()
         self.outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
         self.threads: list[Thread] = []
 
-    def _lane(self) -> None:
-        torch.get_num_threads()  # or else a thread's first operation would reset its count
-        torch.set_num_threads(1)
-        self.ready.release()
-        self.go.wait()
+    def _run(self) -> None:
+        torch.get_num_threads()  # or else the thread's first operation would reset its count
+        for set_threads in _thread_setters():
+            set_threads(1)
         baton.set(self.baton.ctypes.data)
         _cancelled.set(self.cancelled)
+        with torch.inference_mode(self.inference), iterating(torch.device("cpu")):
+            for job in self.jobs:
+                check_cancelled()
+                self.work(job)
+
+    def _report(self) -> None:
         try:
-            with torch.inference_mode(self.inference), iterating(torch.device("cpu")):
-                for job in self.jobs:
-                    check_cancelled()
-                    self.work(job)
+            self._run()
         except BaseException as error:
             self.outcomes.put(error)
         else:
@@ -58,17 +79,12 @@ class _Lanes:
 
     def start(self, count: int) -> None:
         """Start up to that many. The system may refuse a thread, as may Python while it shuts down."""
-        before = torch.get_num_threads()
         try:
-            with suppress(RuntimeError):
-                for _ in range(count):
-                    thread = Thread(target=copy_context().run, args=(self._lane,), name="l1pareto")
-                    thread.start()
-                    self.threads.append(thread)
-                    self.ready.acquire()
-        finally:
-            torch.set_num_threads(before)  # each thread has its own count, but the last that was set is the default
-            self.go.set()
+            for _ in range(count):
+                self.threads.append(Thread(target=copy_context().run, args=(self._report,), name="l1pareto"))
+                self.threads[-1].start()  # once it is listed, as this may be interrupted
+        except RuntimeError:
+            self.threads.pop()
 
 
 def side_by_side(work: Callable[[Job], None], jobs: Sequence[Job], count: int) -> None:
@@ -83,7 +99,7 @@ def side_by_side(work: Callable[[Job], None], jobs: Sequence[Job], count: int) -
                     raise error
         finally:
             lanes.cancelled.set()
-            for thread in lanes.threads:
+            for thread in filter(Thread.is_alive, lanes.threads):
                 thread.join()
     for job in pending:  # if there were no lanes
         work(job)

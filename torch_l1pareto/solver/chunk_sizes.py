@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 
 from torch_l1pareto.kernels.choice import numba_for_one
+from torch_l1pareto.kernels.lanes import has_lanes
 from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.convert import real_dtype
@@ -95,13 +96,13 @@ def chunk_size(options: Options, found: Survey, device: torch.device, *operators
 
 
 def _suits_lanes(lanes: int, found: Survey, norm: Norm | None, operators: tuple[LinearOp, ...]) -> bool:
-    """A user's code stays on the caller's thread, and a matrix is left to BLAS and to the items that share it."""
+    """A user's products and norms stay on the caller's thread. A matrix is left to BLAS, and to the items together."""
     return (
         (lanes - 1) * _LANE_LEAST <= _entries(*operators) * found.dtype.itemsize <= _LANE_MOST
         and (norm is None or type(norm) in (L1, NonNegativeL1, GroupL1))
         and not any(isinstance(part, Matrix) for operator in operators for part in _parts(operator))
         and is_eager()
-        and torch.backends.openmp.is_available()  # without which all threads have one count
+        and has_lanes()
         and numba_for_one() is not None
         and _is_divisible(found, operators)
     )
