@@ -1,4 +1,4 @@
-"""A large batch as the solver divides it, beside the same batch in one piece and a loop over its items."""
+"""A large batch in the solver's chunks or lanes, beside the same batch in one piece and a loop over its items."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def cases(device: str) -> Iterator[Case]:
 
 
 def measure(operator: Callable[[Any], l1.LinearOp], x: Tensor, solve: Callable[..., l1.Solution]) -> list[float]:
-    """The best seconds in chunks, in one piece and in a loop, taken by turns."""
+    """The best seconds by default, in one piece and in a loop, taken by turns."""
     A = operator(slice(None))
     clean = A(x)
     noise = 0.01 * clean.abs().square().mean().sqrt() * torch.randn_like(clean) * (clean != 0)
@@ -63,7 +63,7 @@ def measure(operator: Callable[[Any], l1.LinearOp], x: Tensor, solve: Callable[.
 def main() -> None:
     device, speedups = parser(__doc__).parse_args().device, []
     torch.manual_seed(0)
-    header("Batch of", "Items", "In chunks, s", "In one piece, s", "In a loop, s", "Speed-up over the faster")
+    header("Batch of", "Items", "By default, s", "In one piece, s", "In a loop, s", "Speed-up over the faster")
     for name, operator, x, solve in cases(device):
         seconds = measure(operator, x.to(device), solve)
         speedups.append(min(seconds[1:]) / seconds[0])
