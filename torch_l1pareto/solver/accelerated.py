@@ -67,7 +67,8 @@ class Accelerated(ParetoMethod):
         In a batch, most steps have a few items that stay, so theirs are copied into that point, not all out of it.
         """
         kernels = self.problem.kernels
-        older, self.previous = self.previous if kernels.xp.maybe(~accepted) else None, (self.x, self.r, self.g)
+        older = self.previous if kernels.xp.maybe(~accepted) else None  # or else the adjoint can have its memory
+        self.previous = (self.x, self.r, self.g)
         super().accept(record, accepted, trial)
         if older:
             held, pairs = (record.x, record.r, record.y), zip(self.previous, older, strict=True)

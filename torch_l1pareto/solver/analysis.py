@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -186,13 +187,11 @@ def _start(
     return problem, record
 
 
-def _curvature(products: Products, like: Tensor) -> Tensor:
+def _curvature(products: Products, like: Tensor, start: Callable[[], Tensor]) -> Tensor:
     """The squared norm by the power method, with a margin: one number, or one for each item's operator."""
-    kernels, xp, probed = products.kernels, products.kernels.xp, products
-    if products.shared and len(like) > 1:
-        probed, like = products.replace(batch=(1,)), like[:1]
-        products.count += 2 * _POWER_STEPS
-    vector = kernels.from_tensor(_random((1, like.shape[1]), like.dtype, like.device, 0).repeat(len(like), 1))
+    kernels, xp = products.kernels, products.kernels.xp
+    probed, like = products.for_probes(like, 2 * _POWER_STEPS)
+    vector = kernels.from_tensor(start().repeat(len(like), 1))
     norm = kernels.measure(vector, vector)[0] ** 0.5
     for side in _POWER_STEPS * [probed.forward, probed.adjoint]:
         vector = side(kernels.combine((xp.where(norm > 0, 1 / norm, 0.0), vector)))
@@ -205,7 +204,9 @@ def _curvatures(request: AnalysisRequest, problem: AnalysisProblem, x: Vector) -
     xp, like = problem.kernels.xp, problem.kernels.to_tensor(x)
     if request.norms:
         return tuple(xp.from_tensor(bound.reshape(-1)) ** 2 for bound in request.norms)
-    found = (each.once("curvature", partial(_curvature, each, like)) for each in (problem.products, problem.transform))
+    start = cache(partial(_random, (1, like.shape[1]), like.dtype, like.device, 0))  # a later chunk may need none
+    operators = problem.products, problem.transform
+    found = (each.once("curvature", partial(_curvature, each, like, start)) for each in operators)
     return tuple(xp.from_tensor(squares.expand(len(like)).contiguous()) for squares in found)
 
 

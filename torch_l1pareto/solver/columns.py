@@ -26,10 +26,8 @@ def probe_squares(products: Products, like: Tensor, probes: int) -> Tensor:
 
     All items get the same z. Everything is done in place, as fresh memory would take longer than the products.
     """
-    kernels, probed = products.kernels, products
-    if products.shared and len(like) > 1:
-        probed, like = products.replace(batch=(1,)), like[:1]
-        products.count += probes
+    kernels = products.kernels
+    probed, like = products.for_probes(like, probes)
     z, total = torch.empty_like(like), None
     parts, scale = real_view(z), 1 / (_BYTE_RMS * (2 if z.is_complex() else 1) ** 0.5)
     for seed in range(probes):

@@ -120,6 +120,16 @@ class Products(PerItem):
         count, self.count = self.count, 0
         return count
 
+    def for_probes(self, like: Tensor, count: int) -> tuple[Self, Tensor]:
+        """Where to make `count` products that all items would have alike, and the rows of `like` that take part.
+
+        A shared operator makes them for one item, and they are counted here.
+        """
+        if not self.shared or len(like) == 1:
+            return self, like
+        self.count += count
+        return self.replace(batch=(1,)), like[:1]
+
     def once(self, name: str, find: Callable[[], Found]) -> Found:
         """A fact about the operator alone, not to be modified. Chunks share it, but each counts its products."""
         if self.findings is None or not self.shared:

@@ -39,11 +39,11 @@ def solve(request: Request, options: Options) -> Solution:
         division = divide(options, found, device, request.norm, request.A)
         if division.size == math.prod(found.batch):
             return _solve_at_once(request, found, options, run)
+        found = found._replace(findings={})
 
         def solve_chunk(chunk: Chunk, options: Options) -> Solution:
             return _solve_at_once(*chunk.request(request, found), options, run)
 
-        found = found._replace(findings={})
         return solve_in_chunks(solve_chunk, request, found.batch, division, options)
 
 
