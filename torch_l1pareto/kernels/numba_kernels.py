@@ -11,12 +11,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_l1pareto.kernels import numba_clipping, numba_projection, numba_step, numba_turn, peaks
+from torch_l1pareto.kernels import numba_band, numba_clipping, numba_projection, numba_step, numba_turn, peaks
 from torch_l1pareto.kernels import numba_loops as loops
 from torch_l1pareto.kernels.comparison import Comparison
 from torch_l1pareto.kernels.interface import Ascent, Kernels, Residual, Shrunk, Step, Term, Weights, leeway
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers, ScalarNumbers
-from torch_l1pareto.kernels.pool import empty
+from torch_l1pareto.kernels.pool import aligned, empty
 from torch_l1pareto.kernels.threads import Threaded, pieces_for, threads_for
 
 Through = Callable[[numba_turn.Turn], tuple[ndarray, Any]]  # `RoundTrip.through` at some image
@@ -36,6 +36,10 @@ def _room_for_moduli(vector: ndarray) -> ndarray | None:
 def _moduli_for_search(c: ndarray, out: ndarray | None) -> ndarray | None:
     """The argument m of `numba_projection.project`."""
     return None if c.dtype.kind == "f" else _real_view(empty(c.shape, c.dtype) if out is None else out)
+
+
+def _suits_band(c: ndarray) -> bool:
+    return c.shape[1] >= numba_band.LONG and c.dtype == np.complex128
 
 
 def _table(items: int, *columns: Numbers) -> ndarray:
@@ -199,9 +203,15 @@ class NumbaKernels(Kernels):
         return self.xp.unpack(_launch(numba_projection.shrink, c, _table(len(c), 0.0, 0.0), None, c, weights))[0]
 
     def project(self, c: ndarray, weights: Weights, radius: Numbers, guess: Numbers | None = None) -> Shrunk:
-        return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, guess), radius)
+        if guess is not None or weights is not None or not _suits_band(c):
+            return self.confine(self._project(empty(c.shape, c.dtype), c, weights, radius, guess), radius)
+        out, numbers = aligned(c.shape, c.dtype), _table(len(c), radius, 0.0, 0.0)
+        numba_band.project(threads_for(c.size), numbers, _real_view(out), c)
+        return self.confine(Shrunk(out, *self.xp.unpack(numbers)[1:]), radius)
 
     def project_one(self, c: ndarray, radius: float) -> tuple[ndarray, float, float]:
+        if _suits_band(c):
+            return super().project_one(c, radius)
         out, threads = empty(c.shape, c.dtype), threads_for(c.size)
         theta, norm = numba_projection.project_one(threads, threads, float(radius), out, c, _moduli_for_search(c, out))
         return (out, theta, norm) if norm <= radius * leeway(out) else super().project_one(c, radius)

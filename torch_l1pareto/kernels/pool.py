@@ -90,6 +90,12 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
     return np.empty(shape, dtype) if pool is None else pool.take(shape, dtype, size, marked=False)
 
 
+def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+    """`empty`, but at the start of a cache line even outside a solve, which takes a microsecond more."""
+    size = math.prod(shape) * dtype.itemsize
+    return (_current.get() or _Pool()).take(shape, dtype, size, marked=False)
+
+
 def marked(shape: tuple[int, int], dtype: np.dtype[Any], blocks: int) -> tuple[np.ndarray, np.ndarray]:
     """An array with a mark for each of the `blocks` of a row, which are infinite at first.
 

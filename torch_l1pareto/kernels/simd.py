@@ -217,6 +217,19 @@ def store(builder: Any, _: Any, p: Any, count: Any, v: Any) -> None:
             _store_part(builder, p, count, v)
 
 
+@_primitive(lambda p, v: types.none, _Pointer, _Vector)
+def stream(builder: Any, _: Any, p: Any, v: Any) -> None:
+    """stream(p, v): store all lanes, past the cache. p must start a cache line."""
+    stored = builder.store(v, builder.bitcast(p, v.type.as_pointer()), align=VECTOR)
+    stored.set_metadata("nontemporal", builder.module.add_metadata([_INT32(1)]))
+
+
+@_primitive(lambda: types.none)
+def end_streams(builder: Any, _: Any) -> None:
+    """end_streams(): let other threads see what `stream` has stored."""
+    builder.fence("seq_cst")
+
+
 @_primitive(lambda source, target: types.none, _Pointer, _Pointer)
 def copy_pair(builder: Any, _: Any, source: Any, target: Any) -> None:
     """copy_pair(source, target): one complex number, in one move."""
@@ -264,6 +277,13 @@ def square_root(builder: Any, vector: Any, v: Any) -> Any:
 def where_less(builder: Any, _: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """where_less(a, b, then, otherwise): lane by lane. NaN is not less."""
     return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+@_primitive(lambda v: types.intp, _Vector)
+def any_nonzero(builder: Any, integer: Any, v: Any) -> Any:
+    """any_nonzero(v): 1 if a lane is not zero, and else 0."""
+    bits = builder.bitcast(builder.fcmp_unordered("!=", v, v.type(None)), ir.IntType(v.type.count))
+    return builder.zext(builder.icmp_unsigned("!=", bits, bits.type(0)), integer)
 
 
 @_primitive(lambda v, array: v, _Vector, types.Array)
