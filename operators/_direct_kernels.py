@@ -1,4 +1,4 @@
-"""Convolution by direct sums, and weighted scattering, on the CPU. Arrays are real; complex numbers are pairs.
+"""Convolution by direct sums on the CPU. Arrays are real; complex numbers are pairs.
 
 Weights have a row for each kernel. The items fall into as many equal runs as `which` has entries, and a run uses the
 row that its entry names.
@@ -161,13 +161,3 @@ def correlate_planes(
     of `places`, for the taps down, and of `lines`, for an extended row, its slack and those taps.
     """
     spread(team, len(lines), _correlate_plane, (x, y, down, across, inside, which, lines, places))
-
-
-@serial
-def scatter_pairs(x: Array, source: Array, target: Array, weights: Array, y: Array) -> None:
-    """y[:, target[k]] += weights[k]·x[:, source[k]] for the complex numbers that the rows of x and y hold."""
-    for item in range(len(x)):
-        for k in range(len(weights)):
-            i, j = np.uint64(2 * source[k]), np.uint64(2 * target[k])
-            y[item, j] += weights[k] * x[item, i]
-            y[item, j + np.uint64(1)] += weights[k] * x[item, i + np.uint64(1)]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from torch_l1pareto.kernels import pool
-from torch_l1pareto.kernels.numba_scalars import span
+from torch_l1pareto.kernels.numba_scalars import span, times
 from torch_l1pareto.kernels.spread import spread
-from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
+from torch_l1pareto.kernels.threads import Threaded, helper, pieces_for, threads_for
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.host import leading_axes
 
@@ -47,6 +47,12 @@ def _scatter_all(team: int, cuts: Array, y: Array, index: Array, x: Array) -> No
     spread(team, len(x) * (cuts.shape[1] - 1), _scatter, (cuts, y, index, x))
 
 
+def _cuts(index: Array, n: int, pieces: int) -> Array:
+    """Where to divide a row of n entries, and an ascending index into it, into the same pieces."""
+    ends = np.arange(pieces + 1) * n // pieces
+    return np.array([ends, index.searchsorted(ends.astype(index.dtype))])
+
+
 class Picking:
     """x ↦ the entries `index` of each flattened item of `shape`, and its adjoint."""
 
@@ -72,7 +78,38 @@ class Picking:
         x, cuts = pool.empty((len(rows), self._n), y.dtype), self._whole
         threads = threads_for(x.size)
         if len(rows) < threads and self._ascending:
-            ends = np.arange(threads + 1) * self._n // threads
-            cuts = np.array([ends, self._index.searchsorted(ends)])
+            cuts = _cuts(self._index, self._n, threads)
         _scatter_all(threads, cuts, rows, self._index, x)
         return x.reshape(batch + self._shape)
+
+
+@helper
+def _route(task: int, cuts: Array, x: Array, sources: Array, targets: Array, weights: Array, y: Array) -> None:
+    item, piece = divmod(task, cuts.shape[1] - 1)
+    source, target = x[item], y[item]
+    for i in range(np.uint64(cuts[0, piece]), np.uint64(cuts[0, piece + 1])):
+        target[i] = 0
+    for k in range(np.uint64(cuts[1, piece]), np.uint64(cuts[1, piece + 1])):
+        target[targets[k]] += times(weights[k], source[sources[k]])
+
+
+@Threaded
+def _route_all(team: int, cuts: Array, x: Array, sources: Array, targets: Array, weights: Array, y: Array) -> None:
+    spread(team, len(y) * (cuts.shape[1] - 1), _route, (cuts, x, sources, targets, weights, y))
+
+
+class Routing:
+    """Rows x ↦ rows y of this `size`, to which each k adds `weights[k]` times entry `sources[k]`, at `targets[k]`.
+
+    For a matrix with about one entry in a row, this is faster than a sparse product.
+    """
+
+    def __init__(self, sources: Array, targets: Array, weights: Array, size: int) -> None:
+        order, narrow = np.argsort(targets, kind="stable"), np.uint32 if max(sources.max(), size) < 2**32 else np.uint64
+        self._table = sources[order].astype(narrow), targets[order].astype(narrow), weights[order]
+        self._size, self._cuts = size, cache(partial(_cuts, self._table[1], size))
+
+    def __call__(self, x: Array) -> Array:
+        y, threads = pool.empty((len(x), self._size), x.dtype), threads_for(len(x) * len(self._table[0]))
+        _route_all(threads, self._cuts(pieces_for(len(x), threads)), x.reshape(len(x), -1), *self._table, y)
+        return y

@@ -53,6 +53,15 @@ def _windows(grid: Shape, scales: int, real: bool) -> _Windows:
     return _Windows(sources, targets, weights, groups)
 
 
+@lru_cache(maxsize=4)
+def _routings(tables: tuple[Constant, ...], dtype: torch.dtype, n: int, m: int) -> tuple[ArrayMap, ArrayMap]:
+    """The m x n matrix of some `_Windows` and its transpose, on the CPU."""
+    from torch_l1pareto.operators._index_kernels import Routing
+
+    source, target, weight = (table.on_host(dtype) for table in tables)
+    return Routing(source, target, weight, m), Routing(target, source, weight, n)
+
+
 class Curvelet(PlannedOp):
     """Curvelet analysis of a 2-D or 3-D image of any size: a tight frame, `C.H(C(x)) == x`.
 
@@ -98,20 +107,14 @@ class Curvelet(PlannedOp):
         return forward, adjoint
 
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
-        from torch_l1pareto.operators._direct_kernels import scatter_pairs
         from torch_l1pareto.operators._fft_kernels import suits, transforms
 
         shape, grid, groups, real = self.in_shape, self._grid, self._windows.groups, NUMPY_DTYPE[dtype]
         if not suits(grid):  # the wedges' sizes divide the grid's
             return None
-        source, target, weight = (table.on_host(dtype) for table in self._windows[:3])
         whole, wedges = transforms(grid, real, False), [transforms(group[1:], real, False) for group in groups]
         ends = list(accumulate(map(math.prod, groups), initial=0))
-
-        def windowed(z: np.ndarray, source: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
-            result = pool.zeros((len(z), size), z.dtype)
-            scatter_pairs(z.reshape(len(z), -1).view(real), source, target, weight, result.view(real))
-            return result
+        to_wedges, from_wedges = _routings(self._windows[:3], dtype, math.prod(grid), ends[-1])
 
         def by_wedge(direction: int, z: np.ndarray, result: np.ndarray) -> np.ndarray:
             for row, out in zip(z, result, strict=True):
@@ -122,12 +125,12 @@ class Curvelet(PlannedOp):
         def forward(x: np.ndarray) -> np.ndarray:
             image = pool.zeros((x.size // math.prod(shape), *grid), np.result_type(real, 1j))
             image[corner(shape)] = (x.real if self.real else x).reshape(-1, *shape)
-            spectra = windowed(whole[0].each(image, image), source, target, ends[-1])
+            spectra = to_wedges(whole[0].each(image, image))
             return by_wedge(1, spectra, spectra).reshape(*x.shape[: -len(shape)], -1)
 
         def adjoint(y: np.ndarray) -> np.ndarray:
             rows = as_complex(y, dtype).reshape(-1, ends[-1])
-            spectrum = windowed(by_wedge(0, rows, pool.empty(rows.shape, rows.dtype)), target, source, math.prod(grid))
+            spectrum = from_wedges(by_wedge(0, rows, pool.empty(rows.shape, rows.dtype)))
             x = whole[1].each(spectrum, spectrum).reshape(y.shape[:-1] + grid)[corner(shape)]
             return np.ascontiguousarray(x.real if self.real else x)
 

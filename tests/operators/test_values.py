@@ -120,6 +120,15 @@ def test_curvelet(kind, normal, apply):
         assert_close(apply(C.H, apply(C, x)), x)
 
 
+@pytest.mark.parametrize("items", [1, 2, 3])
+def test_curvelets_large_enough_for_threads(items, normal, apply, two_threads):
+    frame = pytest.importorskip("curvelets.numpy").UDCT((128, 256), num_scales=4)
+    C, x = ops.Curvelet((128, 256), real=True), normal((items, 128, 256))
+    coefficients = np.stack([frame.vect(frame.forward(image)) for image in x])
+    assert_close(apply(C, x), coefficients)
+    assert_close(apply(C.H, coefficients), x)
+
+
 @pytest.mark.parametrize("boundary", MODES)
 @pytest.mark.parametrize(
     ("shape", "size"),
