@@ -94,6 +94,8 @@ class PackedSense(PlannedOp):
         self._register("maps", sense.maps.detach())
         self._register("weights", mask.flatten(-len(self.in_shape)).gather(-1, index))
         self._register("index", index.to(self.maps.device))
+        # One plan serves all chunks, unless there is a batch: the copies that are cut from that would share it too.
+        self._plans: dict[torch.dtype, tuple[ArrayMap, ArrayMap]] | None = None if self.batch_shape else {}
 
     def _ramps(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
         """The centring on either side of the FFT: for the image, and for the points."""
@@ -129,6 +131,11 @@ class PackedSense(PlannedOp):
     def _host_plan(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap] | None:
         if dtype != self._compiled:
             return None
+        if self._plans is None:
+            return self._encoding(dtype)
+        return self._plans.get(dtype) or self._plans.setdefault(dtype, self._encoding(dtype))
+
+    def _encoding(self, dtype: torch.dtype) -> tuple[ArrayMap, ArrayMap]:
         from torch_l1pareto.operators._packed_encoding import PackedEncoding
 
         maps, index = as_complex(to_array(self.maps), dtype), self.index.numpy()

@@ -6,6 +6,7 @@ import torch
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 from torch_l1pareto.linop.round_trip import offered
+from torch_l1pareto.operators import _packed_encoding
 from torch_l1pareto.solver.products import Products
 
 SHAPE = (12, 20)
@@ -124,6 +125,15 @@ def test_the_analysis_form_too(mask_kind):
     sense, b = scan((2,), (2,), mask_kind)
     found, expected = (l1.bpdn_analysis(A, b, 1.0, ops.DCT(SHAPE), tol=1e-9) for A in (sense, hidden(sense)))
     assert_same(found, expected)
+
+
+@pytest.mark.parametrize(("mask_batch", "plans"), [((), 1), ((3,), 3)])
+def test_chunks_share_the_plan_of_an_operator_that_they_share(mask_batch, plans, monkeypatch):
+    made, encoding = [], _packed_encoding.PackedEncoding
+    monkeypatch.setattr(_packed_encoding, "PackedEncoding", lambda *given: made.append(1) or encoding(*given))
+    sense, b = scan((3,), mask_batch, "rows")
+    assert_same(*(l1.penalized(A, b, 0.01, tol=1e-13, max_memory=1) for A in (sense, hidden(sense))))
+    assert len(made) == plans
 
 
 def test_a_subclass_that_rewrites_its_products_is_obeyed():

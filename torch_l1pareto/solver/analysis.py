@@ -122,7 +122,7 @@ def _solve_chunk(
 
 
 def _solve_at_once(request: AnalysisRequest, found: Survey, of_L: Survey, options: Options) -> AnalysisSolution:
-    fit, packing = packed(request.fit, found.dtype, pointwise=request.variances is not None)
+    fit, packing = packed(request.fit, found, pointwise=request.variances is not None)
     if packing:
         request = replace(
             request, fit=fit, variances=None if request.variances is None else packing.gather(request.variances)

@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.host import as_reals, is_plain, to_array
 from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Solution
+from torch_l1pareto.solver.survey import Survey
 
 Result = TypeVar("Result", bound=Solution)
 
@@ -23,13 +23,15 @@ def _nonzeros(tensor: Tensor) -> int | Tensor:
     return int(np.count_nonzero(as_reals(to_array(tensor)) != 0))  # several times faster on booleans
 
 
-def packed(request: Request, dtype: torch.dtype, pointwise: bool = False) -> tuple[Request, Packing | None]:
+def packed(request: Request, found: Survey, pointwise: bool = False) -> tuple[Request, Packing | None]:
     """The same problem with fewer rows and how to undo that, if the operator offers it and b is zero on the others.
 
-    `dtype` and `pointwise` are as in `LinearOp._measured`.
+    `pointwise` is as in `LinearOp._measured`. The chunks of a batch share the packing of an operator that they share.
     """
-    packing = request.A._measured(dtype, pointwise)
-    if packing is None:
+    dtype, known = found.dtype, found.findings if found.shared and found.findings is not None else {}
+    if "packing" not in known:
+        known.setdefault("packing", request.A._measured(dtype, pointwise))  # another lane may have been faster
+    if (packing := known["packing"]) is None:
         return request, None
     b = packing.gather(request.b)
     copies = b.numel() // packing.index.shape[-1] // request.b.shape[: -len(packing.shape)].numel()

@@ -53,7 +53,7 @@ def resume(request: Request, options: Options, squares: Tensor) -> Solution:
 
 
 def _solve_at_once(request: Request, found: Survey, options: Options, run: Run) -> Solution:
-    request, packing = packed(request, found.dtype)
+    request, packing = packed(request, found)
     problem, g = prepare(kernels_for(request.b.device, math.prod(found.batch)), request, found, options)
     record = _start(request, found.batch, problem, g)
     watched = options.callback or options.history or options.progress

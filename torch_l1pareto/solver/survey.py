@@ -22,7 +22,7 @@ class Survey(NamedTuple):
     batch: Shape  # of the whole problem
     shared: bool  # whether one operator serves all items
     products: int  # spent on finding out
-    findings: dict[Any, Any] | None = None  # where the chunks of a batch keep what `Products.once` has found
+    findings: dict[Any, Any] | None = None  # where the chunks of a batch keep what they have found of a shared operator
 
 
 def _parts(A: LinearOp) -> Iterator[LinearOp]:
