@@ -51,7 +51,9 @@ def as_data(value: Any, name: str) -> Tensor:
         raise TypeError(f"{name} must be a tensor, an array or numbers, but is a {type(value).__name__}")
     dtype = np.dtype(f"{kind}{min(array.itemsize, 16 if kind == 'c' else 8)}")  # native order, no long double
     regular = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
-    if not (dtype == array.dtype and regular and array.flags.writeable and array.flags.aligned):
+    # NumPy aligns a complex number to its parts, on which some of torch's loops crash.
+    aligned = array.ctypes.data % array.itemsize == 0 if kind == "c" else array.flags.aligned
+    if not (dtype == array.dtype and regular and array.flags.writeable and aligned):
         array = np.array(array, dtype=dtype, order="C")
     return torch.from_numpy(array.view(dtype))
 
