@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -53,13 +54,18 @@ def _windows(grid: Shape, scales: int, real: bool) -> _Windows:
     return _Windows(sources, targets, weights, groups)
 
 
-@lru_cache(maxsize=4)
-def _routings(tables: tuple[Constant, ...], dtype: torch.dtype, n: int, m: int) -> tuple[ArrayMap, ArrayMap]:
-    """The m x n matrix of some `_Windows` and its transpose, on the CPU."""
+_ROUTINGS: WeakKeyDictionary[Constant, dict[torch.dtype, tuple[ArrayMap, ArrayMap]]] = WeakKeyDictionary()
+
+
+def _routings(windows: _Windows, dtype: torch.dtype, n: int, m: int) -> tuple[ArrayMap, ArrayMap]:
+    """The m x n matrix and its transpose on the CPU. They are kept for as long as the windows, but not pickled."""
     from torch_l1pareto.operators._index_kernels import Routing
 
-    source, target, weight = (table.on_host(dtype) for table in tables)
-    return Routing(source, target, weight, m), Routing(target, source, weight, n)
+    known = _ROUTINGS.setdefault(windows.weight, {})
+    if dtype not in known:
+        source, target, weight = (table.on_host(dtype) for table in windows[:3])
+        known[dtype] = Routing(source, target, weight, m), Routing(target, source, weight, n)
+    return known[dtype]
 
 
 class Curvelet(PlannedOp):
@@ -114,7 +120,7 @@ class Curvelet(PlannedOp):
             return None
         whole, wedges = transforms(grid, real, False), [transforms(group[1:], real, False) for group in groups]
         ends = list(accumulate(map(math.prod, groups), initial=0))
-        to_wedges, from_wedges = _routings(self._windows[:3], dtype, math.prod(grid), ends[-1])
+        to_wedges, from_wedges = _routings(self._windows, dtype, math.prod(grid), ends[-1])
 
         def by_wedge(direction: int, z: np.ndarray, result: np.ndarray) -> np.ndarray:
             for row, out in zip(z, result, strict=True):

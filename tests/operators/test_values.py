@@ -1,5 +1,10 @@
 """Conventions, which an adjoint test misses: values against SciPy, NumPy, PyWavelets and curvelets."""
 
+import copy
+import gc
+import pickle
+import weakref
+
 import numpy as np
 import pytest
 import pywt
@@ -11,6 +16,7 @@ import torch
 from tests.operators.catalogue import assert_close
 from torch_l1pareto import operators as ops
 from torch_l1pareto.linop import check_adjoint
+from torch_l1pareto.operators import curvelet
 
 MODES = {"circular": "grid-wrap", "zero": "constant", "reflect": "reflect"}
 
@@ -118,6 +124,18 @@ def test_curvelet(kind, normal, apply):
     ):
         x = normal(C.in_shape)
         assert_close(apply(C.H, apply(C, x)), x)
+
+
+def test_the_tables_of_a_curvelet_last_as_long_as_it_does():
+    pytest.importorskip("curvelets")
+    C, x = copy.deepcopy(ops.Curvelet((16, 32))), torch.randn(16, 32)
+    assert torch.equal(C(x), pickle.loads(pickle.dumps(C))(x))
+    routing = weakref.ref(curvelet._ROUTINGS[C._windows.weight][torch.float32][0])
+    C(x)
+    assert routing() is not None
+    del C
+    gc.collect()
+    assert routing() is None
 
 
 @pytest.mark.parametrize("items", [1, 2, 3])
