@@ -94,7 +94,7 @@ class PackedSense(PlannedOp):
         self._register("maps", sense.maps.detach())
         self._register("weights", mask.flatten(-len(self.in_shape)).gather(-1, index))
         self._register("index", index.to(self.maps.device))
-        # One plan serves all chunks, unless there is a batch: the copies that are cut from that would share it too.
+        # One plan serves all chunks. With a batch, the shallow copies of `_select` would inherit other items' plans.
         self._plans: dict[torch.dtype, tuple[ArrayMap, ArrayMap]] | None = None if self.batch_shape else {}
 
     def _ramps(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:

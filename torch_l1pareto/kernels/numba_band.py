@@ -2,7 +2,7 @@
 
 A sample tells between which two levels the threshold lies. One pass sums the moduli above that band, and lists the
 vectors of eight that have any within it, so the search visits those alone. If the sample has misled, the pass is made
-again. The list is kept in the `room` of the result, which is that as real numbers.
+again. `room` is the result, viewed as real numbers; it holds the list until it is written.
 """
 
 from __future__ import annotations
@@ -116,7 +116,10 @@ def _tail(task: int, sums: Array, room: Array, theta: float) -> None:
 
 @helper
 def _threshold(team: int, sums: Array, numbers: Array, room: Array, c: Array, sample: Array) -> None:
-    """Find θ for one row of `numbers`. Each step of Newton's gives a lower bound, so only the first band needs luck."""
+    """Find θ for one row of `numbers`, which is as in `newton`, by at most three passes.
+
+    A Newton step that leaves the band is still a lower bound, from which the next band starts. The third has no top.
+    """
     k, scale = numbers[0], sample.size / c.size
     _draw(sample, c)
     guess = _guess(sample, scale * k[0], 0.0)
@@ -133,7 +136,8 @@ def _threshold(team: int, sums: Array, numbers: Array, room: Array, c: Array, sa
         # A sample can lack the few entries that make up most of a sum, but its counts are sound.
         mass, count = _above(sample, theta)
         guess = _guess(sample, mass - theta * count - scale * k[2] * (k[1] - theta), k[1])
-        low, high, k[2] = k[1], _level(sample, guess, _SHARE) if first else np.inf, 0.0
+        low, high = k[1], _level(sample, guess, _SHARE) if first else np.inf
+        k[2] = 0.0  # forget the count, but let θ only rise
 
 
 @helper
