@@ -17,14 +17,14 @@ from torch_l1pareto.linop.convert import Shape, unravel
 from torch_l1pareto.linop.state import map_tensors
 from torch_l1pareto.solver.chunk_sizes import chunk_size
 from torch_l1pareto.solver.chunks import select_items
-from torch_l1pareto.solver.columns import column_squares
+from torch_l1pareto.solver.columns import known_squares
 from torch_l1pareto.solver.forms import Bpdn, Lasso
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status, name_item, signal_failure
 from torch_l1pareto.solver.solve import resume
-from torch_l1pareto.solver.survey import survey
+from torch_l1pareto.solver.survey import Findings, Survey, survey
 from torch_l1pareto.solver.terms import Terms
 
 # Settling the support may take this share of the forward iterations, or more while an item's work stays under a cap.
@@ -94,7 +94,7 @@ def _settle(
 
 
 def _pull_items(
-    request: Request, options: Options, point: Point, shared: bool, index: np.ndarray
+    request: Request, options: Options, point: Point, found: Survey, index: np.ndarray
 ) -> tuple[Gradients, np.ndarray]:
     """The gradients of the items `index` as rows, and the relative residual where their solve failed."""
     A, batch, like, device = request.A, request.batch, point.tau, point.x.device
@@ -102,11 +102,11 @@ def _pull_items(
     chosen = torch.from_numpy(index).to(device) if len(index) < items else None
     selected = None if chosen is None else select_items(A, batch, chosen)  # lest every chunk plan for all items
     if selected is not None:
-        products = Products(kernels, selected, (len(index),), shared, point.r.dtype, device)
+        products = Products(kernels, selected, (len(index),), found.shared, point.r.dtype, device)
     else:
-        products = Products(kernels, A, batch, shared, point.r.dtype, device)
+        products = Products(kernels, A, batch, found.shared, point.r.dtype, device)
         products = products if chosen is None else products.take(kernels, index)
-    products.x_dtype = point.x.dtype
+    products.x_dtype, products.findings = point.x.dtype, found.findings
     gram = products.through(measured.A) if (measured := products.A._measured(point.r.dtype)) else products
 
     def rows(tensor: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ def _pull_items(
     w = like.new_ones(()) if request.weights is None else request.weights.to(like)
     parameter, w = rows(request.parameter.to(like).expand(batch)), rows(w.expand(batch + terms.item))
     b = rows(request.b.expand(batch + A.out_shape)).to(point.r.dtype)
-    point, squares = Point(*map(rows, point)), column_squares(products, b)
+    point, squares = Point(*map(rows, point)), known_squares(products, b)
     data = Data(b, parameter, w, column_norms(terms, squares))
     if not is_transparent(A):
         _check_unchanged(products, point, data)
@@ -136,8 +136,11 @@ def _report(failure: np.ndarray, batch: Shape, options: Options) -> None:
         )
 
 
-def pull_back(options: Options, request: Request, *tensors: Tensor) -> Gradients:
-    """The gradients at the optimality conditions, given the fields of a `Point`, all with the request's batch."""
+def pull_back(options: Options, findings: Findings, request: Request, *tensors: Tensor) -> Gradients:
+    """The gradients at the optimality conditions, given the fields of a `Point`, all with the request's batch.
+
+    `findings` are those of the forward pass, or none.
+    """
     A, batch, point = request.A, request.batch, Point(*tensors)
     device, items, item = point.x.device, math.prod(batch), Terms(request.norm, A.in_shape).item
     kinds = (point.r, A.out_shape), (point.x, A.in_shape), (point.tau, ()), (point.tau, item)
@@ -150,9 +153,9 @@ def pull_back(options: Options, request: Request, *tensors: Tensor) -> Gradients
         return gradients
     failure = np.zeros(items)
     with iterating(device):
-        found = survey(A, point.r, batch)
+        found = survey(A, point.r, batch)._replace(findings=dict(findings))
         for index in np.array_split(wanted, math.ceil(len(wanted) / chunk_size(options, found, device, A))):
-            parts, failure[index] = _pull_items(request, options, point, found.shared, index)
+            parts, failure[index] = _pull_items(request, options, point, found, index)
             for whole, part in zip(gradients, parts, strict=True):
                 whole.view(items, -1).index_copy_(0, torch.from_numpy(index).to(device), part)
     _report(failure, batch, options)

@@ -18,10 +18,12 @@ from torch_l1pareto._transforms import call_unwrapped, in_forward_mode, tensors_
 from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm
+from torch_l1pareto.solver.columns import only_squares
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import History, Solution, report_failures
 from torch_l1pareto.solver.solve import solve
+from torch_l1pareto.solver.survey import Findings
 
 __all__: list[str] = []
 
@@ -57,6 +59,7 @@ class _Solved:
 
     request: Request
     options: Options
+    findings: Findings
 
 
 class _Implicit(torch.autograd.Function):
@@ -103,7 +106,10 @@ def _backward(solved: _Solved, held: tuple[Tensor, ...], point: tuple[Tensor, ..
         )
     if any(map(_functorch.is_legacy_batchedtensor, point)):
         raise NotImplementedError("a solve does not support is_grads_batched or vectorize=True; use torch.func.jacrev")
-    request, function = _transforms.with_tensors(solved.request, held), partial(pull_back, solved.options)
+    request, function = (
+        _transforms.with_tensors(solved.request, held),
+        partial(pull_back, solved.options, solved.findings),
+    )
     if transforms_active() or torch.is_grad_enabled():
         return Gradients(*call_unwrapped(function, request, *point))
     return function(request, *point)
@@ -133,7 +139,7 @@ def _products(A: LinearOp, solution: Solution) -> tuple[Tensor | None, Tensor | 
     return Ax, g, 2
 
 
-def _attach(request: Request, options: Options, solution: Solution) -> Solution:
+def _attach(request: Request, options: Options, solution: Solution, findings: Findings) -> Solution:
     """The solution with its gradients, if any input wants one."""
     Ax, g, spent = _products(request.A, solution)
     if spent:
@@ -149,12 +155,13 @@ def _attach(request: Request, options: Options, solution: Solution) -> Solution:
     posed = _transforms.map_request(posed, Tensor.detach)
     outputs = (solution.x, solution.residual, solution.tau, solution.residual_norm)
     saved = (solution.lam, solution.gap, solution.status, solution.iterations, *tensors_of(posed))
-    x, residual, tau, residual_norm = _Implicit.apply(_Solved(posed, options), *inputs, *outputs, *saved)
+    solved = _Solved(posed, options, only_squares(findings))
+    x, residual, tau, residual_norm = _Implicit.apply(solved, *inputs, *outputs, *saved)
     return replace(solution, x=x, residual=residual, tau=tau, residual_norm=residual_norm)
 
 
-def _solve_and_report(options: Options, request: Request) -> Solution:
-    solution = solve(request, options)
+def _solve_and_report(options: Options, request: Request, findings: Findings | None = None) -> Solution:
+    solution = solve(request, options, findings)
     report_failures(solution, options.on_failure)
     return solution
 
@@ -177,5 +184,9 @@ def _solve_transformed(options: Options, request: Request) -> Solution:
 
 def _differentiable_solve(request: Request, options: Options) -> Solution:
     """Solve, report failures, and tie the solution to the inputs that want a gradient."""
-    solution = (_solve_transformed if transforms_active() else _solve_and_report)(options, request)
-    return _attach(request, options, solution) if torch.is_grad_enabled() or in_forward_mode() else solution
+    findings: Findings = {}  # none under a transform, where the operator may stand for several
+    if transforms_active():
+        solution = _solve_transformed(options, request)
+    else:
+        solution = _solve_and_report(options, request, findings)
+    return _attach(request, options, solution, findings) if torch.is_grad_enabled() or in_forward_mode() else solution

@@ -19,6 +19,7 @@ from tests.autograd.problems import (
     sparse_problem,
 )
 from torch_l1pareto import operators as ops
+from torch_l1pareto.solver import columns
 
 LABELS = torch.tensor([7, 2, 2, 7, 9, 9, 9, 4, 4, 0])
 NORMS = {
@@ -191,3 +192,24 @@ def test_products_for_the_graph_are_counted(requires_grad):
     M, b, _ = sparse_problem()
     A = Counted(M.requires_grad_(requires_grad))
     assert l1.bpdn(A, b, 0.5).n_products == len(A.seen)
+
+
+@pytest.mark.parametrize("max_memory", [None, 1])
+@pytest.mark.parametrize("per_item", [False, True])
+def test_the_backward_pass_reuses_the_column_norms_of_a_shared_operator(per_item, max_memory, monkeypatch):
+    shape, probes, estimate = (32, 32), [], columns.column_squares
+    monkeypatch.setattr(columns, "column_squares", lambda *given: probes.append(1) or estimate(*given))
+    A = ops.Blur.gaussian(shape, 2.0) @ ops.Wavelet(shape).H
+    if per_item:
+        A = ops.Diagonal(0.5 + torch.rand(2, *shape), ndim=2) @ A
+    b, v = A(torch.randn(2, *shape, dtype=torch.float64) ** 3), torch.randn(2, *shape, dtype=torch.float64)
+
+    def solve(b):
+        return l1.penalized(A, b, 1e-3, max_memory=max_memory).x
+
+    x = solve(b.requires_grad_())
+    assert probes
+    probes.clear()
+    (found,) = torch.autograd.grad(x, b, v)
+    assert bool(probes) == per_item
+    assert torch.equal(found, torch.func.vjp(solve, b.detach())[1](v)[0])  # which estimates them afresh

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from torch import Tensor
 from torch_l1pareto.kernels.numbers import upload
 from torch_l1pareto.kernels.torch_kernels import real_view
 from torch_l1pareto.solver.products import Products
+from torch_l1pareto.solver.survey import Findings
 
 _PROBES = 8
 _OUTSIZED = 4.0  # times the median column; so few probes overestimate one column in a million by 2.5
@@ -58,6 +61,16 @@ def column_squares(products: Products, like: Tensor) -> Tensor:
     # Not one column in a million is underestimated a hundredfold.
     runs.copy_(mean.clamp(runs * ~alike, runs * torch.where(alike, 100, 3)))
     return squares
+
+
+def known_squares(products: Products, like: Tensor) -> Tensor:
+    """`column_squares`, unless the products' `findings` have them. They must not be modified."""
+    return products.once("squares", partial(column_squares, products, like))
+
+
+def only_squares(findings: Findings) -> Findings:
+    """What `known_squares` has left there, which is one vector at most for each form of the operator."""
+    return {key: found for key, found in findings.items() if key[0] == "squares"}
 
 
 def has_outsized(norms: Tensor) -> Tensor:

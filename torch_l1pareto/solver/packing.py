@@ -29,9 +29,9 @@ def packed(request: Request, found: Survey, pointwise: bool = False) -> tuple[Re
     `pointwise` is as in `LinearOp._measured`. The chunks of a batch share the packing of an operator that they share.
     """
     dtype, known = found.dtype, found.findings if found.shared and found.findings is not None else {}
-    if "packing" not in known:
-        known.setdefault("packing", request.A._measured(dtype, pointwise))  # another lane may have been faster
-    if (packing := known["packing"]) is None:
+    if (key := ("packing", pointwise)) not in known:
+        known.setdefault(key, request.A._measured(dtype, pointwise))  # another lane may have been faster
+    if (packing := known[key]) is None:
         return request, None
     b = packing.gather(request.b)
     copies = b.numel() // packing.index.shape[-1] // request.b.shape[: -len(packing.shape)].numel()

@@ -25,21 +25,23 @@ from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Point, Record
 from torch_l1pareto.solver.request import Request, check_finite, check_sign
 from torch_l1pareto.solver.solution import History, Solution
 from torch_l1pareto.solver.stages import Run, run_auto, run_on, run_spg
-from torch_l1pareto.solver.survey import Survey, survey
+from torch_l1pareto.solver.survey import Findings, Survey, survey
 
 
-def solve(request: Request, options: Options) -> Solution:
-    """Check the values and solve. Failures are left for the caller to report."""
+def solve(request: Request, options: Options, findings: Findings | None = None) -> Solution:
+    """Check the values and solve. Failures are left for the caller to report.
+
+    What is probed of a shared operator goes into `findings`, which must be empty.
+    """
     device, run = request.b.device, run_spg if options.method == "spg" else run_auto
     with iterating(device):
-        found = survey(request.A, request.b, request.batch)
+        found = survey(request.A, request.b, request.batch)._replace(findings={} if findings is None else findings)
         _check_values(request)
         if 0 in found.batch:
             return _empty(request, found, options)
         division = divide(options, found, device, request.norm, request.A)
         if division.size == math.prod(found.batch):
             return _solve_at_once(request, found, options, run)
-        found = found._replace(findings={})
 
         def solve_chunk(chunk: Chunk, options: Options) -> Solution:
             return _solve_at_once(*chunk.request(request, found), options, run)

@@ -13,7 +13,7 @@ from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set_choice as choice
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.active_set import ActiveSet
-from torch_l1pareto.solver.columns import column_squares, glance
+from torch_l1pareto.solver.columns import glance, known_squares
 from torch_l1pareto.solver.coordinate_choice import can_descend, is_suited
 from torch_l1pareto.solver.coordinate_descent import CoordinateDescent
 from torch_l1pareto.solver.coordinate_layout import Matrices
@@ -122,7 +122,7 @@ def _persevere(driver: Driver, problem: Problem, record: Record, squares: Tensor
     """The stages for what was slow, starting with a better metric."""
     if can_scale(problem):
         if squares is None:
-            squares = problem.products.once("squares", partial(column_squares, problem.products, _like(problem)))
+            squares = known_squares(problem.products, _like(problem))
         scaled, record = rescale(problem, record, squares)
         slow = record.iterations > (0 if scaled is problem else 2 * _EARLY)  # and not merely sent here to be scaled
         problem = deflate(scaled, record, slow | is_suspect(problem, squares.sum(1)))[0]

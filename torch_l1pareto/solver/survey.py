@@ -16,13 +16,15 @@ from torch_l1pareto.linop.probes import _inner, _random
 # A smaller mismatch, as from a double-precision wrapper of single-precision code, cannot upset a default proof.
 _MISMATCH = {torch.float32: 1e-3, torch.float64: 1e-5}
 
+Findings = dict[Any, Any]  # what is known of an operator that all items share, for other chunks and the backward pass
+
 
 class Survey(NamedTuple):
     dtype: torch.dtype  # for b
     batch: Shape  # of the whole problem
     shared: bool  # whether one operator serves all items
     products: int  # spent on finding out
-    findings: dict[Any, Any] | None = None  # where the chunks of a batch keep what they have found of a shared operator
+    findings: Findings | None = None
 
 
 def _parts(A: LinearOp) -> Iterator[LinearOp]:
