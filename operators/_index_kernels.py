@@ -1,4 +1,4 @@
-"""Picking entries by index, and the adjoint of that, on the CPU. Nothing here checks that an index is in range."""
+"""Picking entries by index, its adjoint, and weighted routing, on the CPU. Nothing here checks an index's range."""
 
 from __future__ import annotations
 
@@ -101,7 +101,7 @@ def _route_all(team: int, cuts: Array, x: Array, sources: Array, targets: Array,
 class Routing:
     """Rows x ↦ rows y of this `size`, to which each k adds `weights[k]` times entry `sources[k]`, at `targets[k]`.
 
-    For a matrix with about one entry in a row, this is faster than a sparse product.
+    The entries are sorted by their targets, so that threads fill separate pieces of a row.
     """
 
     def __init__(self, sources: Array, targets: Array, weights: Array, size: int) -> None:

@@ -106,10 +106,8 @@ def _backward(solved: _Solved, held: tuple[Tensor, ...], point: tuple[Tensor, ..
         )
     if any(map(_functorch.is_legacy_batchedtensor, point)):
         raise NotImplementedError("a solve does not support is_grads_batched or vectorize=True; use torch.func.jacrev")
-    request, function = (
-        _transforms.with_tensors(solved.request, held),
-        partial(pull_back, solved.options, solved.findings),
-    )
+    request = _transforms.with_tensors(solved.request, held)
+    function = partial(pull_back, solved.options, solved.findings)
     if transforms_active() or torch.is_grad_enabled():
         return Gradients(*call_unwrapped(function, request, *point))
     return function(request, *point)
