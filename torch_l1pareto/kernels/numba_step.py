@@ -28,7 +28,8 @@ _STRIPE = 32  # consecutive blocks of one piece
 # The columns of `numbers`; the first three are those of `newton`. Entries under the cut are taken for zero.
 RADIUS, THETA, COUNT, MOMENTUM, ALPHA, CUT, PHASE = range(7)
 # The phases of an item. SEEKING and GIVEN, for a known θ, write the gradient point and go on as the next phase does.
-SEEKING, TAIL, GIVEN, SHRINK, DONE = range(5)
+# WIDENING is SEEKING again under a lower cut, and writes only the blocks that this adds.
+SEEKING, WIDENING, TAIL, GIVEN, SHRINK, DONE = range(6)
 
 
 @helper
@@ -69,13 +70,14 @@ def _ahead(
         inside = False
         for block in range(stripe, min(stripe + _STRIPE, blocks)):
             start, stop = block * BLOCK, min((block + 1) * BLOCK, out.size)
-            live = _peak(peaks[0], item, block) + _peak(peaks[1], item, block) != 0
+            written = k[PHASE] == WIDENING and found[block] != 0
+            live = written or _peak(peaks[0], item, block) + _peak(peaks[1], item, block) != 0
             if not live and zeros < 0:
                 zeros = start
             back = 0 if live else width * (zeros - start)  # empty blocks are alike, and the first is in the cache
             reach = alpha * (ahead * _peak(peaks[2], item, block) + behind * _peak(peaks[3], item, block))
             live = live or (not reach < cut and _exceeds(k, vectors[2][item], vectors[3][item], w, start, stop))
-            if live:
+            if live and not written:
                 for i in range(width * start, width * stop, lanes(c)):
                     n = width * stop - i
                     here, slope = load(x + (i + back), n), load(g + i, n)
@@ -85,7 +87,7 @@ def _ahead(
                 if m is not None:
                     for j in range(np.uint64(start), np.uint64(stop)):
                         m[j] = modulus(out[j])
-            elif found[block]:
+            elif not live and found[block]:
                 for i in range(width * start, width * stop, lanes(c)):
                     store(c + i, width * stop - i, zero(c))
             found[block] = np.inf if live else 0.0
@@ -153,7 +155,7 @@ def _next_phase(item: int, pieces: int, sums: Array, numbers: Array) -> bool:
     else:
         k[PHASE] = SHRINK
         if k[THETA] < k[CUT]:  # so entries are missing, and those can only raise θ
-            k[CUT], k[COUNT], k[PHASE] = k[THETA], 0, SEEKING
+            k[CUT], k[COUNT], k[PHASE] = k[THETA], 0, WIDENING
     return bool(k[PHASE] != DONE)
 
 
@@ -166,7 +168,7 @@ def _work(
     item, piece = divmod(task, pieces)
     k, o, w, gains, m = numbers[item], out[item], row(weights, item), row(all_gains, item), row(moduli, item)
     while k[PHASE] != DONE:
-        if k[PHASE] in (SEEKING, GIVEN):
+        if k[PHASE] in (SEEKING, WIDENING, GIVEN):
             _ahead(k, runs[task], o, w, gains, m, vectors, peaks, found[item], item, piece, pieces)
         if k[PHASE] <= TAIL:
             _tail(k, runs[task], sums[task], o, w, gains, m)
