@@ -13,13 +13,16 @@ from torch_l1pareto._support import column_norms
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.adapters import is_transparent
+from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.convert import Shape, unravel
+from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.linop.state import map_tensors
 from torch_l1pareto.solver.chunk_sizes import chunk_size
 from torch_l1pareto.solver.chunks import select_items
 from torch_l1pareto.solver.columns import known_squares
 from torch_l1pareto.solver.forms import Bpdn, Lasso
 from torch_l1pareto.solver.options import Options
+from torch_l1pareto.solver.packing import pack_all, packing_for
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status, name_item, signal_failure
@@ -39,14 +42,14 @@ _SOLVE_SHARE = 0.25
 _SOLVE_ITERATIONS = 24
 
 
-def _check_unchanged(products: Products, point: Point, data: Data) -> None:
+def _check_unchanged(A: LinearOp, products: Products, point: Point, data: Data) -> None:
     """Autograd's version counters do not cover what a function closes over, so look at the operator's effect."""
     kernels = products.kernels
     change = length(kernels, data.b - point.r - kernels.to_tensor(products.forward(kernels.from_tensor(point.x))))
     size = length(kernels, data.b) + length(kernels, point.x) * data.columns.amax(1, keepdim=True)
     if (change > (3e-5 if change.dtype == torch.float32 else 1e-6) * size).any():
         raise RuntimeError(
-            f"{products.A!r} no longer gives what it gave during the solve: something that it uses was modified by an "
+            f"{A!r} no longer gives what it gave during the solve: something that it uses was modified by an "
             "inplace operation or replaced. Call backward before changing the operator"
         )
 
@@ -93,6 +96,36 @@ def _settle(
     return point, limit.masked_fill(~loose | (better & (gap <= _SETTLED)), math.inf)
 
 
+def _pull_rows(
+    request: Request, options: Options, products: Products, gram: Products, point: Point, given: tuple[Tensor, ...]
+) -> tuple[Gradients, np.ndarray]:
+    """`solve_backward` for the `given` b, parameter and weights, at a point that has yet to be checked and settled."""
+    (b, parameter, w), terms = given, Terms(request.norm, request.A.in_shape)
+    squares = known_squares(products, b)
+    data = Data(b, parameter, w, column_norms(terms, squares))
+    if not is_transparent(request.A):
+        _check_unchanged(request.A, products, point, data)
+    limit = torch.full_like(parameter, math.inf)
+    if request.form is Bpdn:
+        point, limit = _settle(request, options, products, terms, point, data, squares)
+    return solve_backward(request, options, products, gram, terms, point, data, limit)
+
+
+def _pull_packed(
+    request: Request, options: Options, products: Products, packing: Packing, point: Point, given: tuple[Tensor, ...]
+) -> tuple[Gradients, np.ndarray]:
+    """`_pull_rows` on the measured points alone, unless b is not zero at others. There, r's gradient is b's."""
+    gram, shape, dtype = products.through(packing.A), products.batch + products.A.out_shape, point.r.dtype
+    if products._rows is not None or (b := pack_all(packing, given[0].view(shape), dtype)) is None:
+        return _pull_rows(request, options, products, gram, point, given)
+    gram.findings, items = products.findings, len(point.r)
+    r, r_bar = (packing.pack(y.view(shape), dtype).reshape(items, -1) for y in (point.r, point.r_bar))
+    given = b.reshape(items, -1), *given[1:]
+    found, failure = _pull_rows(request, options, gram, gram, point._replace(r=r, r_bar=r_bar), given)
+    added = packing.unpack((found.r - r_bar).view(b.shape))
+    return found._replace(r=added.view(items, -1).add_(point.r_bar)), failure
+
+
 def _pull_items(
     request: Request, options: Options, point: Point, found: Survey, index: np.ndarray
 ) -> tuple[Gradients, np.ndarray]:
@@ -107,7 +140,6 @@ def _pull_items(
         products = Products(kernels, A, batch, found.shared, point.r.dtype, device)
         products = products if chosen is None else products.take(kernels, index)
     products.x_dtype, products.findings = point.x.dtype, found.findings
-    gram = products.through(measured.A) if (measured := products.A._measured(point.r.dtype)) else products
 
     def rows(tensor: Tensor) -> Tensor:
         part = tensor.detach() if chosen is None else tensor.detach()[unravel(chosen, batch)]
@@ -115,15 +147,11 @@ def _pull_items(
 
     w = like.new_ones(()) if request.weights is None else request.weights.to(like)
     parameter, w = rows(request.parameter.to(like).expand(batch)), rows(w.expand(batch + terms.item))
-    b = rows(request.b.expand(batch + A.out_shape)).to(point.r.dtype)
-    point, squares = Point(*map(rows, point)), known_squares(products, b)
-    data = Data(b, parameter, w, column_norms(terms, squares))
-    if not is_transparent(A):
-        _check_unchanged(products, point, data)
-    limit = torch.full_like(parameter, math.inf)
-    if request.form is Bpdn:
-        point, limit = _settle(request, options, products, terms, point, data, squares)
-    return solve_backward(request, options, products, gram, terms, point, data, limit)
+    given = rows(request.b.expand(batch + A.out_shape)).to(point.r.dtype), parameter, w
+    point = Point(*map(rows, point))
+    if packing := packing_for(products.A, found):
+        return _pull_packed(request, options, products, packing, point, given)
+    return _pull_rows(request, options, products, products, point, given)
 
 
 def _report(failure: np.ndarray, batch: Shape, options: Options) -> None:

@@ -195,21 +195,23 @@ def test_products_for_the_graph_are_counted(requires_grad):
 
 
 @pytest.mark.parametrize("max_memory", [None, 1])
-@pytest.mark.parametrize("per_item", [False, True])
-def test_the_backward_pass_reuses_the_column_norms_of_a_shared_operator(per_item, max_memory, monkeypatch):
+@pytest.mark.parametrize("kind", ["shared", "per item", "measured points"])
+def test_the_backward_pass_reuses_the_column_norms_of_a_shared_operator(kind, max_memory, monkeypatch):
     shape, probes, estimate = (32, 32), [], columns.column_squares
     monkeypatch.setattr(columns, "column_squares", lambda *given: probes.append(1) or estimate(*given))
     A = ops.Blur.gaussian(shape, 2.0) @ ops.Wavelet(shape).H
-    if per_item:
+    if kind == "per item":
         A = ops.Diagonal(0.5 + torch.rand(2, *shape), ndim=2) @ A
+    if kind == "measured points":
+        A = ops.Sense(l1.problems.coil_maps(2, 32), l1.mri.line_mask(shape, 2, calibration=8)) @ A
     b, v = A(torch.randn(2, *shape, dtype=torch.float64) ** 3), torch.randn(2, *shape, dtype=torch.float64)
 
     def solve(b):
-        return l1.penalized(A, b, 1e-3, max_memory=max_memory).x
+        return l1.penalized(A, b, 1e-3, max_memory=max_memory, real=True).x
 
     x = solve(b.requires_grad_())
     assert probes
     probes.clear()
     (found,) = torch.autograd.grad(x, b, v)
-    assert bool(probes) == per_item
+    assert bool(probes) == (kind == "per item")
     assert torch.equal(found, torch.func.vjp(solve, b.detach())[1](v)[0])  # which estimates them afresh

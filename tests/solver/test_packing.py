@@ -1,9 +1,12 @@
 """A solve over `Sense` keeps only the measured points, and nobody can tell."""
 
+from functools import partial
+
 import pytest
 import torch
 
 import torch_l1pareto as l1
+from tests.autograd.problems import FORMS, TIGHT, distance, gradients, outputs
 from torch_l1pareto import operators as ops
 from torch_l1pareto.linop.round_trip import offered
 from torch_l1pareto.operators import _packed_encoding
@@ -160,3 +163,43 @@ def test_gradients_are_those_of_the_whole_operator(mask_kind):
         return torch.autograd.grad(l1.penalized(A, given, 0.05, tol=1e-13).x, given, towards)[0]
 
     torch.testing.assert_close(gradient(sense), gradient(hidden(sense)), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("mask_kind", ["weights", "rows"])
+@pytest.mark.parametrize(
+    ("batch", "mask_batch", "form", "stray", "max_memory"),
+    [
+        ((), (), "bpdn", 0, None),
+        ((2, 1), (3,), "lasso", 0, None),
+        ((3,), (), "penalized", 0, 1),
+        ((3,), (3,), "bpdn", 0, 1),
+        ((2,), (), "bpdn", 0.01, None),
+    ],
+)
+def test_every_gradient_reaches_the_points_not_measured(batch, mask_batch, form, stray, max_memory, mask_kind):
+    """The residual's goes to b and to the mask there. With `stray` data there, the backward pass needs all points."""
+    sense, b = scan(batch, mask_batch, mask_kind)
+    parameter = torch.tensor({"bpdn": 1.0, "lasso": 5.0, "penalized": 0.1}[form], dtype=torch.float64)
+    inputs = sense.maps, sense.mask.double(), b + stray * torch.randn_like(b), parameter
+
+    def loss(wrap, maps, mask, b, parameter):
+        found = FORMS[form](wrap(ops.Sense(maps, mask, ndim=2)), b, parameter, max_memory=max_memory, **TIGHT)
+        return sum((t * torch.arange(t.numel()).view(t.shape).cos()).real.sum() for t in outputs(found))
+
+    found, expected = (gradients(partial(loss, wrap), *inputs) for wrap in (lambda A: A, hidden))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert distance(ours, theirs) < 1e-6
+
+
+@pytest.mark.parametrize("inner", [ops.Wavelet(SHAPE, "haar").H, hidden(ops.Wavelet(SHAPE, "haar").H)])
+def test_the_backward_pass_packs_once_and_makes_no_product_on_all_points(inner, monkeypatch):
+    """At the default gap, it also takes steps to settle the support."""
+    sense, b = scan((3,), (), "rows")
+    x = l1.bpdn(sense @ inner, b.requires_grad_(), 0.5, max_memory=1).x
+    made, encoding, shapes, apply = [], _packed_encoding.PackedEncoding, set(), Products.apply
+    monkeypatch.setattr(_packed_encoding, "PackedEncoding", lambda *given: made.append(1) or encoding(*given))
+    monkeypatch.setattr(Products, "apply", lambda self, *given: shapes.add(self.A.out_shape) or apply(self, *given))
+    (found,) = torch.autograd.grad(x.abs().square().sum(), b)
+    assert len(made) == 1 and shapes == {sense._measured(b.dtype).A.out_shape}
+    whole = gradients(lambda b: l1.bpdn(hidden(sense) @ inner, b, 0.5, max_memory=1).x.abs().square().sum(), b)[0]
+    assert distance(found, whole) < 2e-3

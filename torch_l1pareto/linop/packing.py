@@ -43,7 +43,11 @@ class Packing:
         """Measured entries as a vector in the range of `A`. An FFT for that is in the complex `dtype`."""
         return y if self.lines is None else _along_lines(partial(fft.ifft, norm="forward"), y.to(dtype), self.lines)
 
+    def pack(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        """Both."""
+        return self.from_points(self.gather(y), dtype)
+
     def unpack(self, y: Tensor) -> Tensor:
-        """The reverse of both."""
+        """The reverse of `pack`."""
         points = y if self.lines is None else _along_lines(fft.fft, y, self.lines)
         return scatter_rows(points, self.index.unsqueeze(-2), self.shape)

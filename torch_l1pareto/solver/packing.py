@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.host import as_reals, is_plain, to_array
 from torch_l1pareto.linop.packing import Packing
 from torch_l1pareto.solver.request import Request
@@ -23,22 +25,31 @@ def _nonzeros(tensor: Tensor) -> int | Tensor:
     return int(np.count_nonzero(as_reals(to_array(tensor)) != 0))  # several times faster on booleans
 
 
+def packing_for(A: LinearOp, found: Survey, pointwise: bool = False) -> Packing | None:
+    """`LinearOp._measured`. The chunks of a batch share the packing of an operator that they share."""
+    known = found.findings if found.shared and found.findings is not None else {}
+    if (key := ("packing", pointwise)) not in known:
+        known.setdefault(key, A._measured(found.dtype, pointwise))  # another lane may have been faster
+    return known[key]  # type: ignore[no-any-return]
+
+
+def pack_all(packing: Packing, b: Tensor, dtype: torch.dtype) -> Tensor | None:
+    """`Packing.pack`, or None if that would lose an entry which is not zero."""
+    points = packing.gather(b)
+    copies = points.numel() // packing.index.shape[-1] // b.shape[: -len(packing.shape)].numel()
+    return packing.from_points(points, dtype) if _nonzeros(points) == copies * _nonzeros(b) else None
+
+
 def packed(request: Request, found: Survey, pointwise: bool = False) -> tuple[Request, Packing | None]:
     """The same problem with fewer rows and how to undo that, if the operator offers it and b is zero on the others.
 
-    `pointwise` is as in `LinearOp._measured`. The chunks of a batch share the packing of an operator that they share.
+    `pointwise` is as in `LinearOp._measured`.
     """
-    dtype, known = found.dtype, found.findings if found.shared and found.findings is not None else {}
-    if (key := ("packing", pointwise)) not in known:
-        known.setdefault(key, request.A._measured(dtype, pointwise))  # another lane may have been faster
-    if (packing := known[key]) is None:
+    packing = packing_for(request.A, found, pointwise)
+    if packing is None or (b := pack_all(packing, request.b, found.dtype)) is None:
         return request, None
-    b = packing.gather(request.b)
-    copies = b.numel() // packing.index.shape[-1] // request.b.shape[: -len(packing.shape)].numel()
-    if _nonzeros(b) != copies * _nonzeros(request.b):
-        return request, None
-    y0 = None if request.y0 is None else packing.from_points(packing.gather(request.y0.to(b.device)), dtype)
-    return replace(request, A=packing.A, b=packing.from_points(b, dtype), y0=y0), packing
+    y0 = None if request.y0 is None else packing.pack(request.y0.to(b.device), found.dtype)
+    return replace(request, A=packing.A, b=b, y0=y0), packing
 
 
 def unpacked(solution: Result, packing: Packing | None) -> Result:
