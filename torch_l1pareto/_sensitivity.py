@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto._conjugate import least_squares
 from torch_l1pareto._factored import can_factor, solve_factored
+from torch_l1pareto._narrowing import solve_on_support
 from torch_l1pareto._support import Conditions, unit_of
 from torch_l1pareto.kernels.interface import Kernels
 from torch_l1pareto.norms import NonNegativeL1
@@ -130,7 +130,7 @@ def _solve_system(
     if can_factor(system):
         known, regular = solve_factored(system, kernels.to_tensor(remaining), flat)
         remaining = kernels.combine((xp.from_tensor((~regular).double()), remaining))
-    outcome = least_squares(kernels, system, remaining, tol, flat, options.max_iter, xp.from_tensor(limit))
+    outcome = solve_on_support(system, remaining, tol, flat, options.max_iter, xp.from_tensor(limit))
     z = outcome.z if known is None else kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))
     p = system.transform(system.project(z)[0])
     Ap = products.forward(p)
