@@ -101,7 +101,8 @@ def _route_all(team: int, cuts: Array, x: Array, sources: Array, targets: Array,
 class Routing:
     """Rows x ↦ rows y of this `size`, to which each k adds `weights[k]` times entry `sources[k]`, at `targets[k]`.
 
-    The entries are sorted by their targets, so that threads fill separate pieces of a row.
+    The entries are sorted by their targets, so that threads fill separate pieces of a row. With under one entry for
+    each coefficient, as a curvelet has, `SparseProducts` takes two to five times as long for one item.
     """
 
     def __init__(self, sources: Array, targets: Array, weights: Array, size: int) -> None:

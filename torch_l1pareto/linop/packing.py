@@ -44,7 +44,7 @@ class Packing:
         return y if self.lines is None else _along_lines(partial(fft.ifft, norm="forward"), y.to(dtype), self.lines)
 
     def pack(self, y: Tensor, dtype: torch.dtype) -> Tensor:
-        """Both."""
+        """`gather`, then `from_points`."""
         return self.from_points(self.gather(y), dtype)
 
     def unpack(self, y: Tensor) -> Tensor:
