@@ -109,7 +109,7 @@ def _suits_lanes(lanes: int, found: Survey, norm: Norm | None, operators: tuple[
 
 
 def divide(options: Options, found: Survey, device: torch.device, norm: Norm | None, *operators: LinearOp) -> Division:
-    """A lane for each thread, with one item at a time, where that is faster; otherwise chunks in turn."""
+    """A lane for each thread, with one item at a time, where that tends to be faster; otherwise chunks in turn."""
     lanes = torch.get_num_threads()
     if (
         1 < lanes <= math.prod(found.batch) // _ROUNDS
