@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -23,17 +23,18 @@ _SHARE = 0.25  # of the entries, over which picking them takes longer than it sa
 class _Columns(PerItem):
     """The products of some columns of each item's operator, on arrays. `index` has a row for each item."""
 
-    def __init__(self, inner: Products, index: np.ndarray, n: int, dtype: np.dtype[Any]) -> None:
-        self._inner, self._index, self._whole = inner, index, pool.zeros((len(index), n), dtype)
+    def __init__(self, inner: Products, index: np.ndarray, n: int) -> None:
+        self._inner, self._index, self._n = inner, index, n
         self._places = index + n * np.arange(len(index))[:, None]
 
     def narrow(self, x: np.ndarray) -> np.ndarray:
         return x.take(self._places, out=pool.empty(self._index.shape, x.dtype), mode="clip")  # "raise" would buffer
 
     def widen(self, v: np.ndarray) -> np.ndarray:
-        """v among zeros, until the next call."""
-        self._whole.reshape(-1)[self._places] = v
-        return self._whole
+        """v among zeros. The vector is new, as an operator may keep the last."""
+        whole = pool.zeros((len(v), self._n), v.dtype)
+        whole.reshape(-1)[self._places] = v
+        return whole
 
     def forward(self, v: np.ndarray) -> np.ndarray:
         return self._inner.forward(self.widen(v))  # type: ignore[no-any-return]
@@ -42,7 +43,7 @@ class _Columns(PerItem):
         return self.narrow(self._inner.adjoint(y))
 
     def take(self, kernels: Kernels, index: np.ndarray) -> Self:
-        return type(self)(self._inner.take(kernels, index), self._index[index], self._whole.shape[1], self._whole.dtype)
+        return type(self)(self._inner.take(kernels, index), self._index[index], self._n)
 
 
 def _support(system: Conditions, rhs: Vector) -> np.ndarray | None:
@@ -65,7 +66,7 @@ def solve_on_support(
     """`least_squares`, for a right-hand side that is zero off the support."""
     if (index := _support(system, rhs)) is None:
         return least_squares(system.kernels, system, rhs, tol, flat, max_iter, limit)
-    columns = _Columns(system.products, index, rhs.shape[1], rhs.dtype)
+    columns = _Columns(system.products, index, rhs.shape[1])
     tensors = {name: getattr(system, name) for name in ("scale", "u", "shortening", "bending")}
     picked = {name: torch.from_numpy(columns.narrow(t.numpy())) for name, t in tensors.items() if t is not None}
     narrowed = system.replace(products=columns, normal=columns.narrow(system.normal), **picked)

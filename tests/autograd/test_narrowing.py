@@ -56,3 +56,19 @@ def test_an_image_gets_the_gradient_of_the_whole_vectors(dtype, narrowed, monkey
     monkeypatch.setattr(_narrowing, "_SHARE", 0)
     assert distance(found, torch.autograd.grad(x, b, towards)[0]) < 1e-3
     assert len(narrowed) == 1
+
+
+def test_an_operator_may_keep_its_arguments(narrowed):
+    """One that remembers its last product would otherwise take every later vector for the same."""
+    blur, kept = ops.Blur.gaussian((128, 128), 1.0), []
+
+    def forward(x):
+        kept.append((x, x.clone()))
+        return blur(x)
+
+    b = blur(torch.randn(blur.in_shape, dtype=torch.float64) ** 3).requires_grad_()
+    x = l1.penalized(l1.FunctionOp(forward, blur.H, blur.in_shape, blur.out_shape), b, 1.0).x
+    kept.clear()
+    torch.autograd.grad(x, b, torch.randn_like(x))
+    assert narrowed and len(kept) > 3
+    assert all(torch.equal(*pair) for pair in kept)
