@@ -114,7 +114,7 @@ def _pull_rows(
 def _pull_packed(
     request: Request, options: Options, products: Products, packing: Packing, point: Point, given: tuple[Tensor, ...]
 ) -> tuple[Gradients, np.ndarray]:
-    """`_pull_rows` on the measured points alone, unless b is not zero at others. There, r's gradient is b's."""
+    """`_pull_rows` on the measured points alone, if b is zero at the others, where r's gradient passes unchanged."""
     gram, shape, dtype = products.through(packing.A), products.batch + products.A.out_shape, point.r.dtype
     if products._rows is not None or (b := pack_all(packing, given[0].view(shape), dtype)) is None:
         return _pull_rows(request, options, products, gram, point, given)

@@ -46,7 +46,7 @@ class _Columns(PerItem):
         return type(self)(self._inner.take(kernels, index), self._index[index], self._n)
 
 
-def _support(system: Conditions, rhs: Vector) -> np.ndarray | None:
+def _free_entries(system: Conditions, rhs: Vector) -> np.ndarray | None:
     """Each item's free entries, filled up to one length with one that stays zero; or None if picking does not pay."""
     if not isinstance(rhs, np.ndarray) or rhs.size < _LONG or system.terms.groups is not None or can_factor(system):
         return None
@@ -54,7 +54,7 @@ def _support(system: Conditions, rhs: Vector) -> np.ndarray | None:
     if not 0 < (most := max(map(np.count_nonzero, free))) <= _SHARE * free.shape[1]:
         return None
     index = np.empty((len(free), most), np.intp)
-    for row, mask in zip(index, free, strict=True):
+    for row, mask in zip(index, free, strict=True):  # `topk`, as in `solve_factored`, takes ten times as long
         found = np.flatnonzero(mask)
         row[: len(found)], row[len(found) :] = found, mask.argmin()
     return index
@@ -64,7 +64,7 @@ def solve_on_support(
     system: Conditions, rhs: Vector, tol: float, flat: float, max_iter: int, limit: Numbers
 ) -> Outcome:
     """`least_squares`, for a right-hand side that is zero off the support."""
-    if (index := _support(system, rhs)) is None:
+    if (index := _free_entries(system, rhs)) is None:
         return least_squares(system.kernels, system, rhs, tol, flat, max_iter, limit)
     columns = _Columns(system.products, index, rhs.shape[1])
     tensors = {name: getattr(system, name) for name in ("scale", "u", "shortening", "bending")}
