@@ -130,13 +130,14 @@ def test_vmap():
     assert_close(vmap(derivative)(c), derivative(c))
 
 
-def test_a_complex_array_that_is_aligned_only_to_its_parts():
+@pytest.mark.parametrize("wrap", [np.asarray, torch.from_numpy])
+def test_a_complex_array_that_is_aligned_only_to_its_parts(wrap):
     room = np.zeros(19)
     c = room[1 - room.ctypes.data // 8 % 2 :][:18].view(complex)
     c[:] = 3 + 4j
     assert c.ctypes.data % 16 == 8
     for tau in (0.0, 9.0):
-        assert_close(l1.project_l1_ball(c, tau), torch.full((9,), tau * (3 + 4j) / 45, dtype=torch.complex128))
+        assert_close(l1.project_l1_ball(wrap(c), tau), torch.full((9,), tau * (3 + 4j) / 45, dtype=torch.complex128))
 
 
 def test_empty_and_converted_inputs():

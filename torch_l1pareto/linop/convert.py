@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto.linop.host import is_eager, is_plain, to_array
+
 Shape = tuple[int, ...]
 
 _COMPLEX = {torch.float32: torch.complex64, torch.float64: torch.complex128}
@@ -70,6 +72,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if tensor.dtype not in _COMPLEX and tensor.dtype not in _REAL:
         wide = tensor.dtype in _WIDE_INTEGERS and tensor.device.type != "mps"
         tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float64 if wide else torch.float32)
+    if tensor.dtype == torch.complex128 and is_eager() and is_plain(tensor) and tensor.data_ptr() % tensor.itemsize:
+        tensor = as_data(to_array(tensor), name)  # which aligns it; even `clone` can crash on such a view
     # Compiled graphs resolve these views themselves.
     return tensor if torch.compiler.is_compiling() else tensor.resolve_conj().resolve_neg()
 
