@@ -50,6 +50,28 @@ def test_sixteen_bit_colour_with_an_empty_channel_and_a_given_sigma():
     assert report("out.report.json")["items"][0]["residual_norm"] == pytest.approx(0.2, rel=0.02)
 
 
+@pytest.mark.parametrize("dtype", ["int8", "int16", "int32", "uint32", "int64"])
+def test_signed_and_wide_integers_keep_their_values(dtype, capsys):
+    scene = 200 * SCENE - (0 if dtype == "uint32" else 100)
+    blurred = np.rint(scipy.ndimage.gaussian_filter(scene, 1.5)[FRAME])
+    tifffile.imwrite("in.tif", blurred.astype(dtype))
+    assert l1pareto("deblur", "in.tif", "--gaussian", 1.5, "-o", "out.tif") == 0
+    result = tifffile.imread("out.tif")
+    assert result.dtype == dtype and rms(result - scene[FRAME]) < 0.75 * rms(blurred - scene[FRAME])
+    assert read_image("out.preview.png").max() == 1 and "warning" not in capsys.readouterr().err
+    assert l1pareto("deblur", "in.tif", "--gaussian", 1.5, "-o", "out.png") == 0
+    assert "are black in a PNG" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("dtype", ["int16", "uint16", "int64", "uint64"])
+def test_overshoots_stop_at_the_ends_of_the_range(dtype):
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    tifffile.imwrite("in.tif", np.array([[low] * 12 + [high] * 12] * 24, dtype))
+    assert l1pareto("deblur", "in.tif", "--gaussian", 1, "--noise", 0.01, "-o", "out.tif") == 0
+    result = tifffile.imread("out.tif")
+    assert (result[:, 11] == low).all() and (result[:, 12] > 0.999999 * high).all()
+
+
 def test_refusals(refused):
     write_image("in.png", SCENE[FRAME])
     np.save("edge.npy", [[1.0, -1.0]])

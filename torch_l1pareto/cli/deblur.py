@@ -1,6 +1,7 @@
 """`l1pareto deblur`: a picture and its blur from files."""
 
 import time
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch_l1pareto.distributed import _choose_device
 from torch_l1pareto.io import arrays, images, write_array, write_image
 from torch_l1pareto.io.detect import PICTURES, detect
 from torch_l1pareto.io.guard import reading
+from torch_l1pareto.io.stored import Stack
 
 _SUFFIXES = (*images.SUFFIXES, ".npy", ".npz", ".mat", ".csv")
 _PREVIEW_SIDE = 768
@@ -26,7 +28,7 @@ def run(arguments: Namespace) -> int:
     device = _choose_device(arguments.device)
     sources = [Source.parse(text) for text in (arguments.input, arguments.kernel) if text]
     outputs = Outputs.plan(arguments.output, _SUFFIXES, arguments)
-    picture, bits = _read_picture(sources[0], arguments.decimal)
+    picture, dtype = _read_picture(sources[0], arguments.decimal)
     shape = tuple(picture.shape[-2:])
     if arguments.kernel:
         kernel = _read_kernel(sources[1], arguments.decimal, shape)
@@ -35,15 +37,14 @@ def run(arguments: Namespace) -> int:
     suffix = arrays.suffix_of(outputs.result)
     if suffix == ".csv" and picture.ndim > 2:
         raise ValueError(f"-o is {str(outputs.result)!r}, but a CSV file cannot hold a colour picture")
-    if suffix == ".png" and bits == 32 and picture.max() > 2:
-        raise ValueError(f"{sources[0]}: has values up to {picture.max():.4g}, and a PNG's white is 1; write a .tif")
+    written = _for_png(sources[0], picture, dtype) if suffix == ".png" else dtype
     common.prepare(outputs.files(), common.identities(sources))
 
     started = time.perf_counter()
     channels = picture.reshape(-1, *shape).to(device)
-    kernel = kernel.to(device)
+    kernel, quantum = kernel.to(device), 0.0 if dtype.kind == "f" else 1 / np.iinfo(dtype).max
     noise = (
-        estimate_noise(channels, kernel, bits) if arguments.noise is None else channels.new_tensor([arguments.noise])
+        estimate_noise(channels, kernel, quantum) if arguments.noise is None else channels.new_tensor([arguments.noise])
     )
     options = common.solver_options(arguments) | {"progress": common.shows_progress(arguments)}
     sharp, solution = deblur(channels, kernel, noise, arguments.sigma, **options)
@@ -51,26 +52,36 @@ def run(arguments: Namespace) -> int:
     seconds = time.perf_counter() - started
 
     if suffix in images.SUFFIXES:
-        write_image(outputs.result, sharp, bits=min(bits, 16) if suffix == ".png" else bits)
+        images.write_pictures(outputs.result, Stack.of(sharp.numpy()), written, colour=sharp.ndim == 3)
     else:
         write_array(outputs.result, sharp, key="image")
     if outputs.preview:
         middle: Any = (..., *(slice(max(n - _PREVIEW_SIDE, 0) // 2, (n + _PREVIEW_SIDE) // 2) for n in shape))
-        white = max(float(picture.max()), 1e-30) if bits == 32 else 1
+        white = 1 if dtype in (images.BYTE, images.WORD) else max(float(picture.max()), 1e-30)
         write_image(outputs.preview, torch.cat([picture[middle], sharp[middle]], -1) / white)
     items = common.describe_items(solution, arguments.sigma or solution.residual_norm)
     common.write_report(outputs, "deblur", sources, items, noise=noise.expand(len(items)).tolist())
     return common.conclude(arguments, outputs.result, items, f"noise {noise.mean():.2g} a pixel, {seconds:.1f} s")
 
 
-def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, int]:
-    """The picture, and the bits of its samples; 32 stands for floating point."""
+def _for_png(source: Source, picture: Tensor, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type of sample that stands for the picture's own in a PNG."""
+    if dtype.kind == "f" and picture.max() > 2:
+        raise ValueError(f"{source}: has values up to {picture.max():.4g}, and a PNG's white is 1; write a .tif")
+    if dtype.kind != "f" and (dtype.itemsize > 2 or picture.min() < 0):
+        loss = "negative values" if dtype.itemsize <= 2 else f"values under {np.iinfo(dtype).max >> 17:,}"
+        warnings.warn(f"{source}: holds {dtype}, whose {loss} are black in a PNG; a .tif keeps them", stacklevel=1)
+    return images.BYTE if dtype.itemsize == 1 else images.WORD
+
+
+def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, np.dtype[Any]]:
+    """The picture, and the type of its samples."""
     with reading(source.path):
         is_picture = detect(source.path)[0] in PICTURES
-        samples, bits, _ = images.load_picture(source.path) if is_picture else (np.empty(0), 32, False)
+        samples, dtype = images.load_picture(source.path) if is_picture else (np.empty(0), images.FLOAT)
     picture = torch.from_numpy(samples) if is_picture else source.read(("image",), decimal)
     if picture.dtype == torch.uint8:
-        picture, bits = picture / 255, 8
+        picture, dtype = picture / 255, images.BYTE
     if not is_picture and picture.ndim == 3 and picture.shape[-1] == 3:
         picture = picture.movedim(-1, 0)
     if (
@@ -85,7 +96,7 @@ def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, int]:
         )
     if not picture.isfinite().all():
         raise ValueError(f"{source}: has NaN or infinite values")
-    return picture.float(), bits
+    return picture.float(), dtype
 
 
 def _read_kernel(source: Source, decimal: str | None, shape: tuple[int, ...]) -> Tensor:

@@ -17,10 +17,11 @@ _BANDS = 16
 _WEIGHT = 0.3  # within 1 dB or so of the best, over three photographs under several blurs and noise levels
 
 
-def estimate_noise(channels: Tensor, kernel: Tensor, bits: int) -> Tensor:
+def estimate_noise(channels: Tensor, kernel: Tensor, quantum: float) -> Tensor:
     """The noise's standard deviation in each of `(channels, H, W)`: what the spectrum has that the blur cannot leave.
 
     Cameras and JPEG remove the finest noise, so the loudest such band of frequencies counts, not the quietest.
+    The result is at least the error of rounding samples to multiples of the `quantum`.
     """
     height, width = channels.shape[-2:]
     rows, columns = (torch.hann_window(n + 2, periodic=False)[1:-1].to(channels) for n in (height, width))
@@ -37,8 +38,7 @@ def estimate_noise(channels: Tensor, kernel: Tensor, bits: int) -> Tensor:
     signal = contrast * torch.stack([band.max() for band in expected.tensor_split(_BANDS)])
     level = torch.maximum(observed[:, 0], (observed * (observed > 2 * signal)).amax(1))
     level = level / math.sqrt(math.log(2))  # from the median of a Rayleigh variable
-    rounding = 1 / (math.sqrt(12) * (2**bits - 1)) if bits < 32 else 0.0
-    return torch.maximum(level, 1e-3 * channels.abs().amax((-2, -1))).clamp_min(rounding)
+    return torch.maximum(level, 1e-3 * channels.abs().amax((-2, -1))).clamp_min(quantum / math.sqrt(12))
 
 
 def deblur(

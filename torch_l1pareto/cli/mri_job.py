@@ -236,7 +236,8 @@ def _write(path: Path, stack: Stack, scan: io.Scan) -> None:
     suffix = arrays.suffix_of(path)
     if suffix in images.SUFFIXES:
         white = max(float(np.nanmax(np.abs(item))) for item in stack) or 1.0
-        images.write_pictures(path, stack.magnitude(), 16 if suffix == ".png" else 32, colour=False, white=white)
+        dtype = images.WORD if suffix == ".png" else images.FLOAT
+        images.write_pictures(path, stack.magnitude(), dtype, colour=False, white=white)
         return
     arrays.write_stack(
         path,

@@ -19,6 +19,7 @@ from torch_l1pareto.io.guard import PathLike, Refusal, atomic, check_expansion, 
 from torch_l1pareto.io.stored import Stack, to_numpy
 
 SUFFIXES = (".png", ".tif", ".tiff")
+BYTE, WORD, FLOAT = map(np.dtype, ("uint8", "uint16", "float32"))  # the usual samples; a PNG holds the first two
 _MAX_PIXELS = 2**27
 _ORIENTATION_TAG = 274
 
@@ -26,26 +27,25 @@ _ORIENTATION_TAG = 274
 def read_image(path: PathLike) -> Tensor:
     """Read a PNG, TIFF or JPEG as float32: `(H, W)` if grey, `(3, H, W)` if colour.
 
-    Integer samples are scaled to [0, 1] and floating-point ones kept. Transparency is dropped, a camera's orientation
-    tag is obeyed, and the pages of a TIFF stack become a leading axis.
+    Integer samples are scaled so that the largest possible is 1, and floating-point ones kept. Transparency is dropped,
+    a camera's orientation tag is obeyed, and the pages of a TIFF stack become a leading axis.
     """
     with reading(path):
         return torch.from_numpy(load_picture(path)[0])
 
 
-def load_picture(path: PathLike) -> tuple[np.ndarray, int, bool]:
-    """The image as `read_image` gives it, the bits of a sample (8, 16 or 32), and whether it has colour."""
+def load_picture(path: PathLike) -> tuple[np.ndarray, np.dtype[Any]]:
+    """The image as `read_image` gives it, and the type of sample to write it back in."""
     kind, path = detect(path)
     if kind not in PICTURES:
         raise Refusal(f"is no PNG, TIFF or JPEG image: its content is {kind}")
     samples, white, orientation = _decode_tiff(path) if kind == "tiff" else _decode_with_pillow(path)
-    colour = samples.shape[-1] >= 3
-    image = np.moveaxis(samples[..., :3], -1, -3) if colour else samples[..., 0]
+    image = np.moveaxis(samples[..., :3], -1, -3) if samples.shape[-1] >= 3 else samples[..., 0]
     if orientation in (5, 6, 7, 8):
         image = image.swapaxes(-1, -2)
     image = image[..., :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
-    bits = 32 if samples.dtype.kind == "f" else 8 if white < 256 else 16
-    return np.ascontiguousarray(image, np.float32) / np.float32(white), bits, colour
+    dtype = FLOAT if samples.dtype.kind == "f" else np.min_scalar_type(-white if samples.dtype.kind == "i" else white)
+    return np.ascontiguousarray(image, np.float32) / np.float32(white), dtype
 
 
 def _check_pixels(shape: tuple[int, ...], channels: int, path: Path) -> None:
@@ -149,38 +149,40 @@ def write_image(path: PathLike, image: Any, *, bits: int = 8) -> None:
         array = array / np.iinfo(array.dtype).max
     if array.dtype.kind not in "fb":
         raise TypeError(f"image has dtype {array.dtype}, but must be real floating point, uint8 or uint16")
-    write_pictures(Path(path), Stack.of(array), bits, colour=array.ndim == 3)
-
-
-def write_pictures(path: Path, stack: Stack, bits: int, *, colour: bool, white: float = 1.0) -> None:
-    """Write the planes of a real stack: as the pages of a TIFF, or side by side in one PNG."""
-    suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
+    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
         raise ValueError(f"path is {str(path)!r}, but an image's name must end in {', '.join(SUFFIXES)}")
     if bits not in (8, 16) and (bits != 32 or suffix == ".png"):
         raise ValueError(f"bits is {bits!r}, but must be 8 or 16, or 32 for a TIFF")
+    write_pictures(Path(path), Stack.of(array), {8: BYTE, 16: WORD, 32: FLOAT}[bits], colour=array.ndim == 3)
+
+
+def write_pictures(path: Path, stack: Stack, dtype: np.dtype[Any], *, colour: bool, white: float = 1.0) -> None:
+    """Write the planes of a real stack: as the pages of a TIFF, or side by side in one PNG."""
     plane = stack.item[-3:] if colour else stack.item[-2:]
     planes = (np.moveaxis(one, 0, -1) if colour else one for item in stack for one in item.reshape(-1, *plane))
-    pages = (_quantise(one, bits, white) for one in planes)
+    pages = (_quantise(one, dtype, white) for one in planes)
     with atomic(path) as temporary:
-        if suffix == ".png":
+        if path.suffix.lower() == ".png":
             import imagecodecs
 
             temporary.write_bytes(imagecodecs.png_encode(tile(list(pages))))
         else:
             import tifffile
 
-            with tifffile.TiffWriter(temporary, bigtiff=math.prod(stack.shape) * bits // 8 > 2**32 - 2**25) as file:
+            large = math.prod(stack.shape) * dtype.itemsize > 2**32 - 2**25
+            with tifffile.TiffWriter(temporary, bigtiff=large) as file:
                 for page in pages:
                     file.write(page, photometric="rgb" if colour else "minisblack", contiguous=True)
 
 
-def _quantise(plane: np.ndarray, bits: int, white: float) -> np.ndarray:
-    if bits == 32:
-        return plane.astype(np.float32)
+def _quantise(plane: np.ndarray, dtype: np.dtype[Any], white: float) -> np.ndarray:
+    if dtype.kind == "f":
+        return plane.astype(dtype)
     if np.isnan(plane).any():
         raise ValueError("image has NaN values, which integer samples cannot hold")
-    return np.rint(np.clip(plane.astype(np.float64) / white, 0, 1) * (2**bits - 1)).astype(f"u{bits // 8}")
+    limits = np.iinfo(dtype)
+    top = np.nextafter(float(limits.max), 0)  # at 64 bits, the limit itself rounds up
+    return np.rint(np.clip(plane.astype(np.float64) / white * limits.max, limits.min, top)).astype(dtype)
 
 
 def tile(planes: list[np.ndarray]) -> np.ndarray:
