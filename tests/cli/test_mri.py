@@ -108,6 +108,15 @@ def test_options_reach_the_reconstruction(calls):
     assert np.load("image.npy").shape == (2, 24, 24) and not report("image.report.json")["converged"]
 
 
+def test_shared_maps_need_no_batch_axis(calls, refused):
+    maps = problems.coil_maps(3, 24).numpy()
+    scipy.io.savemat("k.mat", {"raw": simulate(2)[0].T, "csm": maps.T, "one": maps[0]})
+    command = ["mri", "k.mat:raw", "--axes", "xycb", "--max-iter", "2", "-o", "image.npy", "--maps"]
+    assert "has shape (24, 24), but axes is 'xycb'" in refused(*command, "k.mat:one")
+    assert l1pareto(*command, "k.mat:csm") == 1
+    np.testing.assert_array_equal(calls[0][1]["maps"], maps[None])
+
+
 def test_an_impossible_sigma_is_a_warning(capsys):
     kspace, images = simulate(2)
     np.save("k.npy", kspace)

@@ -64,6 +64,16 @@ class Job:
     def _open(self, source: Source) -> io.Scan:
         return io.open_kspace(source.path, axes=self.arguments.axes, key=source.key)
 
+    def _open_maps(self, source: Source) -> io.Scan:
+        """Maps that all items share may lack the batch's axes."""
+        try:
+            return self._open(source)
+        except io.FileError:
+            if "b" in (axes := self.arguments.axes or ""):
+                with suppress(io.FileError):
+                    return io.open_kspace(source.path, axes=axes.replace("b", ""), key=source.key)
+            raise
+
     def plan(self, inputs: set[tuple[int, int]]) -> Plan:
         """Check the file, and find what an earlier run with the same content and options has finished."""
         started = time.time()
@@ -103,7 +113,7 @@ class Job:
             with warnings.catch_warnings(action="ignore"):  # `plan` has shown them
                 scan = files.enter_context(self._open(self.source))
                 mask = self._mask(scan)
-            maps = self.arguments.maps and files.enter_context(self._open(Source.parse(self.arguments.maps)))
+            maps = self.arguments.maps and files.enter_context(self._open_maps(Source.parse(self.arguments.maps)))
             item = scan.shape[len(scan.batch_shape) :]
             if maps and maps.shape not in (scan.shape, item):
                 raise _misfit("--maps", maps.shape, item, scan.shape)
