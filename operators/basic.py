@@ -105,7 +105,8 @@ def _flat_indices(index: Tensor, shape: Shape) -> Tensor:
 class Restriction(PlannedOp):
     """Keeps the entries at the flat indices `index`, or under a boolean mask of `shape`, as a vector.
 
-    Indices may repeat. Leading axes of `index` give each item its own entries, equally many.
+    Indices may repeat. Leading axes of `index` give each item its own entries, equally many. It is held as
+    non-negative int64 indices, so any other kind is converted here, and later changes to it have no effect.
     """
 
     _item_ndim = {"index": 1}
