@@ -91,6 +91,7 @@ def test_warm_start():
         (lambda A: l1.nn.BPDN(A, 0, learnable=True), ValueError, "sigma must be finite and positive"),
         (lambda A: l1.nn.Penalized(A, 0), ValueError, "lam must be finite and positive"),
         (lambda A: l1.nn.Lasso(A, 1j), TypeError, "tau must be real"),
+        (lambda A: l1.nn.Lasso(A, 1, learnable=True).type(torch.cfloat)(A[:, 0]), TypeError, "tau must be real"),
         (lambda A: l1.nn.Lasso(A, 1, tolerance=1), TypeError, "unexpected keyword 'tolerance'"),
         (lambda A: l1.nn.Lasso(A, 1, tol=-1), ValueError, "tol must be"),
         (lambda A: l1.nn.Lasso(A, 1, norm="l1"), TypeError, "norm must be"),

@@ -87,6 +87,8 @@ class _Solver(_Layer):
     def __getattr__(self, name: str) -> Any:
         if name == self._name and hasattr(self, f"log_{name}"):
             logarithm = getattr(self, f"log_{name}")
+            if logarithm.is_complex():  # by `.to(dtype)`; the solve names the fault
+                return logarithm.exp()
             return logarithm.exp().clamp(min=torch.finfo(logarithm.dtype).tiny)
         return super().__getattr__(name)
 
