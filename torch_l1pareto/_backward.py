@@ -43,14 +43,16 @@ _SOLVE_ITERATIONS = 24
 
 
 def _check_unchanged(A: LinearOp, products: Products, point: Point, data: Data) -> None:
-    """Autograd's version counters do not cover what a function closes over, so look at the operator's effect."""
+    """Autograd's version counters miss NumPy arrays and what a function closes over, so look at the residual."""
     kernels = products.kernels
     change = length(kernels, data.b - point.r - kernels.to_tensor(products.forward(kernels.from_tensor(point.x))))
-    size = length(kernels, data.b) + length(kernels, point.x) * data.columns.amax(1, keepdim=True)
-    if (change > (3e-5 if change.dtype == torch.float32 else 1e-6) * size).any():
+    share, column = 3e-5 if change.dtype == torch.float32 else 1e-6, data.columns.amax(1, keepdim=True)
+    rounding = share * (length(kernels, data.b) + length(kernels, point.x) * column)
+    underflow = torch.finfo(change.dtype).tiny * point.x.shape[1] * (1 + column)
+    if (change > rounding + underflow).any():
         raise RuntimeError(
-            f"{A!r} no longer gives what it gave during the solve: something that it uses was modified by an "
-            "inplace operation or replaced. Call backward before changing the operator"
+            f"b − Ax is no longer what it was during the solve: b, or something that {A!r} uses, was modified by an "
+            "inplace operation or replaced. Call backward before changing them"
         )
 
 
@@ -103,7 +105,7 @@ def _pull_rows(
     (b, parameter, w), terms = given, Terms(request.norm, request.A.in_shape)
     squares = known_squares(products, b)
     data = Data(b, parameter, w, column_norms(terms, squares))
-    if not is_transparent(request.A):
+    if b.is_cpu or not is_transparent(request.A):
         _check_unchanged(request.A, products, point, data)
     limit = torch.full_like(parameter, math.inf)
     if request.form is Bpdn:

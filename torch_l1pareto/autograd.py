@@ -17,11 +17,12 @@ from torch_l1pareto._sensitivity import Gradients
 from torch_l1pareto._transforms import call_unwrapped, in_forward_mode, tensors_of, tracked, transforms_active
 from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp
+from torch_l1pareto.linop.state import map_tensors
 from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm
 from torch_l1pareto.solver.columns import only_squares
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import Request
-from torch_l1pareto.solver.solution import History, Solution, report_failures
+from torch_l1pareto.solver.solution import History, Solution, Status, report_failures
 from torch_l1pareto.solver.solve import solve
 from torch_l1pareto.solver.survey import Findings
 
@@ -121,14 +122,30 @@ def _holds_tracked(A: LinearOp) -> bool:
     )
 
 
+def _finite(tensor: Tensor) -> Tensor:
+    inexact = tensor.is_floating_point() or tensor.is_complex()
+    return tensor.where(tensor.isfinite(), 0) if inexact and tensor.layout == torch.strided else tensor
+
+
+def _harmless(A: LinearOp, solution: Solution) -> tuple[LinearOp, Tensor, Tensor]:
+    """A, x and r without what has made an item `NONFINITE`. Its gradient is zero, but zero times NaN is not."""
+    *_, statuses = _transforms.layers(solution.status)
+    if not (statuses == Status.NONFINITE).any():
+        return A, solution.x, solution.residual
+    lost = solution.status == Status.NONFINITE
+    x, r = (v.masked_fill(lost[(..., *(None,) * (v.ndim - lost.ndim))], 0) for v in (solution.x, solution.residual))
+    return map_tensors(A, _finite, {}), x, r
+
+
 def _products(A: LinearOp, solution: Solution) -> tuple[Tensor | None, Tensor | None, int]:
     """Ax and Aᴴr if something inside A wants a gradient, and how many products that took."""
     if is_transparent(A) and not _holds_tracked(A):
         return None, None, 0
-    Ax = A(solution.x)  # only a product shows what a function closes over
+    A, x, r = _harmless(A, solution)
+    Ax = A(x)  # only a product shows what a function closes over
     if not tracked(Ax):
         return None, None, 1
-    g = A.H(solution.residual)
+    g = A.H(r)
     if not tracked(g):
         raise RuntimeError(
             f"the forward of {A!r} depends on a tensor that requires grad, but its adjoint does not, so that gradient "

@@ -169,6 +169,22 @@ def test_a_nonfinite_item_harms_no_other(either_backward):
     assert at_A[0].isfinite().all() and not at_A[1].any()
 
 
+@pytest.mark.parametrize("mapped", [False, True])
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, 1.7e308])
+@pytest.mark.parametrize("first", [False, True])
+def test_a_nonfinite_item_does_not_spoil_a_shared_factor(first, bad, mapped):
+    def loss(d, M):
+        A = ops.Matrix(M) @ ops.Diagonal(d) if first else ops.Diagonal(d) @ ops.Matrix(M)
+        solution = l1.penalized(A, B, 0.1, on_failure="ignore")
+        return solution.x.square().sum(), solution.status
+
+    M, d = torch.stack([EYE + 0.25, number([[bad, 0], [bad, 1]])]), number([2, 3])
+    gradient = torch.func.grad(loss, has_aux=True)
+    found, status = torch.vmap(gradient, (None, 0))(d, M) if mapped else gradient(d, M)
+    assert status.tolist() == [l1.Status.CONVERGED, l1.Status.NONFINITE]
+    assert_close(found.sum(0) if mapped else found, gradient(d, M[0])[0])
+
+
 def test_a_nonfinite_cotangent_stays_in_its_item(either_backward):
     b = B.repeat(2, 1).requires_grad_()
     l1.penalized(EYE, b, 1.0).x.backward(number([[1, 2], [torch.inf, 0]]))
@@ -217,6 +233,23 @@ def test_a_change_in_place_before_backward_is_an_error(wrap, changed):
         given[changed].mul_(1.001)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         given["x"].sum().backward()
+
+
+@pytest.mark.parametrize("changed", ["mask", "maps", "b"])
+def test_so_is_a_change_to_an_array(changed):
+    mask, maps = l1.mri.line_mask((16, 16), 2, calibration=4), l1.problems.coil_maps(2, 16)
+    given = {"mask": mask, "maps": maps, "b": ops.Sense(maps, mask)(l1.problems.phantom(16))}
+    given = {name: tensor.numpy().copy() for name, tensor in given.items()}
+    x = l1.penalized(ops.Sense(given["maps"], given["mask"]), given["b"], number(0.1).requires_grad_()).x
+    given[changed][:] = True if changed == "mask" else 1.01 * given[changed]
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        x.abs().sum().backward()
+
+
+def test_an_x_that_underflows_is_no_change():
+    b = (1e-30 * B).float().requires_grad_()
+    l1.bp(1e12 * ops.Identity(2), b).x.sum().backward()
+    assert_close(1e12 * b.grad, torch.ones(2))
 
 
 def test_assigning_to_the_operator_before_backward_changes_nothing():
