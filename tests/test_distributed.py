@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy.sparse.linalg import aslinearoperator
 
 import torch_l1pareto as l1
 from tests.cli.scans import l1pareto, report, simulate
@@ -182,6 +183,22 @@ def test_a_checkpoint_serves_only_the_same_call(tmp_path):
     assert torch.equal(run(values + 1)["pair"][0], values + 1)
     assert torch.equal(run(values, factor=3)["scaled"], 3 * values)
     assert torch.equal(run(values, gain=2.0)["scaled"], 4 * values)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda M: l1.FunctionOp(lambda x: x @ M.T, lambda y: y @ M, 2, 2), lambda M: aslinearoperator(M.numpy())]
+)
+def test_a_checkpoint_tells_operators_apart_by_their_products(tmp_path, wrap):
+    b, calls = torch.tensor([[1.0, 2.0], [3.0, 4.0]]), []
+
+    def solve(A, b):
+        calls.append(len(b))
+        return l1.bp(A, b).x
+
+    for gain, count in ((1, 1), (-1, 2), (1.001, 3), (-1, 3), (1 + 2e-7, 3)):
+        x = distributed.map_batch(solve, wrap(gain * torch.eye(2)), b, checkpoint=tmp_path)
+        torch.testing.assert_close(x, b / gain, atol=0, rtol=1e-4)
+        assert len(calls) == count
 
 
 def test_reconstructions_and_empty_batches():

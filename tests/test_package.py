@@ -37,7 +37,7 @@ LAYERS = [
     "api analysis projection",
     "nn pareto compat _compat_parts",
     "problems mri io",
-    "distributed",
+    "distributed _checkpoint",
     "cli __init__ __main__",
 ]
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import dataclasses
 import functools
-import hashlib
 import os
 import sys
 import time
@@ -19,7 +18,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_l1pareto.io.guard import PathLike, atomic
+from torch_l1pareto._checkpoint import Checkpoint
+from torch_l1pareto.io.guard import PathLike
 from torch_l1pareto.linop import LinearOp
 from torch_l1pareto.solver import History
 
@@ -136,9 +136,11 @@ def map_batch(
     init(device or "cpu")
     count = _batch_size(arguments)
     home = next((value.device for value in arguments if isinstance(value, Tensor) and value.ndim), torch.device("cpu"))
-    store = None if checkpoint is None else _Checkpoint(Path(checkpoint), (function, arguments, keywords))
+    store = None if checkpoint is None else Checkpoint(Path(checkpoint), function, arguments, keywords, device or home)
     # All follow one listing, since a quick process may save a chunk before a slow one looks.
-    saved = _gather(store.ranges() if store else [])[0]
+    saved: list[tuple[int, int]] = []
+    if store:
+        store.name, saved = _gather((store.name, store.ranges()))[0]
     pending = sorted(set(range(count)).difference(*(range(*span) for span in saved)))
     pieces, failure = {}, None
     try:
@@ -223,64 +225,3 @@ def _join(pieces: list[tuple[str, Any]], device: torch.device) -> Any:
     if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
         raise ValueError(f"checkpoint names {tag}, which is no dataclass")
     return kind(**fields)
-
-
-class _Checkpoint:
-    """Finished chunks, in files named after everything that went into them."""
-
-    def __init__(self, folder: Path, call: Any) -> None:
-        digest = hashlib.sha256()
-        for part in _identity(call):
-            digest.update(hashlib.sha256(part).digest())
-        self._folder, self._name = folder, digest.hexdigest()[:24]
-        folder.mkdir(parents=True, exist_ok=True)
-
-    def _path(self, start: int, stop: int) -> Path:
-        return self._folder / f"{self._name}-{start}-{stop}.pt"
-
-    def ranges(self) -> list[tuple[int, int]]:
-        """The finished ranges, none overlapping another."""
-        names = (path.stem.split("-") for path in self._folder.glob(f"{self._name}-*-*.pt"))
-        spans: list[tuple[int, int]] = []
-        for start, stop in sorted((int(start), int(stop)) for _, start, stop in names):
-            if not spans or start >= spans[-1][1]:
-                spans.append((start, stop))
-        return spans
-
-    def save(self, start: int, stop: int, piece: Any) -> None:
-        with atomic(self._path(start, stop)) as temporary, temporary.open("wb") as stream:
-            torch.save(piece, stream)
-
-    def load(self, start: int, stop: int) -> Any:
-        return torch.load(self._path(start, stop), weights_only=True)
-
-
-def _identity(value: Any) -> Iterator[Any]:
-    """Bytes that stand for a value, the same in every process and run. A function is known by its name alone."""
-    yield type(value).__qualname__.encode()
-    if isinstance(value, Tensor) and value.layout != torch.strided:
-        entries = value.detach().to_sparse_coo().coalesce()
-        yield from _identity((tuple(value.shape), entries.indices(), entries.values()))
-    elif isinstance(value, Tensor):
-        yield repr((value.dtype, value.shape)).encode()
-        yield value.detach().resolve_conj().resolve_neg().cpu().contiguous().view(-1).view(torch.uint8).numpy()
-    elif isinstance(value, np.ndarray):
-        yield from (repr((value.dtype, value.shape)).encode(), value.tobytes())
-    elif isinstance(value, dict | list | tuple):
-        yield str(len(value)).encode()
-        for entry in sorted(value.items(), key=lambda pair: repr(pair[0])) if isinstance(value, dict) else value:
-            yield from _identity(entry)
-    elif isinstance(value, torch.nn.Module):
-        # Other private attributes are caches, which differ with what has been computed so far.
-        stores = ("_parameters", "_buffers", "_modules")
-        yield repr(value).encode()
-        yield from _identity({name: v for name, v in vars(value).items() if name in stores or name[0] != "_"})
-    elif isinstance(value, functools.partial):
-        yield from _identity((value.func, value.args, value.keywords))
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield from _identity(vars(value))
-    elif hasattr(value, "tocsr"):
-        matrix = value.tocsr()
-        yield from _identity((matrix.shape, matrix.data, matrix.indices, matrix.indptr))
-    else:
-        yield (value.__qualname__ if hasattr(value, "__qualname__") else repr(value)).encode()
