@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -115,6 +116,32 @@ def test_shared_maps_need_no_batch_axis(calls, refused):
     assert "has shape (24, 24), but axes is 'xycb'" in refused(*command, "k.mat:one")
     assert l1pareto(*command, "k.mat:csm") == 1
     np.testing.assert_array_equal(calls[0][1]["maps"], maps[None])
+
+
+@pytest.mark.parametrize("name", ["scan.npz", "scan.h5"])
+def test_maps_beside_the_kspace_are_found_by_their_name(calls, refused, name):
+    def save(**arrays):
+        np.savez("scan.npz", **arrays)
+        with h5py.File("scan.h5", "w") as file:
+            file.update(arrays)
+
+    kspace, maps = simulate(2)[0], problems.coil_maps(3, 24).numpy()
+    command = "mri", name, "--maps", name, "--max-iter", 2, "-o", "image.npy"
+    save(kspace=kspace, other=maps)
+    assert "holds several arrays" in refused(*command)
+    save(kspace=kspace, maps=maps)
+    assert l1pareto(*command) == 1
+    np.testing.assert_array_equal(calls[0][1]["maps"], maps[None])
+
+
+def test_a_transposed_mask_is_a_warning(capsys):
+    kspace = simulate(1)[0]
+    kspace[..., 1:6:2] = 0
+    np.save("k.npy", kspace)
+    for shape in ((1, 24), (24, 1)):
+        np.savetxt("mask.csv", kspace.any((0, 1, 2)).reshape(shape), "%d")
+        l1pareto("mri", "k.npy", "--mask", "mask.csv", "--max-iter", 2, "-o", "image.npy")
+        assert ("would fit it if transposed" in capsys.readouterr().err) == (shape == (24, 1))
 
 
 def test_an_impossible_sigma_is_a_warning(capsys):

@@ -17,11 +17,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_l1pareto import __version__, io, mri
 from torch_l1pareto.cli import common, pictures
 from torch_l1pareto.cli.common import Outputs, Source
+from torch_l1pareto.cli.mri_inputs import check_direction, open_maps, read_mask
 from torch_l1pareto.distributed import _runs
 from torch_l1pareto.io import arrays, images
 from torch_l1pareto.io.guard import atomic, describe_bytes
@@ -64,21 +64,11 @@ class Job:
     def _open(self, source: Source) -> io.Scan:
         return io.open_kspace(source.path, axes=self.arguments.axes, key=source.key)
 
-    def _open_maps(self, source: Source) -> io.Scan:
-        """Maps that all items share may lack the batch's axes."""
-        try:
-            return self._open(source)
-        except io.FileError:
-            if "b" in (axes := self.arguments.axes or ""):
-                with suppress(io.FileError):
-                    return io.open_kspace(source.path, axes=axes.replace("b", ""), key=source.key)
-            raise
-
     def plan(self, inputs: set[tuple[int, int]]) -> Plan:
         """Check the file, and find what an earlier run with the same content and options has finished."""
         started = time.time()
         with self._open(self.source) as scan:
-            self._mask(scan)
+            check_direction(read_mask(self.arguments.mask, scan), scan)
             common.prepare(self.outputs.files(), inputs)
             settings = [__version__, self.source.key, [getattr(self.arguments, name) for name in _OPTIONS]]
             fingerprint = _digest([p for s in (self.source, *side_inputs(self.arguments)) for p in s.files()], settings)
@@ -112,11 +102,10 @@ class Job:
         with ExitStack() as files:
             with warnings.catch_warnings(action="ignore"):  # `plan` has shown them
                 scan = files.enter_context(self._open(self.source))
-                mask = self._mask(scan)
-            maps = self.arguments.maps and files.enter_context(self._open_maps(Source.parse(self.arguments.maps)))
-            item = scan.shape[len(scan.batch_shape) :]
-            if maps and maps.shape not in (scan.shape, item):
-                raise _misfit("--maps", maps.shape, item, scan.shape)
+                mask = read_mask(self.arguments.mask, scan)
+            maps = self.arguments.maps and files.enter_context(
+                open_maps(self.arguments.maps, self.arguments.axes, scan)
+            )
             for start, stop in _runs(items, self._chunk_size(scan, device)):
                 given = {
                     "mask": mask if mask is None or len(mask) == 1 else mask[start:stop],
@@ -147,24 +136,6 @@ class Job:
         except ValueError as error:
             raise ValueError(_renumber(str(error), start).replace("pass maps", "pass --maps")) from error
         return scan.crop(result.image).cpu().numpy(), common.describe_items(result.solution, result.sigma)
-
-    def _mask(self, scan: io.Scan) -> Tensor | None:
-        """The mask as `(1 or items, *grid)`. A vector selects columns."""
-        if not self.arguments.mask:
-            return None
-        mask = Source.parse(self.arguments.mask).read(("mask",)) != 0
-        grid, shape = scan.shape[-scan.ndim :], tuple(mask.shape)
-        if scan._bart_axes and mask.ndim > 2 and scan.ndim == 2:  # (1, Y, Z) or (X, Y, 1, ...), as BART's k-space
-            padded = mask.reshape(shape + (1,) * (16 - mask.ndim))
-            if math.prod(padded.shape[axis] for axis in scan._bart_axes) == mask.numel():
-                mask = padded.movedim(scan._bart_axes, tuple(range(len(scan._bart_axes))))
-                mask = mask.reshape(mask.shape[: len(scan._bart_axes)])
-        for candidate in (mask, mask.squeeze()):
-            with suppress(RuntimeError):
-                return candidate.expand(1, *grid)
-            with suppress(RuntimeError):
-                return candidate.expand(*scan.batch_shape, *grid).reshape(-1, *grid)
-        raise _misfit("--mask", shape, grid, (*scan.batch_shape, *grid))
 
     def _chunk_size(self, scan: io.Scan, device: torch.device) -> int:
         on_gpu = device.type == "cuda"
@@ -257,8 +228,3 @@ def _write(path: Path, stack: Stack, scan: io.Scan) -> None:
         affine=scan._affine,
         bart_axes=scan._bart_axes,
     )
-
-
-def _misfit(flag: str, shape: tuple[int, ...], *wanted: tuple[int, ...]) -> ValueError:
-    choices = " or ".join(map(str, dict.fromkeys(wanted)))
-    return ValueError(f"{flag} has shape {shape}, but the k-space needs {choices}")
