@@ -60,6 +60,34 @@ def test_a_photograph_is_turned_upright(tmp_path, orientation):
         np.testing.assert_array_equal((read_image(tmp_path / "a.jpg") * 255).round(), ImageOps.exif_transpose(picture))
 
 
+@pytest.mark.parametrize("shape", [(5, 6, 7), (2, 6, 7, 3)])
+def test_a_stack_that_was_written_page_by_page(tmp_path, shape):
+    pages = samples(shape, 16)
+    for page in pages:
+        tifffile.imwrite(tmp_path / "a.tif", page, append=True)
+    expected = pages if len(shape) == 3 else np.moveaxis(pages, -1, 1)
+    np.testing.assert_array_equal((read_image(tmp_path / "a.tif") * 65535).round(), expected)
+
+
+def test_a_thumbnail_is_no_page(tmp_path):
+    for shape in ((12, 14), (6, 7)):
+        tifffile.imwrite(tmp_path / "a.tif", samples(shape, 8), append=True)
+    assert read_image(tmp_path / "a.tif").shape == (12, 14)
+
+
+@pytest.mark.parametrize("compression", ["raw", "tiff_lzw", "jpeg"])
+def test_ycbcr_becomes_rgb(tmp_path, compression):
+    picture = Image.new("RGB", (16, 16), (230, 40, 110))
+    picture.convert("YCbCr").save(tmp_path / "a.tif", compression=compression)
+    np.testing.assert_allclose(255 * read_image(tmp_path / "a.tif").movedim(0, -1), picture, atol=3.1)
+
+
+def test_bands_that_are_dropped_are_a_warning(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", samples((4, 6, 7), 8), photometric="minisblack", planarconfig="separate")
+    with pytest.warns(UserWarning, match="has 4 bands"):
+        assert read_image(tmp_path / "a.tif").shape == (3, 6, 7)
+
+
 def test_float_tiff_and_stacks(tmp_path):
     image = np.linspace(-3, 900, 20, dtype="f4").reshape(4, 5)
     write_image(tmp_path / "a.tiff", image, bits=32)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
+MAX_PIXELS = 2**27
 _LIMIT_VARIABLE = "L1PARETO_MAX_GIB"
 _DEFAULT_GIB = 4
 # Undersampled k-space compresses by its acceleration, far less than this; a run of zeros compresses by 1000.
@@ -77,6 +78,13 @@ def check_expansion(size: int, stored: int) -> None:
             f"is too large: it claims {describe_bytes(size)} but stores {describe_bytes(stored)}, and the limit is "
             f"{_MAX_EXPANSION} times what is stored (if the file is sound, set {_LIMIT_VARIABLE} to its size)"
         )
+
+
+def check_pixels(shape: tuple[int, ...], channels: int, path: Path) -> None:
+    """Refuse a picture that is empty, or too large for the limits or for its file."""
+    if not 0 < math.prod(shape) <= MAX_PIXELS:
+        raise Refusal(f"has {' x '.join(map(str, shape))} pixels, and the limit is 1 to {MAX_PIXELS:,}")
+    check_expansion(check_size((*shape, channels), 4, "an image"), 4 * path.stat().st_size)
 
 
 @contextmanager

@@ -1,12 +1,8 @@
 """PNG, TIFF and JPEG. Pillow would cut 16-bit colour to 8 bits, so libpng and tifffile handle that."""
 
 import io
-import logging
 import math
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +11,12 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.io.detect import PICTURES, detect
-from torch_l1pareto.io.guard import PathLike, Refusal, atomic, check_expansion, check_size, reading
+from torch_l1pareto.io.guard import MAX_PIXELS, PathLike, Refusal, atomic, check_pixels, check_size, reading
 from torch_l1pareto.io.stored import Stack, to_numpy
+from torch_l1pareto.io.tiff import ORIENTATION_TAG, decode_tiff
 
 SUFFIXES = (".png", ".tif", ".tiff")
 BYTE, WORD, FLOAT = map(np.dtype, ("uint8", "uint16", "float32"))  # the usual samples; a PNG holds the first two
-_MAX_PIXELS = 2**27
-_ORIENTATION_TAG = 274
 
 
 def read_image(path: PathLike) -> Tensor:
@@ -39,19 +34,13 @@ def load_picture(path: PathLike) -> tuple[np.ndarray, np.dtype[Any]]:
     kind, path = detect(path)
     if kind not in PICTURES:
         raise Refusal(f"is no PNG, TIFF or JPEG image: its content is {kind}")
-    samples, white, orientation = _decode_tiff(path) if kind == "tiff" else _decode_with_pillow(path)
+    samples, white, orientation = decode_tiff(path) if kind == "tiff" else _decode_with_pillow(path)
     image = np.moveaxis(samples[..., :3], -1, -3) if samples.shape[-1] >= 3 else samples[..., 0]
     if orientation in (5, 6, 7, 8):
         image = image.swapaxes(-1, -2)
     image = image[..., :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
     dtype = FLOAT if samples.dtype.kind == "f" else np.min_scalar_type(-white if samples.dtype.kind == "i" else white)
     return np.ascontiguousarray(image, np.float32) / np.float32(white), dtype
-
-
-def _check_pixels(shape: tuple[int, ...], channels: int, path: Path) -> None:
-    if not 0 < math.prod(shape) <= _MAX_PIXELS:
-        raise Refusal(f"has {' x '.join(map(str, shape))} pixels, and the limit is 1 to {_MAX_PIXELS:,}")
-    check_expansion(check_size((*shape, channels), 4, "an image"), 4 * path.stat().st_size)
 
 
 def _decode_with_pillow(path: Path) -> tuple[np.ndarray, int, int]:
@@ -64,10 +53,10 @@ def _decode_with_pillow(path: Path) -> tuple[np.ndarray, int, int]:
         data = path.read_bytes()
         with warnings.catch_warnings(action="ignore"):
             picture = Image.open(io.BytesIO(data), formats=("PNG", "JPEG"))
-            _check_pixels((picture.height, picture.width), len(picture.getbands()), path)
+            check_pixels((picture.height, picture.width), len(picture.getbands()), path)
             picture.verify()  # the checksums, which decoding skips
             picture = Image.open(io.BytesIO(data), formats=("PNG", "JPEG"))
-            orientation = picture.getexif().get(_ORIENTATION_TAG, 1)
+            orientation = picture.getexif().get(ORIENTATION_TAG, 1)
             picture.load()  # which finds damage without writing to the terminal, as libpng may
             if picture.format == "PNG" and data[24] == 16:
                 import imagecodecs
@@ -76,62 +65,7 @@ def _decode_with_pillow(path: Path) -> tuple[np.ndarray, int, int]:
             grey = picture.mode in ("1", "L", "LA")
             return np.atleast_3d(np.asarray(picture.convert("L" if grey else "RGB"))), 255, orientation
     except Image.DecompressionBombError:
-        raise Refusal(f"is too large: the limit is {_MAX_PIXELS:,} pixels") from None
-
-
-@contextmanager
-def _logged_damage() -> Iterator[None]:
-    """tifffile logs what is broken and returns what it can; here that is a refusal. One bad tag does no harm."""
-    thread, damage = threading.get_ident(), []
-
-    def divert(record: logging.LogRecord) -> bool:
-        message = record.getMessage()
-        if (
-            record.thread == thread
-            and "TiffTag" not in message
-            and (record.levelno >= logging.ERROR or "failed" in message)
-        ):
-            damage.append(message)
-        return record.thread != thread
-
-    logging.getLogger("tifffile").addFilter(divert)
-    try:
-        yield
-    finally:
-        logging.getLogger("tifffile").removeFilter(divert)
-    if damage:
-        raise Refusal(f"is damaged or truncated ({damage[0].partition('> ')[2][:200]})")
-
-
-def _decode_tiff(path: Path) -> tuple[np.ndarray, int, int]:
-    """Samples `(*pages, H, W, channels)`, the value of white, and the orientation tag."""
-    import tifffile
-
-    # Without these flags, metadata could name other files to read.
-    with _logged_damage(), tifffile.TiffFile(path, is_ome=False, is_mmstack=False, is_ndtiff=False) as file:
-        if not file.series:
-            raise Refusal("is damaged or truncated: it holds no image")
-        series = file.series[0]
-        page: Any = series.keyframe
-        _check_pixels(tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"), 1, path)
-        for shape in (series.shape, page.chunks):
-            check_expansion(check_size(shape, 4, "an image"), 4 * path.stat().st_size)
-        for frame in series:
-            ends = (
-                [] if frame is None else [a + b for a, b in zip(frame.dataoffsets, frame.databytecounts, strict=True)]
-            )
-            if not ends or max(ends) > path.stat().st_size:
-                raise Refusal("is truncated: its image data runs past the end of the file")
-        samples = series.asarray(maxworkers=1)
-        if samples.dtype.kind == "c" or int(page.photometric) not in (0, 1, 2, 3, 6):
-            raise Refusal("holds neither grey nor RGB samples")
-        samples = np.moveaxis(samples, series.axes.index("S"), -1) if "S" in series.axes else samples[..., None]
-        white = 1 if samples.dtype.kind == "f" else 2 ** (page.bitspersample - (samples.dtype.kind == "i")) - 1
-        if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-            samples, white = page.colormap.T[samples[..., 0].astype(np.intp)], 65535
-        elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
-            samples = white - samples
-        return samples, white, int(page.tags.valueof(_ORIENTATION_TAG, 1))
+        raise Refusal(f"is too large: the limit is {MAX_PIXELS:,} pixels") from None
 
 
 def write_image(path: PathLike, image: Any, *, bits: int = 8) -> None:
