@@ -72,10 +72,35 @@ def test_overshoots_stop_at_the_ends_of_the_range(dtype):
     assert (result[:, 11] == low).all() and (result[:, 12] > 0.999999 * high).all()
 
 
+@pytest.mark.parametrize(("pedestal", "corner"), [(30000, 0), (0, 65535)])
+def test_a_pedestal_or_a_hot_pixel_is_not_taken_for_contrast(pedestal, corner):
+    blurred = np.rint(500 * scipy.ndimage.gaussian_filter(SCENE, 1.5)[FRAME]) + pedestal
+    blurred[0, 0] = corner or blurred[0, 0]
+    tifffile.imwrite("in.tif", blurred.astype("u2"))
+    assert l1pareto("deblur", "in.tif", "--gaussian", 1.5, "-o", "out.tif") < 2
+    before, after = ((p - (500 * SCENE[FRAME] + pedestal))[30:, 30:] for p in (blurred, tifffile.imread("out.tif")))
+    assert rms(after) < 0.75 * rms(before)
+
+
+def test_a_flat_picture_stays_flat():
+    np.save("in.npy", np.full((40, 40), 0.37))
+    assert l1pareto("deblur", "in.npy", "--gaussian", 0.6, "-o", "out.npy") == 0
+    np.testing.assert_allclose(np.load("out.npy"), 0.37, rtol=1e-6)
+
+
+def test_noise_in_counts():
+    np.save("in.npy", 5000 * SCENE[FRAME])
+    assert l1pareto("deblur", "in.npy", "--gaussian", 1, "--noise", 30, "-o", "out.npy") == 0
+    assert report("out.report.json")["noise"] == [30]
+
+
 def test_refusals(refused):
     write_image("in.png", SCENE[FRAME])
     np.save("edge.npy", [[1.0, -1.0]])
     np.save("wide.npy", np.ones((3, 200)))
+    np.save("faint.npy", 1e-50 * SCENE[FRAME])
+    assert "white is 1" in refused("deblur", "in.png", "--gaussian", 1, "--noise", 30, "-o", "out.png")
+    assert "single precision" in refused("deblur", "faint.npy", "--gaussian", 1, "-o", "out.npy")
     assert "is an input" in refused("deblur", "in.png", "--gaussian", 1, "-o", "in.png")
     assert "positive sum" in refused("deblur", "in.png", "--kernel", "edge.npy", "-o", "out.png")
     assert "within (80, 90)" in refused("deblur", "in.png", "--kernel", "wide.npy", "-o", "out.png")

@@ -37,6 +37,8 @@ def run(arguments: Namespace) -> int:
     suffix = arrays.suffix_of(outputs.result)
     if suffix == ".csv" and picture.ndim > 2:
         raise ValueError(f"-o is {str(outputs.result)!r}, but a CSV file cannot hold a colour picture")
+    if dtype.kind != "f" and (arguments.noise or 0) >= 1:
+        raise ValueError(f"--noise is {arguments.noise:g}, but the picture's white is 1: give a share of that")
     written = _for_png(sources[0], picture, dtype) if suffix == ".png" else dtype
     common.prepare(outputs.files(), common.identities(sources))
 
@@ -96,6 +98,9 @@ def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, np.dtype
         )
     if not picture.isfinite().all():
         raise ValueError(f"{source}: has NaN or infinite values")
+    single, peak = torch.finfo(torch.float32), float(picture.double().abs().max())
+    if peak and not single.tiny < peak < single.max:
+        raise ValueError(f"{source}: has values up to {peak:.3g}, beyond the range of single precision; rescale it")
     return picture.float(), dtype
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from torch_l1pareto import FunctionOp, GroupL1, Solution
 from torch_l1pareto import operators as ops
@@ -14,7 +15,14 @@ from torch_l1pareto.solver.analysis_record import Analysis, PenalizedAnalysis
 from torch_l1pareto.solver.options import Options
 
 _BANDS = 16
+_ROUNDOFF = 1e-6  # of a blur in single precision
 _WEIGHT = 0.3  # within 1 dB or so of the best, over three photographs under several blurs and noise levels
+
+
+def _contrast(channels: Tensor) -> Tensor:
+    """The range of each channel's values, without the single hot or dead pixels that no blur leaves."""
+    least, most = -max_pool2d(-channels, 2, 1), max_pool2d(channels, 2, 1)  # of every 2 x 2 pixels
+    return least.amax((-2, -1)) - most.amin((-2, -1))
 
 
 def estimate_noise(channels: Tensor, kernel: Tensor, quantum: float) -> Tensor:
@@ -38,7 +46,8 @@ def estimate_noise(channels: Tensor, kernel: Tensor, quantum: float) -> Tensor:
     signal = contrast * torch.stack([band.max() for band in expected.tensor_split(_BANDS)])
     level = torch.maximum(observed[:, 0], (observed * (observed > 2 * signal)).amax(1))
     level = level / math.sqrt(math.log(2))  # from the median of a Rayleigh variable
-    return torch.maximum(level, 1e-3 * channels.abs().amax((-2, -1))).clamp_min(quantum / math.sqrt(12))
+    least = torch.maximum(1e-3 * _contrast(channels), _ROUNDOFF * channels.abs().amax((-2, -1)))
+    return torch.maximum(level, least).clamp_min(quantum / math.sqrt(12))
 
 
 def deblur(

@@ -118,7 +118,10 @@ def _deblur(command: argparse.ArgumentParser) -> None:
     blur.add_argument("--gaussian", type=_positive, metavar="STD", help="a Gaussian blur of STD pixels")
     level = command.add_mutually_exclusive_group()
     level.add_argument(
-        "--noise", type=_fraction, metavar="STD", help="of a pixel, where white is 1 (default: estimated)"
+        "--noise",
+        type=_positive,
+        metavar="STD",
+        help="of a pixel; an integer picture's white is 1 (default: estimated)",
     )
     level.add_argument("--sigma", type=_positive, metavar="S", help="the misfit allowed in each channel, as a two-norm")
     _decimal(command)
