@@ -7,7 +7,7 @@ import scipy.io
 import scipy.sparse
 
 from tests.cli.scans import l1pareto, report
-from torch_l1pareto.io import read_image
+from torch_l1pareto.io import read_image, write_array
 
 
 @pytest.fixture(autouse=True)
@@ -25,10 +25,12 @@ def _identity_problem(_in_an_empty_folder):
         (["--tau", 0], [0, 0]),
         ([], [3, 4]),
         (["--tau", 4, "--weights", "w.npy"], [1.6, 1.2]),
+        (["--tau", 4, "--weights", "w.cfl"], [1.6, 1.2]),
     ],
 )
 def test_each_form(options, x):
     np.save("w.npy", [1, 2])
+    write_array("w.cfl", [1.0, 2.0])
     assert l1pareto("solve", "A.npy", "b.csv", "-o", "out/x.csv", "--no-preview", *options) == 0
     np.testing.assert_allclose(np.loadtxt("out/x.csv"), x, atol=2e-2)
     assert sorted(os.listdir("out")) == ["x.csv", "x.report.json"]

@@ -94,6 +94,13 @@ def test_hdf5_file_from_matlab():
     np.testing.assert_allclose(read_array(path), np.linspace(0, 2 * np.pi, 9)[None])
 
 
+def test_a_sparse_vector_is_read_and_a_sparse_matrix_written(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "v.npz", scipy.sparse.coo_array(np.array([0.0, 2.0, 0.0])))
+    assert read_array(tmp_path / "v.npz").to_dense().tolist() == [0, 2, 0]
+    write_array(tmp_path / "a.npy", scipy.sparse.eye_array(2))
+    assert np.load(tmp_path / "a.npy").tolist() == [[1, 0], [0, 1]]
+
+
 def test_sparse_matrices_stay_sparse(tmp_path):
     matrix = scipy.sparse.random_array((6, 9), density=0.3, format="csc", random_state=0)
     scipy.io.mmwrite(tmp_path / "a.mtx", matrix)

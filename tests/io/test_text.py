@@ -63,6 +63,13 @@ def test_one_column_of_decimal_commas_or_two_of_integers(read):
         assert read("1,0\n0,1\n") == [[1, 0], [0, 1]]
 
 
+def test_a_first_row_that_only_counts_is_a_warning(read):
+    for row in ("0.5,1,0,1,1", "0,1,0,1,1"):
+        with pytest.warns(UserWarning, match="if it is a header"):
+            assert len(read(f"0,1,2,3,4\n{row}\n")) == 2
+    assert len(read("0,1,2,3,4\n5,6,7,8,9\n")) == 2
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

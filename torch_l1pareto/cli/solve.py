@@ -86,8 +86,11 @@ def _norm(arguments: Namespace, sources: list[Source], columns: int, device: tor
     weights = None
     if arguments.weights:
         weights = _floating(sources[2].read(("w", "weights"), arguments.decimal)).flatten().to(device)
-        if len(weights) != columns or weights.is_complex():
+        if len(weights) != columns:
             raise ValueError(f"{sources[2]}: has {len(weights)} values, and must have {columns}, real and positive")
+        if weights.is_complex() and weights.imag.any():  # BART stores real numbers as complex ones
+            raise ValueError(f"{sources[2]}: has complex values, but weights must be real and positive")
+        weights = weights.real
         if len(bad := (~(weights > 0)).nonzero()):
             raise ValueError(
                 f"{sources[2]}: value {int(bad[0]) + 1} is {weights[bad[0]].item():g}, and must be positive"

@@ -119,11 +119,11 @@ class Stack:
 
 
 def to_numpy(array: Any, name: str) -> np.ndarray:
-    """A tensor on any device, or anything that NumPy takes, as a numeric array."""
+    """A tensor on any device, a sparse matrix, or anything that NumPy takes, as a numeric array."""
     if isinstance(array, torch.Tensor):
         array = array.detach().to_dense()
         array = (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
-    array = np.asarray(array)
+    array = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} has dtype {array.dtype}, but must hold numbers")
     return array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -133,7 +133,7 @@ def to_tensor(array: Any) -> torch.Tensor:
     """A NumPy array or SciPy sparse matrix as a tensor, in a type that torch can compute with."""
     if not isinstance(array, np.ndarray):
         entries = array.tocoo()
-        indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
+        indices = torch.from_numpy(np.stack(entries.coords).astype(np.int64))
         with torch.sparse.check_sparse_tensor_invariants():
             return torch.sparse_coo_tensor(indices, to_tensor(entries.data), entries.shape).coalesce()
     wider = {"H": np.int32, "I": np.int64, "L": np.float64, "Q": np.float64, "g": np.float64, "G": np.complex128}

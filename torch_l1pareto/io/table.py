@@ -37,7 +37,8 @@ def parse_table(text: str, decimal: str | None) -> np.ndarray:
         except ValueError:
             values.append(np.array([_number(cell, decimal, line) for cell in cells]))
     first = rows[0][1]
-    if len(rows) > 1 and first == [str(n) for n in range(len(first))] and any("." in cell for cell in rows[1][1]):
+    counts = len(rows) > 1 and first == [str(n) for n in range(len(first))]
+    if counts and (any("." in cell for cell in rows[1][1]) or len(first) - 1 > max(np.abs(values[1:]).max(), 3)):
         warnings.warn("the first row counts 0, 1, 2...: it is read as data; if it is a header, remove it", stacklevel=2)
     return np.stack(values)
 
