@@ -163,3 +163,13 @@ def test_a_planned_diagonal_takes_bfloat16_from_a_users_operator():
     d, x = torch.randn(2, 6)
     A = ops.Diagonal(d) @ FunctionOp(torch.Tensor.bfloat16, torch.Tensor.bfloat16, 6, 6)
     assert torch.equal(A._plan(torch.float32, CPU)[0](x), d * x.bfloat16())
+
+
+@pytest.mark.parametrize("join", [hstack, vstack, block_diag, lambda A, B: A + B])
+def test_parts_may_share_the_memory_of_their_results(join):
+    M, memory, D = torch.randn(3, 3), torch.empty(3), ops.Diagonal(torch.randn(3))
+    reusing = FunctionOp(lambda x: memory.copy_(M @ x), lambda y: memory.copy_(y @ M), 3, 3)
+    found, expected = (join(part, part @ D @ part.H) for part in (reusing, ops.Matrix(M)))
+    x, y = torch.randn(expected.in_shape), torch.randn(expected.out_shape)
+    for forward, adjoint in ((found, found.H), found._plan(torch.float32, CPU)):
+        torch.testing.assert_close((forward(x), adjoint(y)), (expected(x), expected.H(y)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop import entrywise
+from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, promote, real_dtype, with_precision
 from torch_l1pareto.linop.host import array_maps, on_host
@@ -129,6 +130,14 @@ class Combination(LinearOp):
     def _parts(self) -> list[LinearOp]:
         return list(self._modules.values())  # type: ignore[arg-type]
 
+    def _apart(self, maps: Iterable[Map]) -> list[Map]:
+        """A map for each part, whose results can be held together even if a user's operators share memory."""
+        maps = list(maps)
+        for i in [i for i, part in enumerate(self._parts) if not is_transparent(part)][:-1]:
+            if not hasattr(maps[i], "on_arrays"):
+                maps[i] = _followed_by(maps[i], torch.clone)
+        return maps
+
     @classmethod
     def _flattened(cls, *ops: LinearOp) -> list[LinearOp]:
         return [part for op in ops for part in (op._parts if type(op) is cls else [op])]  # type: ignore[attr-defined]
@@ -196,14 +205,14 @@ class Sum(Combination):
         super().__init__(left.in_shape, left.out_shape, self._flattened(left, right))
 
     def forward(self, x: Tensor) -> Tensor:
-        return add_up([part.forward for part in self._parts])(x)
+        return add_up(self._apart(part.forward for part in self._parts))(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return add_up([part.adjoint for part in self._parts])(y)
+        return add_up(self._apart(part.adjoint for part in self._parts))(y)
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         forwards, adjoints = zip(*(part._plan(dtype, device) for part in self._parts), strict=True)
-        return add_up(forwards), add_up(adjoints)
+        return add_up(self._apart(forwards)), add_up(self._apart(adjoints))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._parts))

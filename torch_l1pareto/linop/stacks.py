@@ -76,13 +76,13 @@ class Stack(Combination):
         self._outs = outs if name != "hstack" else None
 
     def forward(self, x: Tensor) -> Tensor:
-        return _blockwise([part.forward for part in self._parts], self._ins, self._outs)(x)
+        return _blockwise(self._apart(part.forward for part in self._parts), self._ins, self._outs)(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _blockwise([part.adjoint for part in self._parts], self._outs, self._ins)(y)
+        return _blockwise(self._apart(part.adjoint for part in self._parts), self._outs, self._ins)(y)
 
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
-        forwards, adjoints = zip(*(part._plan(dtype, device) for part in self._parts), strict=True)
+        forwards, adjoints = map(self._apart, zip(*(part._plan(dtype, device) for part in self._parts), strict=True))
         return _blockwise(forwards, self._ins, self._outs), _blockwise(adjoints, self._outs, self._ins)
 
     def __repr__(self) -> str:
