@@ -119,6 +119,15 @@ def test_failures_give_one_warning_or_an_error():
         l1.pareto_curve(A, b, max_iter=1, on_failure="raise")
 
 
+@pytest.mark.parametrize("gain", [None, 1.0])
+def test_the_curve_is_flat_past_an_exact_fit(gain):
+    M = torch.randn(20, 50, dtype=torch.float64)
+    A, b = M if gain is None else gain * l1.as_operator(M), M[:, :3].sum(1)
+    curve = l1.pareto_curve(A, b, [1.0, 2.0, 10.0], by="tau")
+    assert (curve.slope.diff() > -1e-3).all() and curve.slope[-1] == 0
+    assert (l1.pareto_curve(A, b, refine=2).slope.diff() > -0.05).all()
+
+
 def test_a_callback_stops_the_whole_curve():
     assert len(l1.pareto_curve(torch.randn(20, 50), torch.randn(20), refine=3, callback=lambda _: True).tau) < 10
 

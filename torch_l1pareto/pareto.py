@@ -113,6 +113,14 @@ class ParetoCurve:
         return f"ParetoCurve({len(self.tau)} samples{batch}, {int(self.n_products.sum())} products)"
 
 
+def _flattened(solution: Solution) -> Solution:
+    """A Lasso that fits b exactly needs no dual point, and so has found no slope. The curve is flat there."""
+    blank = ~solution.dual.reshape(*solution.tau.shape, -1).any(-1)
+    return dataclasses.replace(
+        solution, lam=solution.lam.masked_fill(blank & solution.converged & (solution.tau > 0), 0)
+    )
+
+
 def _assemble(solutions: list[Solution], batch_ndim: int) -> ParetoCurve:
     """The curve through `solutions`, each one sample or a stack of them. The first is that of τ = 0."""
 
@@ -181,7 +189,8 @@ def pareto_curve(
     start = settings.pop("x0", None)
 
     def sample(kind: str, value: Any, x0: Any) -> Solution:
-        return _FORMS[kind](A, b, value, x0=x0, **settings)
+        solution = _FORMS[kind](A, b, value, x0=x0, **settings)
+        return _flattened(solution) if kind == "tau" and solution.tau.numel() else solution
 
     origin = sample("tau", 0.0, None)
     solutions, counted = [origin], isinstance(points, numbers.Integral) and int(points) > 0
