@@ -1,5 +1,6 @@
 """Warm starts, callback, history, progress bar, product counts and memory."""
 
+import gc
 import tracemalloc
 
 import pytest
@@ -76,7 +77,7 @@ def test_repr_is_a_summary(hard):
     assert text.startswith("Solution(1 CONVERGED, 1 MAX_ITER, x: (2, 100), tau=") and len(text) < 200
 
 
-def test_memory_does_not_grow_with_iterations():
+def test_memory_does_not_grow_with_iterations(request):
     A, b = l1.operators.Blur.gaussian((96, 96), 0.8), torch.randn(96, 96, dtype=torch.float64)
 
     def peak(iterations):
@@ -87,6 +88,10 @@ def test_memory_does_not_grow_with_iterations():
         assert sol.iterations == iterations
         return size
 
-    peak(160)  # compiles
+    # Python's lists of free objects count as memory while they fill, and a full collection empties them.
+    request.addfinalizer(gc.enable)
+    gc.disable()
+    for _ in range(2):
+        peak(1000)
     # Whether the best point is also the latest decides on a vector or two.
     assert peak(1000) <= peak(200) + 2 * b.nbytes <= 20 * b.nbytes
