@@ -12,7 +12,6 @@ from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, s
 from torch_l1pareto._support import column_norms
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
-from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.convert import Shape, unravel
 from torch_l1pareto.linop.packing import Packing
@@ -51,8 +50,8 @@ def _check_unchanged(A: LinearOp, products: Products, point: Point, data: Data) 
     underflow = torch.finfo(change.dtype).tiny * point.x.shape[1] * (1 + column)
     if (change > rounding + underflow).any():
         raise RuntimeError(
-            f"b − Ax is no longer what it was during the solve: b, or something that {A!r} uses, was modified by an "
-            "inplace operation or replaced. Call backward before changing them"
+            f"{A!r} no longer gives what it gave during the solve: something that it uses was modified by an "
+            "inplace operation or replaced. Call backward before changing the operator"
         )
 
 
@@ -105,7 +104,7 @@ def _pull_rows(
     (b, parameter, w), terms = given, Terms(request.norm, request.A.in_shape)
     squares = known_squares(products, b)
     data = Data(b, parameter, w, column_norms(terms, squares))
-    if b.is_cpu or not is_transparent(request.A):
+    if request.unversioned:
         _check_unchanged(request.A, products, point, data)
     limit = torch.full_like(parameter, math.inf)
     if request.form is Bpdn:

@@ -17,6 +17,7 @@ from torch_l1pareto._sensitivity import Gradients
 from torch_l1pareto._transforms import call_unwrapped, in_forward_mode, tensors_of, tracked, transforms_active
 from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp
+from torch_l1pareto.linop.convert import shares_array
 from torch_l1pareto.linop.state import map_tensors
 from torch_l1pareto.norms import L1, GroupL1, NonNegativeL1, Norm
 from torch_l1pareto.solver.columns import only_squares
@@ -24,7 +25,7 @@ from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import History, Solution, Status, report_failures
 from torch_l1pareto.solver.solve import solve
-from torch_l1pareto.solver.survey import Findings
+from torch_l1pareto.solver.survey import Findings, _parts
 
 __all__: list[str] = []
 
@@ -122,9 +123,11 @@ def _holds_tracked(A: LinearOp) -> bool:
     )
 
 
-def _finite(tensor: Tensor) -> Tensor:
-    inexact = tensor.is_floating_point() or tensor.is_complex()
-    return tensor.where(tensor.isfinite(), 0) if inexact and tensor.layout == torch.strided else tensor
+def _made_finite(A: LinearOp) -> LinearOp:
+    """With zeros for NaN and Inf in its built-in parts. To a user's operator those may mean something."""
+    held = [getattr(part, name) for part in _parts(A) if part._declares_batch for name in part._item_ndim]
+    chosen = {id(t) for t in held if t.layout == torch.strided and (t.is_floating_point() or t.is_complex())}
+    return map_tensors(A, lambda t: t.where(t.isfinite(), 0) if id(t) in chosen else t, {})  # type: ignore[no-any-return]
 
 
 def _harmless(A: LinearOp, solution: Solution) -> tuple[LinearOp, Tensor, Tensor]:
@@ -134,7 +137,7 @@ def _harmless(A: LinearOp, solution: Solution) -> tuple[LinearOp, Tensor, Tensor
         return A, solution.x, solution.residual
     lost = solution.status == Status.NONFINITE
     x, r = (v.masked_fill(lost[(..., *(None,) * (v.ndim - lost.ndim))], 0) for v in (solution.x, solution.residual))
-    return map_tensors(A, _finite, {}), x, r
+    return _made_finite(A), x, r
 
 
 def _products(A: LinearOp, solution: Solution) -> tuple[Tensor | None, Tensor | None, int]:
@@ -166,7 +169,9 @@ def _attach(request: Request, options: Options, solution: Solution, findings: Fi
     inputs = tuple(t.to(request.b.device) if t is not None and tracked(t) else None for t in inputs)  # type: ignore[assignment]
     if all(tensor is None for tensor in inputs):
         return solution
-    posed = replace(request, x0=None, y0=None, batch=tuple(solution.status.shape))
+    b = request.b.clone() if shares_array(request.b) else request.b
+    unversioned = not is_transparent(request.A) or any(map(shares_array, tensors_of(request.A)))
+    posed = replace(request, b=b, x0=None, y0=None, batch=tuple(solution.status.shape), unversioned=unversioned)
     posed = _transforms.map_request(posed, Tensor.detach)
     outputs = (solution.x, solution.residual, solution.tau, solution.residual_norm)
     saved = (solution.lam, solution.gap, solution.status, solution.iterations, *tensors_of(posed))

@@ -185,6 +185,23 @@ def test_a_nonfinite_item_does_not_spoil_a_shared_factor(first, bad, mapped):
     assert_close(found.sum(0) if mapped else found, gradient(d, M[0])[0])
 
 
+def test_a_nonfinite_item_leaves_a_user_s_infinity_alone():
+    class Capped(l1.LinearOp):
+        def __init__(self, d):
+            super().__init__(2, 2)
+            self.d, self.cap = d, number(torch.inf)
+
+        def forward(self, x):
+            return x * torch.minimum(self.d, self.cap)
+
+        adjoint = forward
+
+    def at_d(M):
+        return gradients(lambda d: l1.penalized(ops.Matrix(M) @ Capped(d), B, 0.1, on_failure="ignore").x.sum(), B)
+
+    assert_close(at_d(torch.stack([EYE, EYE * torch.nan])), at_d(EYE))
+
+
 def test_a_nonfinite_cotangent_stays_in_its_item(either_backward):
     b = B.repeat(2, 1).requires_grad_()
     l1.penalized(EYE, b, 1.0).x.backward(number([[1, 2], [torch.inf, 0]]))
@@ -235,7 +252,7 @@ def test_a_change_in_place_before_backward_is_an_error(wrap, changed):
         given["x"].sum().backward()
 
 
-@pytest.mark.parametrize("changed", ["mask", "maps", "b"])
+@pytest.mark.parametrize("changed", ["mask", "maps"])
 def test_so_is_a_change_to_an_array(changed):
     mask, maps = l1.mri.line_mask((16, 16), 2, calibration=4), l1.problems.coil_maps(2, 16)
     given = {"mask": mask, "maps": maps, "b": ops.Sense(maps, mask)(l1.problems.phantom(16))}
@@ -246,9 +263,23 @@ def test_so_is_a_change_to_an_array(changed):
         x.abs().sum().backward()
 
 
+def test_an_array_for_b_may_be_refilled():
+    b, sigma = B.numpy().copy(), number(2**0.5).requires_grad_()
+    x = l1.bpdn(EYE.numpy(), b, sigma).x
+    b[:] = 1e9
+    assert_close(torch.autograd.grad(x.sum(), sigma)[0], number(-(2**0.5)))
+
+
+def test_saved_tensors_may_be_compressed():
+    b = (B + 0.123).requires_grad_()
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: (t.half(), t.dtype), lambda kept: kept[0].to(kept[1])):
+        x = l1.penalized(EYE, b, 1.0).x
+    assert_close(torch.autograd.grad(x[0], b)[0], EYE[0])
+
+
 def test_an_x_that_underflows_is_no_change():
     b = (1e-30 * B).float().requires_grad_()
-    l1.bp(1e12 * ops.Identity(2), b).x.sum().backward()
+    l1.bp(1e12 * EYE.float().numpy(), b).x.sum().backward()
     assert_close(1e12 * b.grad, torch.ones(2))
 
 

@@ -27,6 +27,10 @@ def _followed_by(first: Map, then: Map) -> Map:
     return lambda x: then(first(x))
 
 
+def _copied(result: Any) -> Any:
+    return result.clone() if isinstance(result, Tensor) else result  # the caller names any other as a fault
+
+
 def chain(maps: Sequence[Map]) -> Map:
     """The function that applies `maps` from first to last."""
     return reduce(_followed_by, maps)
@@ -135,7 +139,7 @@ class Combination(LinearOp):
         maps = list(maps)
         for i in [i for i, part in enumerate(self._parts) if not is_transparent(part)][:-1]:
             if not hasattr(maps[i], "on_arrays"):
-                maps[i] = _followed_by(maps[i], torch.clone)
+                maps[i] = _followed_by(maps[i], _copied)
         return maps
 
     @classmethod

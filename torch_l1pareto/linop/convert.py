@@ -56,8 +56,16 @@ def as_data(value: Any, name: str) -> Tensor:
     # NumPy aligns a complex number to its parts, on which some of torch's loops crash.
     aligned = array.ctypes.data % array.itemsize == 0 if kind == "c" else array.flags.aligned
     if not (dtype == array.dtype and regular and array.flags.writeable and aligned):
-        array = np.array(array, dtype=dtype, order="C")
-    return torch.from_numpy(array.view(dtype))
+        return torch.from_numpy(np.array(array, dtype=dtype, order="C").view(dtype))
+    tensor = torch.from_numpy(array.view(dtype))
+    if not (isinstance(value, list | tuple | int | float) or torch.compiler.is_compiling()):
+        tensor._shares_array = True  # type: ignore[attr-defined]
+    return tensor
+
+
+def shares_array(tensor: Tensor) -> bool:
+    """Whether `as_data` made it from what may be the caller's array, whose changes torch does not count."""
+    return hasattr(tensor, "_shares_array")
 
 
 def as_tensor(value: Any, name: str) -> Tensor:

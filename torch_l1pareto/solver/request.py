@@ -33,6 +33,7 @@ class Request:
     x0: Tensor | None
     y0: Tensor | None
     batch: Shape  # of all arguments together, less any batch that a user's operator hides
+    unversioned: bool = False  # for the backward pass: whether A can change without autograd's noticing
 
     @property
     def weights(self) -> Tensor | None:
