@@ -189,16 +189,34 @@ def test_a_checkpoint_serves_only_the_same_call(tmp_path):
     "wrap", [lambda M: l1.FunctionOp(lambda x: x @ M.T, lambda y: y @ M, 2, 2), lambda M: aslinearoperator(M.numpy())]
 )
 def test_a_checkpoint_tells_operators_apart_by_their_products(tmp_path, wrap):
-    b, calls = torch.tensor([[1.0, 2.0], [3.0, 4.0]]), []
+    b, calls = torch.tensor([[1.0, 2.0], [3.0, 4.0]]).double(), []
 
     def solve(A, b):
         calls.append(len(b))
         return l1.bp(A, b).x
 
-    for gain, count in ((1, 1), (-1, 2), (1.001, 3), (-1, 3), (1 + 2e-7, 3)):
-        x = distributed.map_batch(solve, wrap(gain * torch.eye(2)), b, checkpoint=tmp_path)
+    for gain, count in ((1, 1), (-1, 2), (1 + 1e-6, 3), (-1, 3), (1 + 1e-14, 3)):
+        x = distributed.map_batch(solve, wrap(gain * torch.eye(2).double()), b, checkpoint=tmp_path)
         torch.testing.assert_close(x, b / gain, atol=0, rtol=1e-4)
         assert len(calls) == count
+
+
+def test_a_checkpoint_takes_an_operator_that_refuses_its_probe(tmp_path):
+    def picky(x):
+        assert x.is_complex()
+        return x
+
+    b = torch.tensor([[1j, 2]])
+    x = distributed.map_batch(l1.bp, l1.FunctionOp(picky, picky, 2, 2), b, checkpoint=tmp_path).x
+    torch.testing.assert_close(x, b, atol=1e-4, rtol=0)
+
+
+def test_a_checkpoint_tells_layers_apart(tmp_path):
+    b = torch.tensor([[3.0, 4.0]])
+    for gain, sigma in ((1, 1.0), (1, 2.0), (3, 2.0), (1, 1.0)):
+        layer = l1.nn.BPDN(aslinearoperator(gain * torch.eye(2).numpy()), sigma)
+        torch.testing.assert_close(distributed.map_batch(layer.solve, b, checkpoint=tmp_path).x, layer(b))
+    assert len(list(tmp_path.glob("*.pt"))) == 3
 
 
 def test_reconstructions_and_empty_batches():

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torch_l1pareto.io.guard import atomic
 from torch_l1pareto.linop import LinearOp, as_operator
@@ -27,12 +28,9 @@ class Checkpoint:
     def __init__(
         self, folder: Path, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any], device: Any
     ) -> None:
-        digest = hashlib.sha256()
-        for part in _identity((function, arguments, keywords)):
-            digest.update(hashlib.sha256(part).digest())
-        self._folder, self.name = folder, digest.hexdigest()[:24]
+        self._folder, self.name = folder, _digest((function, arguments, keywords)).hex()[:24]
         folder.mkdir(parents=True, exist_ok=True)
-        given = *arguments, *(keywords[name] for name in sorted(keywords))
+        given = tree_leaves((function, arguments, sorted(keywords.items())))
         if products := [product for value in given for product in _hidden_products(value, torch.device(device))]:
             self.name = self._name_for(products)
 
@@ -71,10 +69,14 @@ def _save(value: Any, path: Path) -> None:
 
 
 def _hidden_products(value: Any, device: torch.device) -> list[Tensor]:
-    """Products with a seeded vector, if this is an operator that may use more than `_identity` sees."""
+    """What `_identity` does not see: an opaque operator's products with a seeded vector, and a method's module."""
+    if isinstance(owner := getattr(value, "__self__", None), torch.nn.Module):
+        return [torch.tensor(list(_digest(owner)), dtype=torch.float64), *_hidden_products(owner, device)]
+    if isinstance(value, torch.nn.Module) and not isinstance(value, LinearOp):
+        return [product for child in value.children() for product in _hidden_products(child, device)]
     if hasattr(value, "matvec") or (isinstance(value, LinearOp) and not is_transparent(value)):
-        with suppress(RuntimeError, TypeError):  # the function may have no need of an adjoint
-            found = _sample(as_operator(value), None, None if device.type == "cpu" else device, torch.float32)
+        with suppress(Exception):  # it may lack an adjoint, or refuse any data but the function's
+            found = _sample(as_operator(value), None, None if device.type == "cpu" else device, torch.float64)
             return [product.to("cpu", copy=True) for product in found]
     return []
 
@@ -82,7 +84,15 @@ def _hidden_products(value: Any, device: torch.device) -> list[Tensor]:
 def _are_close(a: Tensor, b: Tensor) -> bool:
     if (a.shape, a.dtype) != (b.shape, b.dtype):
         return False
-    return torch.allclose(a, b, rtol=0, atol=100 * torch.finfo(a.dtype).eps * float(a.abs().max().nan_to_num(0, 0)))
+    roundoff = torch.finfo(a.dtype).eps ** 0.7 * float(a.abs().nan_to_num(0, 0).max())
+    return torch.allclose(a, b, rtol=0, atol=roundoff, equal_nan=True)
+
+
+def _digest(value: Any) -> bytes:
+    digest = hashlib.sha256()
+    for part in _identity(value):
+        digest.update(hashlib.sha256(part).digest())
+    return digest.digest()
 
 
 def _identity(value: Any) -> Iterator[Any]:
