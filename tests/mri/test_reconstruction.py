@@ -34,6 +34,18 @@ def test_the_image_has_the_true_scale_and_phase_and_meets_its_sigma(prior, devic
     assert result.solution.converged and np.array_equal(result.maps.cpu(), maps)
 
 
+def test_a_coil_that_is_dead_in_one_input_alone_is_named():
+    _, maps, kspace = simulate(noise=0.02)
+    live = (np.arange(len(maps)) != 2)[:, None, None]
+    noise = live[:, 0] * np.random.default_rng(0).standard_normal((len(maps), 50))
+    quick = {"max_iter": 1, "on_failure": "ignore"}
+    with pytest.warns(UserWarning, match="coil 2 is zero in kspace but not in maps"):
+        mri.reconstruct(live * kspace, MASK, maps, **quick)
+    with pytest.warns(UserWarning, match="coil 2 is zero in noise but not in kspace"):
+        mri.reconstruct(kspace, MASK, maps, noise=noise, **quick)
+    mri.reconstruct(live * kspace, MASK, live * maps, noise=noise, **quick)
+
+
 def test_the_estimated_sigma_gives_the_same_image_and_a_larger_one_is_obeyed():
     _, maps, kspace = simulate(noise=0.03)
     auto = mri.reconstruct(kspace, MASK, maps, tol=1e-5)

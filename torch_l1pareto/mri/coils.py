@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.convert import as_tensor
-from torch_l1pareto.mri._scan import as_coil_data, as_scan, check_finite, normalised
+from torch_l1pareto.mri._scan import Scan, as_coil_data, as_scan, check_finite, normalised
 from torch_l1pareto.operators._common import as_count
 
 # A combination of coils with less than this share of the largest noise variance is dead, and is not amplified further.
@@ -31,6 +32,23 @@ def whitening(noise: Any, coils: int) -> tuple[Tensor, float]:
     if mean == 0:
         return torch.eye(coils, dtype=samples.dtype), 0.0
     return (axes * (mean / variances.clamp_min(_DEAD * variances[-1])).sqrt()) @ axes.mH, mean**0.5
+
+
+def check_dead_coils(scan: Scan, maps: Tensor | None, noise: Any) -> None:
+    """Warn of a coil that is zero in the data but not in the maps, or in the noise scan alone. Either ruins the fit."""
+    if maps is None and noise is None:
+        return
+    live = scan.kspace.bool().flatten(2).any(2).cpu()
+    faults = {}
+    if maps is not None:
+        peaks = torch.view_as_real(maps).abs().flatten(2).amax(2).cpu()
+        sensitive = peaks > _DEAD**0.5 * peaks.amax(1, keepdim=True)
+        faults["kspace but not in maps"] = sensitive & ~live & live.any(1, keepdim=True)
+    if noise is not None and (heard := as_tensor(noise, "noise").bool().any(-1).cpu()).any():
+        faults["noise but not in kspace"] = live & ~heard
+    for where, wrong in faults.items():
+        if wrong.any():
+            warnings.warn(f"coil {int(wrong.nonzero()[0, 1])} is zero in {where}; leave that coil out", stacklevel=2)
 
 
 def whiten(kspace: Any, noise: Any, *, ndim: int = 2) -> Tensor:

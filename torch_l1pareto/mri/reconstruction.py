@@ -15,7 +15,7 @@ from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop.convert import as_tensor
 from torch_l1pareto.mri._scan import Scan, as_coil_data, as_scan, check_finite, flat_items, normalised, per_item, power
 from torch_l1pareto.mri.calibration import estimate_maps
-from torch_l1pareto.mri.coils import mix, principal_coils, whitening
+from torch_l1pareto.mri.coils import check_dead_coils, mix, principal_coils, whitening
 from torch_l1pareto.mri.noise import outer_noise
 from torch_l1pareto.mri.prior import PRIORS, Penalty, Prior
 from torch_l1pareto.mri.tuning import solve_sense, tune
@@ -211,7 +211,9 @@ def reconstruct(
     with torch.no_grad(), full_precision(scan.peak.device), torch.autocast(scan.peak.device.type, enabled=False):
         if 0 in scan.batch:
             return _empty(scan, chosen, options)
-        scan, virtual_maps, maps = _virtual_coils(scan, maps, noise, coils)
+        mixed, virtual_maps, real_maps = _virtual_coils(scan, maps, noise, coils)
+        check_dead_coils(scan, maps, noise)
+        scan, maps = mixed, real_maps
         job = _Job(scan, virtual_maps, chosen, options)
         solution, sigma = job.run(sigma)
         image = solution.x * scan.unflatten(job.tuning.support)
