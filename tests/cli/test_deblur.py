@@ -88,6 +88,12 @@ def test_a_flat_picture_stays_flat():
     np.testing.assert_allclose(np.load("out.npy"), 0.37, rtol=1e-6)
 
 
+def test_three_grey_pages_stay_pages():
+    tifffile.imwrite("in.tif", SCENE[:48, :20].reshape(3, 16, 20).astype("f4"), photometric="minisblack")
+    assert l1pareto("deblur", "in.tif", "--gaussian", 1, "-o", "out.tif") == 0
+    assert tifffile.imread("out.tif").shape == (3, 16, 20)
+
+
 def test_noise_in_counts():
     np.save("in.npy", 5000 * SCENE[FRAME])
     assert l1pareto("deblur", "in.npy", "--gaussian", 1, "--noise", 30, "-o", "out.npy") == 0

@@ -69,9 +69,13 @@ def test_a_stack_that_was_written_page_by_page(tmp_path, shape):
     np.testing.assert_array_equal((read_image(tmp_path / "a.tif") * 65535).round(), expected)
 
 
-def test_a_thumbnail_is_no_page(tmp_path):
-    for shape in ((12, 14), (6, 7)):
-        tifffile.imwrite(tmp_path / "a.tif", samples(shape, 8), append=True)
+@pytest.mark.parametrize(
+    ("shape", "options"), [((6, 7), {}), ((12, 14), {"subfiletype": 1}), ((5, 12, 14), {"truncate": True})]
+)
+def test_a_thumbnail_or_another_stack_is_no_page(tmp_path, shape, options):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(samples((12, 14), 8))
+        file.write(samples(shape, 8), **options)
     assert read_image(tmp_path / "a.tif").shape == (12, 14)
 
 

@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> int:
     device = _choose_device(arguments.device)
     sources = [Source.parse(text) for text in (arguments.input, arguments.kernel) if text]
     outputs = Outputs.plan(arguments.output, _SUFFIXES, arguments)
-    picture, dtype = _read_picture(sources[0], arguments.decimal)
+    picture, dtype, colour = _read_picture(sources[0], arguments.decimal)
     shape = tuple(picture.shape[-2:])
     if arguments.kernel:
         kernel = _read_kernel(sources[1], arguments.decimal, shape)
@@ -54,7 +54,8 @@ def run(arguments: Namespace) -> int:
     seconds = time.perf_counter() - started
 
     if suffix in images.SUFFIXES:
-        images.write_pictures(outputs.result, Stack.of(sharp.numpy()), written, colour=sharp.ndim == 3)
+        colour = sharp.ndim == 3 and (colour or suffix == ".png")
+        images.write_pictures(outputs.result, Stack.of(sharp.numpy()), written, colour=colour)
     else:
         write_array(outputs.result, sharp, key="image")
     if outputs.preview:
@@ -76,11 +77,11 @@ def _for_png(source: Source, picture: Tensor, dtype: np.dtype[Any]) -> np.dtype[
     return images.BYTE if dtype.itemsize == 1 else images.WORD
 
 
-def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, np.dtype[Any]]:
-    """The picture, and the type of its samples."""
+def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, np.dtype[Any], bool]:
+    """The picture, the type of its samples, and whether three planes would be colours rather than pages."""
     with reading(source.path):
         is_picture = detect(source.path)[0] in PICTURES
-        samples, dtype = images.load_picture(source.path) if is_picture else (np.empty(0), images.FLOAT)
+        samples, dtype, colour = images.load_picture(source.path) if is_picture else (np.empty(0), images.FLOAT, True)
     picture = torch.from_numpy(samples) if is_picture else source.read(("image",), decimal)
     if picture.dtype == torch.uint8:
         picture, dtype = picture / 255, images.BYTE
@@ -101,7 +102,7 @@ def _read_picture(source: Source, decimal: str | None) -> tuple[Tensor, np.dtype
     single, peak = torch.finfo(torch.float32), float(picture.double().abs().max())
     if peak and not single.tiny < peak < single.max:
         raise ValueError(f"{source}: has values up to {peak:.3g}, beyond the range of single precision; rescale it")
-    return picture.float(), dtype
+    return picture.float(), dtype, colour
 
 
 def _read_kernel(source: Source, decimal: str | None, shape: tuple[int, ...]) -> Tensor:

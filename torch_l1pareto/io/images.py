@@ -29,18 +29,19 @@ def read_image(path: PathLike) -> Tensor:
         return torch.from_numpy(load_picture(path)[0])
 
 
-def load_picture(path: PathLike) -> tuple[np.ndarray, np.dtype[Any]]:
-    """The image as `read_image` gives it, and the type of sample to write it back in."""
+def load_picture(path: PathLike) -> tuple[np.ndarray, np.dtype[Any], bool]:
+    """The image as `read_image` gives it, the type of sample to write it back in, and whether it has colour."""
     kind, path = detect(path)
     if kind not in PICTURES:
         raise Refusal(f"is no PNG, TIFF or JPEG image: its content is {kind}")
     samples, white, orientation = decode_tiff(path) if kind == "tiff" else _decode_with_pillow(path)
-    image = np.moveaxis(samples[..., :3], -1, -3) if samples.shape[-1] >= 3 else samples[..., 0]
+    colour = samples.shape[-1] >= 3
+    image = np.moveaxis(samples[..., :3], -1, -3) if colour else samples[..., 0]
     if orientation in (5, 6, 7, 8):
         image = image.swapaxes(-1, -2)
     image = image[..., :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
     dtype = FLOAT if samples.dtype.kind == "f" else np.min_scalar_type(-white if samples.dtype.kind == "i" else white)
-    return np.ascontiguousarray(image, np.float32) / np.float32(white), dtype
+    return np.ascontiguousarray(image, np.float32) / np.float32(white), dtype, colour
 
 
 def _decode_with_pillow(path: Path) -> tuple[np.ndarray, int, int]:

@@ -41,13 +41,20 @@ def _logged_damage() -> Iterator[None]:
         raise Refusal(f"is damaged or truncated ({damage[0].partition('> ')[2][:200]})")
 
 
+def _layout(series: Any) -> tuple[Any, ...]:
+    page = series.keyframe
+    palette = None if page.colormap is None else page.colormap.tobytes()
+    return series.shape, series.axes, series.dtype, page.photometric, page.bitspersample, palette
+
+
 def _read_pages(file: Any, path: Path) -> np.ndarray:
     """The first series as `(*pages, H, W, channels)`. Pages that were written one at a time are a series each."""
     if not file.series:
         raise Refusal("is damaged or truncated: it holds no image")
     first, size = file.series[0], path.stat().st_size
-    alike = all(len(series) == 1 and series.keyframe.hash == first.keyframe.hash for series in file.series)
-    chosen = file.series if alike else [first]
+    whole = [series for series in file.series[1:] if not (series.keyframe.is_reduced or series.keyframe.is_subifd)]
+    alike = len(first) == 1 and all(_layout(series) == _layout(first) for series in whole)
+    chosen = [first, *whole] if alike else [first]
     pages = (len(chosen),) * (len(chosen) > 1)
     check_pixels(pages + tuple(n for n, axis in zip(first.shape, first.axes, strict=True) if axis != "S"), 1, path)
     for shape in (pages + first.shape, first.keyframe.chunks):
@@ -56,7 +63,7 @@ def _read_pages(file: Any, path: Path) -> np.ndarray:
         ends = [] if frame is None else [a + b for a, b in zip(frame.dataoffsets, frame.databytecounts, strict=True)]
         if not ends or max(ends) > size:
             raise Refusal("is truncated: its image data runs past the end of the file")
-    parts = [series.asarray(maxworkers=1).reshape(first.shape) for series in chosen]
+    parts = [series.asarray(maxworkers=1) for series in chosen]
     samples = np.stack(parts) if pages else parts[0]
     return np.moveaxis(samples, len(pages) + first.axes.index("S"), -1) if "S" in first.axes else samples[..., None]
 
@@ -72,7 +79,7 @@ def decode_tiff(path: Path) -> tuple[np.ndarray, int, int]:
         if samples.dtype.kind == "c" or int(page.photometric) not in (0, 1, 2, 3, 6):
             raise Refusal("holds neither grey nor RGB samples")
         white = 1 if samples.dtype.kind == "f" else 2 ** (page.bitspersample - (samples.dtype.kind == "i")) - 1
-        if samples.shape[-1] > (4 if page.photometric == tifffile.PHOTOMETRIC.RGB or any(page.extrasamples) else 3):
+        if samples.shape[-1] > 3 + any(page.extrasamples):  # which marks transparency
             warnings.warn(f"{path}: has {samples.shape[-1]} bands; the first three are read, as RGB", stacklevel=1)
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
             samples, white = page.colormap.T[samples[..., 0].astype(np.intp)], 65535
