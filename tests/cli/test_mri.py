@@ -9,6 +9,7 @@ import scipy.io
 from tests.cli.scans import error, l1pareto, report, simulate
 from tests.io.writers import header, lines, shepp_logan, tool, write_hdf5, write_ismrmrd
 from torch_l1pareto import mri, problems
+from torch_l1pareto.cli.mri_job import Job
 from torch_l1pareto.io import read_array, read_image, read_kspace, write_array
 
 
@@ -128,7 +129,7 @@ def test_maps_beside_the_kspace_are_found_by_their_name(calls, refused, name):
     kspace, maps = simulate(2)[0], problems.coil_maps(3, 24).numpy()
     command = "mri", name, "--maps", name, "--max-iter", 2, "-o", "image.npy"
     save(kspace=kspace, other=maps)
-    assert "holds several arrays" in refused(*command)
+    assert "own file" in refused(*command)
     save(kspace=kspace, maps=maps)
     assert l1pareto(*command) == 1
     np.testing.assert_array_equal(calls[0][1]["maps"], maps[None])
@@ -142,6 +143,19 @@ def test_a_transposed_mask_is_a_warning(capsys):
         np.savetxt("mask.csv", kspace.any((0, 1, 2)).reshape(shape), "%d")
         l1pareto("mri", "k.npy", "--mask", "mask.csv", "--max-iter", 2, "-o", "image.npy")
         assert ("would fit it if transposed" in capsys.readouterr().err) == (shape == (24, 1))
+
+
+def test_a_damaged_saved_item_is_redone(monkeypatch, capsys):
+    def finish(job, plan):
+        job._part(plan.fingerprint, 1).write_bytes(b"PK\x03\x04")
+        monkeypatch.setattr(Job, "finish", original)
+        return original(job, plan)
+
+    np.save("k.npy", simulate(2)[0])
+    original = Job.finish
+    monkeypatch.setattr(Job, "finish", finish)
+    assert l1pareto("mri", "k.npy", "-o", "image.npy") == 2 and "item 1 was damaged" in capsys.readouterr().err
+    assert l1pareto("mri", "k.npy", "-o", "image.npy") == 0 and "resuming with 1 done" in capsys.readouterr().out
 
 
 def test_an_impossible_sigma_is_a_warning(capsys):

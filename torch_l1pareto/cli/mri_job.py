@@ -14,6 +14,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import torch
@@ -163,8 +164,12 @@ class Job:
             path = self._part(plan.fingerprint, index)
             if not path.exists():
                 raise ValueError(f"item {index} is missing from {self._parts}; all processes must see one file system")
-            with np.load(path) as part:
-                return part[name]
+            try:
+                with path.open("rb") as stream, np.load(stream) as part:
+                    return part[name]
+            except (BadZipFile, EOFError, KeyError, ValueError):
+                path.unlink()
+                raise ValueError(f"the saved item {index} was damaged; run the command again to redo it") from None
 
         with warnings.catch_warnings(action="ignore"), self._open(self.source) as scan:
             stack = Stack(scan.batch_shape, scan.image_shape, load(0).dtype, load)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -45,11 +44,6 @@ def open_kspace(path: PathLike, *, axes: str | None = None, key: str | None = No
             for the image. Axes of size one may be left out. ISMRMRD files label their own.
         key: The variable, or the ISMRMRD group, in a file that holds several.
     """
-    return open_scan(path, axes, key, _USUAL_NAMES)
-
-
-def open_scan(path: PathLike, axes: str | None, key: str | None, usual: Sequence[str]) -> Scan:
-    """`open_kspace`, which without a `key` prefers a variable of a `usual` name."""
     if axes is not None and not re.fullmatch("b*c?xyz?", "".join(sorted(axes))):
         raise ValueError(
             f"axes is {axes!r}, but needs y and x once, and may have c and z once and b often ({_LETTERS})"
@@ -58,9 +52,9 @@ def open_scan(path: PathLike, axes: str | None, key: str | None, usual: Sequence
         kind, source = detect(path)
         if kind in (*PICTURES, "text", "gzip"):
             raise Refusal(f"is not k-space: its content is {f'a {kind.upper()} picture' if kind in PICTURES else kind}")
-        scan = _open_hdf5(source, axes, key, usual, files) if kind == "hdf5" else None
+        scan = _open_hdf5(source, axes, key, files) if kind == "hdf5" else None
         if scan is None:
-            stored = _as_complex(open_array(kind, source, key, usual, files))
+            stored = _as_complex(open_array(kind, source, key, _USUAL_NAMES, files))
             if kind == "cfl":
                 scan = _open_bart(source, stored, axes, files)
             else:
@@ -156,7 +150,7 @@ def _open_bart(path: Path, stored: Stored, axes: str | None, files: ExitStack) -
     return scan
 
 
-def _open_hdf5(path: Path, axes: str | None, key: str | None, usual: Sequence[str], files: ExitStack) -> Scan | None:
+def _open_hdf5(path: Path, axes: str | None, key: str | None, files: ExitStack) -> Scan | None:
     """An ISMRMRD or fastMRI scan, or None for any other HDF5 file."""
     datasets = hdf5.open_datasets(path, files)
     key = key and key.strip("/")
@@ -177,7 +171,7 @@ def _open_hdf5(path: Path, axes: str | None, key: str | None, usual: Sequence[st
     if key is None and "dataset/xml" in datasets:
         _header(datasets["dataset/xml"])  # whose faults come first
         raise Refusal("is empty: it has an ISMRMRD header but no readouts")
-    if "kspace" in ([key] if key else usual) and "kspace" in datasets:
+    if key in (None, "kspace") and "kspace" in datasets:
         return _open_fastmri(path, datasets, axes, files)
     return None
 
