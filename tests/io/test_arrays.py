@@ -95,7 +95,7 @@ def test_hdf5_file_from_matlab():
 
 
 def test_a_sparse_vector_is_read_and_a_sparse_matrix_written(tmp_path):
-    scipy.sparse.save_npz(tmp_path / "v.npz", scipy.sparse.coo_array(np.array([0.0, 2.0, 0.0])))
+    scipy.sparse.save_npz(tmp_path / "v.npz", scipy.sparse.csr_array(np.array([0.0, 2.0, 0.0])))
     assert read_array(tmp_path / "v.npz").to_dense().tolist() == [0, 2, 0]
     write_array(tmp_path / "a.npy", scipy.sparse.eye_array(2))
     assert np.load(tmp_path / "a.npy").tolist() == [[1, 0], [0, 1]]
