@@ -127,3 +127,10 @@ def is_transparent(A: LinearOp) -> bool:
     """Whether A is built in throughout, so that it depends on nothing but the tensors that it holds."""
     own = A._declares_batch and type(A) is not _Foreign
     return own and all(isinstance(child, LinearOp) and is_transparent(child) for child in A._modules.values())
+
+
+def unshared(A: LinearOp, side: Map) -> Map:
+    """One of A's maps, with results that can be kept. A user's operator may reuse their memory."""
+    if hasattr(side, "on_arrays") or is_transparent(A):
+        return side
+    return lambda x: y.clone() if isinstance(y := side(x), Tensor) else y  # the caller names any other as a fault

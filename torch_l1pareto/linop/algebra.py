@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop import entrywise
-from torch_l1pareto.linop.adapters import is_transparent
+from torch_l1pareto.linop.adapters import is_transparent, unshared
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, as_data, broadcast_batches, promote, real_dtype, with_precision
 from torch_l1pareto.linop.host import array_maps, on_host
@@ -25,10 +25,6 @@ def _followed_by(first: Map, then: Map) -> Map:
         f, g = arrays
         return on_host(lambda x: g(f(x)))
     return lambda x: then(first(x))
-
-
-def _copied(result: Any) -> Any:
-    return result.clone() if isinstance(result, Tensor) else result  # the caller names any other as a fault
 
 
 def chain(maps: Sequence[Map]) -> Map:
@@ -136,10 +132,9 @@ class Combination(LinearOp):
 
     def _apart(self, maps: Iterable[Map]) -> list[Map]:
         """A map for each part, whose results can be held together even if a user's operators share memory."""
-        maps = list(maps)
-        for i in [i for i, part in enumerate(self._parts) if not is_transparent(part)][:-1]:
-            if not hasattr(maps[i], "on_arrays"):
-                maps[i] = _followed_by(maps[i], _copied)
+        maps, parts = list(maps), self._parts
+        for i in [i for i, part in enumerate(parts) if not is_transparent(part)][:-1]:  # nothing overwrites the last
+            maps[i] = unshared(parts[i], maps[i])
         return maps
 
     @classmethod

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
 from torch_l1pareto.kernels.numbers import upload
-from torch_l1pareto.linop.adapters import is_transparent
+from torch_l1pareto.linop.adapters import unshared
 from torch_l1pareto.linop.base import LinearOp, Map
 from torch_l1pareto.linop.convert import Shape, real_dtype
 from torch_l1pareto.linop.host import attached
@@ -31,9 +31,7 @@ _NUMPY: dict[torch.dtype | None, Any] = {
 
 def _plan(A: LinearOp, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
     forward, adjoint = A._plan(real_dtype(dtype), device)
-    if hasattr(adjoint, "on_arrays") or is_transparent(A):
-        return forward, adjoint
-    return forward, lambda y: adjoint(y).clone()  # the methods keep earlier results, whose memory a user may reuse
+    return forward, unshared(A, adjoint)  # the methods keep its earlier results
 
 
 def _as_rows(array: np.ndarray, items: int, dtype: torch.dtype | None) -> np.ndarray:
