@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NoReturn
@@ -115,11 +116,12 @@ def _backward(solved: _Solved, held: tuple[Tensor, ...], point: tuple[Tensor, ..
     return function(request, *point)
 
 
-def _holds_tracked(A: LinearOp) -> bool:
-    """For a transparent operator. Every solve asks, and `_tensors` is several times slower."""
+def _holds(A: LinearOp, test: Callable[[Tensor], bool]) -> bool:
+    """Whether a transparent operator has such a tensor. Every solve asks, and `_tensors` is several times slower."""
     held = (*A._parameters.values(), *A._buffers.values(), *(vars(A).get(name) for name in A._item_ndim))
-    return any(tensor is not None and tracked(tensor) for tensor in held) or any(
-        map(_holds_tracked, A._modules.values())  # type: ignore[arg-type]
+    return any(tensor is not None and test(tensor) for tensor in held) or any(
+        _holds(child, test)  # type: ignore[arg-type]
+        for child in A._modules.values()
     )
 
 
@@ -142,7 +144,7 @@ def _harmless(A: LinearOp, solution: Solution) -> tuple[LinearOp, Tensor, Tensor
 
 def _products(A: LinearOp, solution: Solution) -> tuple[Tensor | None, Tensor | None, int]:
     """Ax and Aᴴr if something inside A wants a gradient, and how many products that took."""
-    if is_transparent(A) and not _holds_tracked(A):
+    if is_transparent(A) and not _holds(A, tracked):
         return None, None, 0
     A, x, r = _harmless(A, solution)
     Ax = A(x)  # only a product shows what a function closes over
@@ -170,7 +172,7 @@ def _attach(request: Request, options: Options, solution: Solution, findings: Fi
     if all(tensor is None for tensor in inputs):
         return solution
     b = request.b.clone() if shares_array(request.b) else request.b
-    unversioned = not is_transparent(request.A) or any(map(shares_array, tensors_of(request.A)))
+    unversioned = not is_transparent(request.A) or _holds(request.A, shares_array)
     posed = replace(request, b=b, x0=None, y0=None, batch=tuple(solution.status.shape), unversioned=unversioned)
     posed = _transforms.map_request(posed, Tensor.detach)
     outputs = (solution.x, solution.residual, solution.tau, solution.residual_norm)
