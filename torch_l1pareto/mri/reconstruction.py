@@ -69,10 +69,10 @@ def _given_sigma(sigma: Any, scan: Scan) -> Tensor:
 def _virtual_coils(scan: Scan, maps: Tensor | None, noise: Any, coils: int | None) -> tuple[Scan, Tensor, Tensor]:
     """The scan and the maps after whitening and compression, and the maps of the real coils."""
     ndim, count = len(scan.shape), scan.kspace.shape[1]
-    matrix: Any = None
+    matrix: Any = None if noise is None else whitening(noise, count)[0]
     inverse: Any = None
-    if noise is not None:
-        matrix = whitening(noise, count)[0]
+    check_dead_coils(scan, maps, noise)
+    if matrix is not None:
         matrix, inverse = matrix.to(scan.kspace), matrix.inverse().to(scan.kspace)
         scan = replace(scan, kspace=mix(matrix, scan.kspace, ndim))
     if coils is not None and as_count(coils, "coils", 1) < count:
@@ -211,9 +211,7 @@ def reconstruct(
     with torch.no_grad(), full_precision(scan.peak.device), torch.autocast(scan.peak.device.type, enabled=False):
         if 0 in scan.batch:
             return _empty(scan, chosen, options)
-        mixed, virtual_maps, real_maps = _virtual_coils(scan, maps, noise, coils)
-        check_dead_coils(scan, maps, noise)
-        scan, maps = mixed, real_maps
+        scan, virtual_maps, maps = _virtual_coils(scan, maps, noise, coils)
         job = _Job(scan, virtual_maps, chosen, options)
         solution, sigma = job.run(sigma)
         image = solution.x * scan.unflatten(job.tuning.support)
