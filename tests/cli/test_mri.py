@@ -1,7 +1,6 @@
 import os
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -123,8 +122,7 @@ def test_shared_maps_need_no_batch_axis(calls, refused):
 def test_maps_beside_the_kspace_are_found_by_their_name(calls, refused, name):
     def save(**arrays):
         np.savez("scan.npz", **arrays)
-        with h5py.File("scan.h5", "w") as file:
-            file.update(arrays)
+        write_hdf5("scan.h5", **arrays)
 
     kspace, maps = simulate(2)[0], problems.coil_maps(3, 24).numpy()
     command = "mri", name, "--maps", name, "--max-iter", 2, "-o", "image.npy"
