@@ -211,6 +211,17 @@ def test_a_checkpoint_takes_an_operator_that_refuses_its_probe(tmp_path):
     torch.testing.assert_close(x, b, atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("suffix", [".pt", ".products"])
+@pytest.mark.parametrize("kept", [0, 500])
+def test_a_truncated_checkpoint_file_is_named(tmp_path, suffix, kept):
+    A, b = l1.FunctionOp(torch.neg, torch.neg, 2, 2), torch.tensor([[1.0, 2.0]])
+    distributed.map_batch(l1.bp, A, b, checkpoint=tmp_path)
+    (path,) = tmp_path.glob(f"*{suffix}")
+    path.write_bytes(path.read_bytes()[:kept])
+    with pytest.raises(l1.io.FileError, match=f"{path.name}: is damaged or truncated; delete"):
+        distributed.map_batch(l1.bp, A, b, checkpoint=tmp_path)
+
+
 def test_a_checkpoint_tells_layers_apart(tmp_path):
     b = torch.tensor([[3.0, 4.0]])
     for gain, sigma in ((1, 1.0), (1, 2.0), (3, 2.0), (1, 1.0)):

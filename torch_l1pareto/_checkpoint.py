@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -16,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torch_l1pareto.io.guard import atomic
+from torch_l1pareto.io.guard import FileError, atomic
 from torch_l1pareto.linop import LinearOp, as_operator
 from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.probes import _sample
@@ -38,7 +39,7 @@ class Checkpoint:
         """The first name that has these products, or none yet. Their round-off varies, so they cannot be hashed."""
         names = (f"{self.name}_{number}" if number else self.name for number in itertools.count())
         while (path := self._folder / f"{(name := next(names))}.products").exists():
-            known = torch.load(path, weights_only=True)
+            known = _load(path)
             if len(known) == len(products) and all(map(_are_close, known, products)):
                 return name
         _save(products, path)
@@ -60,12 +61,20 @@ class Checkpoint:
         _save(piece, self._path(start, stop))
 
     def load(self, start: int, stop: int) -> Any:
-        return torch.load(self._path(start, stop), weights_only=True)
+        return _load(self._path(start, stop))
 
 
 def _save(value: Any, path: Path) -> None:
     with atomic(path) as temporary, temporary.open("wb") as stream:
         torch.save(value, stream)
+
+
+def _load(path: Path) -> Any:
+    with path.open("rb") as stream:
+        if not zipfile.is_zipfile(stream):  # which looks at the file's end
+            stale = f"the files {path.stem}*" if path.suffix == ".products" else "it"
+            raise FileError(f"{path}: is damaged or truncated; delete {stale} to have that work redone")
+    return torch.load(path, weights_only=True)
 
 
 def _hidden_products(value: Any, device: torch.device) -> list[Tensor]:
