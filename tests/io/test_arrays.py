@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 
 from tests.io.writers import noise, tool, write_hdf5
-from torch_l1pareto.io import FileError, read_array, write_array
+from torch_l1pareto.io import FileError, read_array, write_array, write_image
 
 MATLAB_FILES = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data"  # written by MATLAB itself
 
@@ -25,6 +25,15 @@ def test_round_trip(tmp_path, name, real):
     write_array(tmp_path / name, torch.tensor(array, requires_grad=True), mat_version="7.3" if "73" in name else None)
     np.testing.assert_array_equal(read_array(tmp_path / name), array)
     assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize(("value", "fate"), [(1e-60, "zero"), (-1e60, "infinite")])
+def test_values_beyond_a_format_s_range_give_a_warning(tmp_path, value, fate):
+    with pytest.warns(UserWarning, match=f"{fate} in a file of complex64"):
+        write_array(tmp_path / "a.cfl", [value, 0, np.nan])
+    with pytest.warns(UserWarning, match=f"{fate} in a file of float32"):
+        write_image(tmp_path / "a.tif", np.full((2, 2), value), bits=32)
+    write_array(tmp_path / "a.cfl", [1e-60, 1, np.inf])  # negligible beside the rest
 
 
 def test_others_read_what_we_write(tmp_path):

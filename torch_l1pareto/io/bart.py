@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_l1pareto.io.guard import Refusal, atomic
-from torch_l1pareto.io.stored import Shape, Stack, Stored, mapped
+from torch_l1pareto.io.stored import Shape, Stack, Stored, mapped, narrowed
 from torch_l1pareto.io.text import decode
 
 AXES = 16
@@ -68,4 +68,4 @@ def write_cfl(path: Path, stack: Stack, axes: Sequence[int] | None = None) -> No
         new_header.write_text("# Dimensions\n" + " ".join(str(sizes.get(axis, 1)) for axis in range(AXES)) + "\n")
         with new_data.open("wb") as stream:
             for index in order.flat:
-                stream.write(stack.get(int(index)).astype(_DTYPE, copy=False).tobytes(order="F"))
+                stream.write(narrowed(stack.get(int(index)), _DTYPE).tobytes(order="F"))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_l1pareto.io.detect import PICTURES, detect
 from torch_l1pareto.io.guard import MAX_PIXELS, PathLike, Refusal, atomic, check_pixels, check_size, reading
-from torch_l1pareto.io.stored import Stack, to_numpy
+from torch_l1pareto.io.stored import Stack, narrowed, to_numpy
 from torch_l1pareto.io.tiff import ORIENTATION_TAG, decode_tiff
 
 SUFFIXES = (".png", ".tif", ".tiff")
@@ -112,7 +112,7 @@ def write_pictures(path: Path, stack: Stack, dtype: np.dtype[Any], *, colour: bo
 
 def _quantise(plane: np.ndarray, dtype: np.dtype[Any], white: float) -> np.ndarray:
     if dtype.kind == "f":
-        return plane.astype(dtype)
+        return narrowed(plane, dtype)
     if np.isnan(plane).any():
         raise ValueError("image has NaN values, which integer samples cannot hold")
     limits = np.iinfo(dtype)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO, Any, Literal
@@ -127,6 +128,19 @@ def to_numpy(array: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} has dtype {array.dtype}, but must hold numbers")
     return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def narrowed(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The array in a format's floating-point type, with a warning if that lacks the range."""
+    if array.dtype.kind in "fc" and np.finfo(array.dtype).bits > (limits := np.finfo(dtype)).bits:
+        peak = np.abs(array).max(where=np.isfinite(array), initial=0)
+        if peak > limits.max or 0 < peak < limits.tiny:
+            fate = "become infinite" if peak > 1 else "lose digits or become zero"
+            warnings.warn(
+                f"values of {peak:.3g} {fate} in a file of {dtype}; rescale them, or write .npy", stacklevel=1
+            )
+    with np.errstate(over="ignore"):
+        return array.astype(dtype, copy=False)
 
 
 def to_tensor(array: Any) -> torch.Tensor:
