@@ -63,6 +63,15 @@ def test_an_infeasible_item_is_exit_1_with_output(capsys):
     assert "INFEASIBLE for item 1" in capsys.readouterr().err
 
 
+def test_a_file_that_lacks_b_gives_a_warning(capsys):
+    np.savez("p.npz", A=np.eye(2, 3))
+    assert l1pareto("solve", "p.npz", "p.npz", "-o", "x.npy", "--no-preview") == 0
+    assert "B is A itself" in capsys.readouterr().err
+    np.savez("p.npz", A=np.eye(2, 3), b=np.ones((2, 3)))
+    assert l1pareto("solve", "p.npz", "p.npz", "-o", "x.npy", "--no-preview") == 0
+    assert not capsys.readouterr().err
+
+
 def test_nonnegative():
     np.save("b.npy", [3.0, -4.0])
     assert l1pareto("solve", "A.npy", "b.npy", "--lam", 1, "--nonnegative", "-o", "x.npy", "--no-preview") == 0

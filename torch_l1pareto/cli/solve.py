@@ -1,6 +1,7 @@
 """`l1pareto solve`: a matrix and right-hand sides from files."""
 
 import time
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,9 @@ def run(arguments: Namespace) -> int:
         raise ValueError(f"{sources[0]}: has shape {tuple(matrix.shape)}, but A must be a matrix")
     data = sources[1].read(("b",), arguments.decimal)
     in_columns = _in_columns(data, len(matrix), arguments.rhs, sources[1])
+    unnamed = sources[1] == Source(sources[0].path)
+    if unnamed and (data.shape, data.dtype) == (matrix.shape, matrix.dtype) and torch.equal(data, matrix.to_dense()):
+        warnings.warn(f"{sources[1]}: B is A itself; name another array with FILE:NAME", stacklevel=1)
     b = _floating(data.T if in_columns else data).to(device)
     A = l1.as_operator(_floating(matrix).to(device))
     options: dict[str, Any] = {"norm": _norm(arguments, sources, matrix.shape[1], device)}
