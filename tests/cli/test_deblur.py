@@ -33,6 +33,23 @@ def test_sharper_up_to_the_borders(blur, noise):
     assert read_image("out.preview.png").shape == (80, 180)
 
 
+@pytest.mark.parametrize("subject", ["grass", "stars"])
+def test_fine_detail_is_not_taken_for_noise(subject):
+    draws = np.random.default_rng(0).random((2, 96, 96))
+    scene = SCENE[392:488, 392:488] if subject == "grass" else 0.05 + 0.9 * draws[0] * (draws[1] < 0.005)
+    write_image("in.png", scipy.ndimage.gaussian_filter(scene, 0.6))
+    assert l1pareto("deblur", "in.png", "--gaussian", 0.6, "-o", "out.png") == 0
+    before, after = (read_image(name).numpy() - scene for name in ("in.png", "out.png"))
+    assert rms(after) < 0.7 * rms(before)
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (8, 300), (300, 9)])
+def test_the_smallest_pictures(shape):
+    write_image("in.png", scipy.ndimage.gaussian_filter(SCENE, 1)[150 : 150 + shape[0], 200 : 200 + shape[1]])
+    assert l1pareto("deblur", "in.png", "--gaussian", 1, "-o", "out.png") == 0
+    assert 1e-3 < report("out.report.json")["noise"][0] < 1e-2
+
+
 def test_a_jpeg_s_artefacts_are_not_amplified():
     Image.fromarray(np.uint8(255 * scipy.ndimage.gaussian_filter(SCENE, 2)[FRAME] + 0.5)).save("in.jpg", quality=80)
     assert l1pareto("deblur", "in.jpg", "--gaussian", 2, "-o", "out.npy") == 0

@@ -25,6 +25,20 @@ def _contrast(channels: Tensor) -> Tensor:
     return least.amax((-2, -1)) - most.amin((-2, -1))
 
 
+def _envelope(amplitudes: Tensor, frequency: Tensor) -> Tensor:
+    """A power law through each scene's strongest amplitudes, which are last.
+
+    It falls as 1/f, which bounds most photographs, or as slowly as a texture or a star field shows.
+    """
+    count = max(len(frequency) // 100, 8)
+    middle = min(6 * count, len(frequency) // 2)
+    low, high = slice(-count, None), slice(-2 * middle, -middle)
+    first, second = (amplitudes[:, part].median(1, keepdim=True).values for part in (low, high))
+    start = frequency[low].median()
+    slope = (first / second).log() / (frequency[high].median() / start).log()
+    return first * (start / frequency) ** slope.nan_to_num(1.0).clamp(0, 1)
+
+
 def estimate_noise(channels: Tensor, kernel: Tensor, quantum: float) -> Tensor:
     """The noise's standard deviation in each of `(channels, H, W)`: what the spectrum has that the blur cannot leave.
 
@@ -37,13 +51,12 @@ def estimate_noise(channels: Tensor, kernel: Tensor, quantum: float) -> Tensor:
     centred = channels - channels.mean((-2, -1), keepdim=True)
     spectrum = torch.fft.rfft2(centred * window).abs().flatten(1)[:, 1:] / window.norm()
     frequency = torch.hypot(torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)).to(channels)
-    # A photograph's amplitudes fall at least as fast as 1/f.
-    expected, order = ((torch.fft.rfft2(kernel, (height, width)).abs() + 1e-6) / frequency).flatten()[1:].sort()
-    spectrum = spectrum[:, order]
-    strongest = -max(len(order) // 100, 8)
-    contrast = (spectrum[:, strongest:] / expected[strongest:]).median(1, keepdim=True).values
+    frequency, gain = frequency.flatten()[1:], torch.fft.rfft2(kernel, (height, width)).abs().flatten()[1:] + 1e-6
+    order = (gain / frequency).argsort()  # the faintest first
+    spectrum, frequency, gain = spectrum[:, order], frequency[order], gain[order]
+    expected = gain * _envelope(spectrum / gain, frequency)
     observed = torch.stack([band.median(1).values for band in spectrum.tensor_split(_BANDS, 1)], 1)
-    signal = contrast * torch.stack([band.max() for band in expected.tensor_split(_BANDS)])
+    signal = torch.stack([band.amax(1) for band in expected.tensor_split(_BANDS, 1)], 1)
     level = torch.maximum(observed[:, 0], (observed * (observed > 2 * signal)).amax(1))
     level = level / math.sqrt(math.log(2))  # from the median of a Rayleigh variable
     least = torch.maximum(1e-3 * _contrast(channels), _ROUNDOFF * channels.abs().amax((-2, -1)))
