@@ -34,6 +34,14 @@ def test_the_image_has_the_true_scale_and_phase_and_meets_its_sigma(prior, devic
     assert result.solution.converged and np.array_equal(result.maps.cpu(), maps)
 
 
+@pytest.mark.parametrize("noise", [0.03, 0.2])
+def test_one_fully_sampled_coil_is_denoised(noise):
+    image, maps, kspace = simulate((64, 64), coils=1, noise=noise)
+    result = mri.reconstruct(kspace, maps=maps)
+    assert result.noise_level.item() == pytest.approx(noise, rel=0.2)
+    assert distance(result.image, image) < 0.8 * distance(torch.tensor(to_images(kspace)[0] / maps[0]), image)
+
+
 def test_a_coil_that_is_dead_in_one_input_alone_is_named():
     _, maps, kspace = simulate(noise=0.02)
     live = (np.arange(len(maps)) != 2)[:, None, None]

@@ -120,8 +120,9 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options:
     """Reconstruct without the `withheld` points, and estimate the errors anew.
 
     A fit with leverage h misses the points that it saw by (1 − h) times what it misses unseen ones by, and the noise
-    variance is the product of the two misses. That holds for any number of coils. The drift is left in the misses, as
-    the maps' other errors are of its size.
+    variance is the product of the two misses. The drift is left in the misses, as the maps' other errors are of its
+    size. With one coil, the miss of the points that were seen is all the prior's shrinkage, and falls with λ whatever
+    the noise. So the fuller its k-space, and the better it predicts, the more the unseen points count alone.
     """
     seen = trial.mask & ~withheld
     trial = _solve(trial, prior, prior.fit(trial.x, trial.support, trial.residual), seen, options)[0]
@@ -137,7 +138,10 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options:
         trial = replace(trial, variances=found)
         misses, weights = misses / found, seen * found.rsqrt()
     optimism = _mean(misses.sqrt(), trial.mask & withheld) / _mean(misses.sqrt(), seen & outer)
-    noise = (_mean(misses, seen) * optimism.nan_to_num(1.0, 1.0).clamp_min(1)).sqrt()
+    optimism = optimism.nan_to_num(1.0, 1.0).clamp_min(1)
+    if trial.wrapped is None:
+        optimism = optimism ** (1 + trial.mask.flatten(1).to(optimism.dtype).mean(1))
+    noise = (_mean(misses, seen) * optimism).sqrt()
     noise = torch.maximum(noise, _LEAST_NOISE * trial.gain)
     return replace(trial, noise=noise, residual=residual.mul_(weights[:, None]))
 
