@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.mri.scans import bart, needs_bart, read_cfl, simulate
+from tests.mri.scans import bart, needs_bart, read_cfl, simulate, to_kspace
 from torch_l1pareto import mri
 from torch_l1pareto.mri import calibration
 
@@ -45,6 +45,27 @@ def test_a_narrow_centre_is_enough():
     image, truth, kspace = simulate()
     maps = mri.espirit(kspace, mri.line_mask((48, 40), 4, calibration=6))
     assert alignment(maps, truth)[image != 0].min() > 0.98
+
+
+@pytest.mark.parametrize("shift", [(25, 0), (0, -14), (-20, 12)])
+def test_the_calibration_region_follows_an_echo_that_is_off_centre(shift):
+    image, truth, kspace = simulate((80, 64))
+    kspace = kspace * mri.line_mask((80, 64), 3, calibration=12, pattern="equispaced").numpy()
+    assert alignment(mri.espirit(np.roll(kspace, shift, (1, 2))), truth)[image != 0].min() > 0.99
+
+
+def test_a_spike_is_no_echo():
+    kspace = simulate((80, 64))[2]
+    expected = mri.espirit(kspace)
+    kspace[:, 12, 30] = 2 * np.abs(kspace).max()
+    torch.testing.assert_close(mri.espirit(kspace), expected, rtol=0, atol=1e-3)
+
+
+def test_a_bright_point_is_not_taken_for_noise():
+    image, truth, kspace = simulate(coils=8, noise=0.002)
+    point = np.zeros_like(image)
+    point[20, 15] = 200
+    assert alignment(mri.espirit(kspace + to_kspace(truth * point)), truth)[image != 0].min() > 0.98
 
 
 def test_each_item_gets_its_own_maps_whatever_its_units_and_mask():

@@ -35,10 +35,9 @@ def _within(array: Any, box: Sequence[tuple[int, int]]) -> Any:
     return array[(..., *(slice(*side) for side in box))]
 
 
-def _full_centre(mask: Tensor, limit: int) -> Box:
-    """Grow a box of measured points about the centre of k-space, side by side, to at most `limit` points an axis."""
-    measured = mask.cpu().numpy()
-    box = [(n // 2, n // 2 + 1) for n in measured.shape]
+def _full_box(measured: np.ndarray, middle: Sequence[int], limit: int) -> Box:
+    """Grow a box of measured points about the `middle`, side by side, to at most `limit` points an axis."""
+    box = [(at, at + 1) for at in middle]
     if not measured[tuple(start for start, _ in box)]:
         return tuple((start, start) for start, _ in box)
     for _, (before, after), axis in itertools.product(range(limit), ((1, 0), (0, 1)), range(len(box))):
@@ -48,6 +47,26 @@ def _full_centre(mask: Tensor, limit: int) -> Box:
         if fits and _within(measured, trial).all():
             box = trial
     return tuple(box)
+
+
+def _is_narrow(box: Box, shape: Shape) -> bool:
+    return any(stop - start < min(_NARROWEST, n) for (start, stop), n in zip(box, shape, strict=True))
+
+
+def _full_centre(kspace: Tensor, mask: Tensor, limit: int) -> Box:
+    """One item's calibration region: about the grid's centre, or about an echo that lies well away from that."""
+    measured, strength = mask.cpu().numpy(), power(kspace).sum(0)
+    middle, peak = [n // 2 for n in mask.shape], list(map(int, np.unravel_index(int(strength.argmax()), mask.shape)))
+    usual = _full_box(measured, middle, limit)
+    if all(abs(a - b) <= limit // 4 for a, b in zip(middle, peak, strict=True)):
+        return usual
+    moved = _full_box(measured, peak, limit)
+    if _is_narrow(moved, mask.shape):
+        return usual
+    if _is_narrow(usual, mask.shape):
+        return moved if all(a < at < b - 1 or b - a < 3 for at, (a, b) in zip(peak, moved, strict=True)) else usual
+    # Medians, as the peak may be a spike.
+    return moved if _within(strength, moved).median() > 2 * _within(strength, usual).median() else usual
 
 
 def _signal_projector(centre: Tensor, kernel: Shape, threshold: float, noise: Tensor) -> Tensor:
@@ -60,8 +79,10 @@ def _signal_projector(centre: Tensor, kernel: Shape, threshold: float, noise: Te
     energy, basis = torch.linalg.eigh(patches @ patches.mH if rows <= columns else patches.mH @ patches)
     singular = energy.clamp_min(0).sqrt()
     largest = singular[:, -1:]
-    # Pure noise has singular values up to this edge. The estimate of the noise may be far too high, hence the cap.
-    edge = torch.minimum(noise[:, None] * (math.sqrt(rows) + math.sqrt(columns)), 0.2 * largest)
+    # Pure noise has singular values up to this edge, which is at most three times their median. The estimate of the
+    # noise may be far too high, as beside a bright point, hence the caps.
+    cap = torch.minimum(0.2 * largest, 10 * singular[:, singular.shape[1] // 2, None])
+    edge = torch.minimum(noise[:, None] * (math.sqrt(rows) + math.sqrt(columns)), cap)
     kept = singular > torch.maximum(threshold * largest, edge)
     rank = max(int(kept.sum(1).max()), 1)
     basis = (basis * kept[:, None])[..., -rank:]
@@ -157,12 +178,12 @@ def estimate_maps(
     if scan.kspace.shape[1] == 1:
         return torch.ones_like(scan.kspace)
     groups: dict[Box, list[int]] = defaultdict(list)
-    for item, mask in enumerate(scan.mask):
+    for item, (kspace, mask) in enumerate(zip(scan.kspace, scan.mask, strict=True)):
         if mask.any():
-            groups[_full_centre(mask, calibration)].append(item)
+            groups[_full_centre(kspace, mask, calibration)].append(item)
     for box, items in groups.items():
-        sizes = tuple(stop - start for start, stop in box)
-        if any(size < min(_NARROWEST, n) for size, n in zip(sizes, scan.shape, strict=True)):
+        if _is_narrow(box, scan.shape):
+            sizes = tuple(stop - start for start, stop in box)
             raise ValueError(
                 f"{scan.describe(items[0])} has no calibration region: its fully sampled centre is {sizes}, but coil "
                 f"maps need {_NARROWEST} points or more along each axis; pass maps, as from a reference scan"
@@ -191,8 +212,8 @@ def espirit(
 
     The maps have unit root sum of squares where their eigenvalue exceeds `crop`, and are zero elsewhere. Their phase is
     relative to the strongest combination of coils. At most `calibration` points an axis are used. `kernel` defaults to
-    6 for slices and 4 for volumes, and shrinks to a third of a narrow centre. Singular values below `threshold` times
-    the largest, or within the noise, are dropped. One coil gets a map of ones.
+    6 for slices and 4 for volumes, and is at most a third of the centre's width. Singular values below `threshold`
+    times the largest, or within the noise, are dropped. One coil gets a map of ones.
     """
     for name, value in (("threshold", threshold), ("crop", crop)):
         if not 0 <= value < 1:
