@@ -124,6 +124,25 @@ def test_the_scale_and_shading_of_given_maps_are_kept():
     assert distance(mri.reconstruct(kspace, MASK, maps * shading).image, image / shading) < 0.04
 
 
+def test_the_maps_of_loops_close_to_the_object():
+    image, _, _ = simulate()
+    pixels = np.add.outer(np.linspace(-1, 1, SHAPE[0]), 1j * np.linspace(-1, 1, SHAPE[1]))
+    offsets = pixels - 1.5 * np.exp(0.25j * np.pi * np.arange(8))[:, None, None]
+    maps = (offsets / (np.abs(offsets) ** 2 + 0.04) ** 2).astype(np.complex64)
+    kspace = to_kspace(maps * image)
+    kspace, seen = (kspace + noise_like(kspace, 0.002)).astype(np.complex64) * MASK.numpy(), []
+    result = mri.reconstruct(kspace, maps=maps, callback=seen.append)
+    assert distance(result.image, image) < 0.02 and 0.001 < result.noise_level < 0.004
+    assert seen[-1].x.equal(result.solution.x) and result.solution.x.equal(result.image)
+    residual = kspace - to_kspace(maps * result.image.numpy()) * MASK.numpy()
+    np.testing.assert_allclose(result.solution.residual, residual, atol=1e-4)
+
+    _, even, other = simulate(coils=8)
+    batch = mri.reconstruct(np.stack([kspace, other, 0 * other]), MASK, np.stack([maps, even, maps])).image
+    assert distance(batch[0], result.image.numpy()) < 2e-3 and not batch[2].any()
+    assert distance(batch[1], mri.reconstruct(other, MASK, even).image.numpy()) < 2e-3
+
+
 def test_all_ways_to_give_a_line_mask_agree_and_inputs_are_unchanged():
     kspace = torch.tensor(simulate()[2])
     spoiled = torch.where(MASK, kspace, torch.nan)
@@ -142,6 +161,16 @@ def test_padding_and_a_partial_echo_are_not_taken_for_measurements():
     )
 
 
+def test_gaps_that_hold_round_off_give_a_warning():
+    kspace = torch.tensor(simulate()[2]) * MASK
+    kspace = torch.fft.fft(torch.fft.ifft(kspace))
+    with pytest.warns(UserWarning, match="nearly but not exactly zero.*pass mask"):
+        mri.reconstruct(kspace)
+    mri.reconstruct(kspace, MASK)
+    bell = torch.exp(-(torch.arange(-24.0, 24) ** 2) / 8)  # sinks below round-off by degrees
+    mri.reconstruct(torch.outer(bell, bell)[None])
+
+
 def test_no_calibration_region_needs_maps():
     image, maps, kspace = simulate()
     mask = mri.line_mask(SHAPE, 2, calibration=0, pattern="equispaced")
@@ -154,6 +183,12 @@ def test_a_volume():
     image, _, kspace = simulate((16, 28, 24))
     result = mri.reconstruct(kspace, mri.poisson_disc_mask((28, 24), 2.5, calibration=10), ndim=3)
     assert result.image.shape == image.shape and error(result.image, image) < 0.05
+
+
+def test_a_volume_of_one_plane_is_like_its_slice():
+    _, maps, kspace = simulate(noise=0.03)
+    volume = mri.reconstruct(kspace[:, None], MASK, maps[:, None], ndim=3).image
+    assert distance(volume[0], mri.reconstruct(kspace, MASK, maps).image.numpy()) < 1e-3
 
 
 def test_whitening_helps_under_correlated_noise_and_its_maps_can_be_reused():

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_l1pareto.linop.convert import Shape, as_data, as_tensor, complex_dtype
 
 _MANY_COILS = 64
+_ROUNDOFF = 1e-6  # of the largest sample
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,23 @@ def flat_items(tensor: Tensor, name: str, batch: Shape, item: Shape, device: tor
     except RuntimeError:
         raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but must broadcast to {(*batch, *item)}") from None
     return tensor.reshape((math.prod(batch), *item))
+
+
+def check_gaps(scan: Scan) -> None:
+    """Warn of points that hold only round-off, between neighbours that hold signal."""
+    strength = power(scan.kspace).sum(1)
+    faint = scan.mask & (strength < _ROUNDOFF**2 * per_item(strength.flatten(1).amax(1), strength))
+    if not faint.any():
+        return
+    signal = strength * ~faint
+    beside = reduce(torch.maximum, (signal.roll(1, axis) for axis in range(1, signal.ndim)))
+    share = (faint & (1e6 * strength < beside)).flatten(1).sum(1) / math.prod(scan.shape)
+    if (wrong := share > 0.03).any():
+        warnings.warn(
+            f"{scan.describe(int(wrong.nonzero()[0]))} has gaps that are nearly but not exactly zero, as after an "
+            "FFT, and count as measured; if they are not, pass mask",
+            stacklevel=2,
+        )
 
 
 def as_scan(kspace: Any, mask: Any, ndim: int) -> Scan:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import torch
@@ -52,12 +53,15 @@ class Prior:
             self.transform, self.norm_bound = ops.FiniteDifference(shape), 2 * len(shape) ** 0.5
             self.band_weights = [0.5]
             return
-        wavelet = ops.UndecimatedWavelet(shape, "haar", 3 if len(shape) == 2 else 2)
+        ndim = max(sum(n > 1 for n in shape), 2)  # a volume of one plane is a slice
+        wavelet = ops.UndecimatedWavelet(shape, "haar", 3 if ndim == 2 else 2)
         self.transform, self.norm_bound = wavelet, 1.0
         # A band holds n = 2^(-d·level/2) of white noise's amplitude, and its weight goes as n·√n, like the noise's own
         # in λ. Aliasing is not white but strongest at coarse scales, so those get more. The mean is free.
-        details = wavelet.band_levels[1:]
-        self.band_weights = [0.0, *(2 ** (0.8 * (n - 1) - 0.75 * len(shape) * n) for n in details)]
+        # A band of details along an axis of one point is empty, and any weight on it would only upset the step length.
+        filled = [all(sizes) for sizes in itertools.product(*((True, n > 1) for n in shape))][1:]
+        details = zip(wavelet.band_levels[1:], itertools.cycle(filled))
+        self.band_weights = [0.0, *(some * 2 ** (0.8 * (n - 1) - 0.75 * ndim * n) for n, some in details)]
 
     def fit(self, image: Tensor, support: Tensor, residual: Tensor | None) -> Penalty:
         """The penalty for images like `image`, `(items, *shape)`; with its k-space `residual`, pixel by pixel.

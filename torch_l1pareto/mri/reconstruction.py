@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,18 +13,31 @@ from torch_l1pareto import operators as ops
 from torch_l1pareto.analysis import ordinary, undifferentiated_fields
 from torch_l1pareto.kernels.precision import full_precision
 from torch_l1pareto.linop.convert import as_tensor
-from torch_l1pareto.mri._scan import Scan, as_coil_data, as_scan, check_finite, flat_items, normalised, per_item, power
+from torch_l1pareto.mri._scan import (
+    Scan,
+    as_coil_data,
+    as_scan,
+    check_finite,
+    check_gaps,
+    flat_items,
+    normalised,
+    per_item,
+    power,
+)
 from torch_l1pareto.mri.calibration import estimate_maps
 from torch_l1pareto.mri.coils import check_dead_coils, mix, principal_coils, whitening
 from torch_l1pareto.mri.noise import outer_noise
 from torch_l1pareto.mri.prior import PRIORS, Penalty, Prior
+from torch_l1pareto.mri.shading import shading
 from torch_l1pareto.mri.tuning import solve_sense, tune
 from torch_l1pareto.operators._common import as_count, one_of
 from torch_l1pareto.solver.analysis import AnalysisSolution, pose_analysis, solve_analysis
 from torch_l1pareto.solver.analysis_record import Analysis, PenalizedAnalysis
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import check_sign
-from torch_l1pareto.solver.solution import Solution, Status, report_failures, signal_failure
+from torch_l1pareto.solver.solution import Progress, Solution, Status, report_failures, signal_failure
+
+_State = TypeVar("_State", Solution, Progress)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,12 +105,16 @@ def _virtual_coils(scan: Scan, maps: Tensor | None, noise: Any, coils: int | Non
 
 
 class _Job:
-    """The final solve, in the caller's units and batch shape, as a callback should see it."""
+    """The final solve, in the caller's units and batch shape. Its unknown is the image times any `shading`."""
 
     def __init__(self, scan: Scan, maps: Tensor, prior: Prior, options: Options) -> None:
         self.scan, self.prior, self.options = scan, prior, options
         unit_maps, peak = normalised(maps.contiguous())
-        squares = power(unit_maps).sum(1).flatten(1)
+        squares = power(unit_maps).sum(1)
+        self.shading = factors = shading(scan, unit_maps, squares)
+        if factors is not None:
+            maps, unit_maps, squares = maps / factors[:, None], unit_maps / factors[:, None], squares / factors**2
+        squares = squares.flatten(1)
         top = squares.amax(1)
         if (blind := (top == 0) & scan.mask.flatten(1).any(1)).any():
             raise ValueError(f"the maps of {scan.describe(int(blind.nonzero()[0]))} are zero everywhere")
@@ -113,6 +130,10 @@ class _Job:
         self.penalty = Penalty(scan.unflatten(self.tuning.phase), scan.unflatten(self.tuning.weights))
         self.A = ops.Sense(scan.unflatten(maps), scan.unflatten(scan.mask), ndim=len(scan.shape))
         self.b = self.scaled(scan.kspace, scan.peak)
+
+    def unshaded(self, state: _State) -> _State:
+        """A solution or an iterate, with the x that belongs to the caller's maps."""
+        return state if self.shading is None else replace(state, x=state.x / self.scan.unflatten(self.shading))
 
     def scaled(self, tensor: Any, unit: Tensor) -> Tensor:
         return self.scan.unflatten(tensor * per_item(unit, tensor))
@@ -149,7 +170,9 @@ class _Job:
 
     def run(self, sigma: Tensor | None) -> tuple[Solution, Tensor]:
         """The solution, and the σ that it solves for."""
-        solution = self.solve(sigma, self.options)
+        callback = self.options.callback
+        options = replace(self.options, callback=callback and (lambda progress: callback(self.unshaded(progress))))
+        solution = self.solve(sigma, options)
         if sigma is None:
             return solution, solution.residual_norm.clone()
         if not (failed := self.out_of_reach(sigma, solution)).any():
@@ -211,9 +234,12 @@ def reconstruct(
     with torch.no_grad(), full_precision(scan.peak.device), torch.autocast(scan.peak.device.type, enabled=False):
         if 0 in scan.batch:
             return _empty(scan, chosen, options)
+        if mask is None:
+            check_gaps(scan)
         scan, virtual_maps, maps = _virtual_coils(scan, maps, noise, coils)
         job = _Job(scan, virtual_maps, chosen, options)
         solution, sigma = job.run(sigma)
+        solution = job.unshaded(solution)
         image = solution.x * scan.unflatten(job.tuning.support)
         level = job.scaled(job.tuning.noise * scan.mask.flatten(1).any(1), job.data_unit)
     solution = undifferentiated_fields("reconstruct", solution, inputs)
