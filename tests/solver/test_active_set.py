@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import linprog
 
 import torch_l1pareto as l1
@@ -29,6 +30,16 @@ def test_a_non_negative_answer_is_exact(form, parameter):
     expected = cone_solution(form, A, b, parameter, lambda x: (weights.numpy() @ x, [x >= 0]))
     assert sol.iterations < 50 and sol.gap < 1e-11 and sol.x.min() == 0
     torch.testing.assert_close(sol.x, expected, atol=2e-4, rtol=0)
+
+
+def test_a_batch_under_an_ill_conditioned_matrix_is_proved_like_its_items_alone():
+    rng = np.random.default_rng(0)
+    A = torch.tensor(gaussian_filter1d(rng.standard_normal((601, 223)), 2, 1))
+    b = torch.tensor(rng.standard_normal((9, 223)) * (rng.random((9, 223)) < 0.15)) @ A.T
+    sol = l1.bp(A, b, history=True)
+    assert 1000 < sol.iterations.max() < 2000 and len(sol.history.tau) == sol.iterations.max() + 1
+    assert_proved("bpdn", A, b, 0.0, sol)
+    assert sol.tau[-1].item() == pytest.approx(l1.bp(A, b[-1]).tau.item(), rel=1e-2)
 
 
 @pytest.mark.parametrize("seed", range(8))

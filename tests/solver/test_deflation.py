@@ -103,3 +103,12 @@ def test_a_matrix_of_rank_one_has_no_second_value():
     b = A[:, 0] + 0.01 * torch.randn(40)
     assert l1.bpdn(A, b, 0.1).converged
     assert l1.bpdn(A, b, 0.01, on_failure="ignore").status == l1.Status.INFEASIBLE
+
+
+def test_uneven_columns_do_not_hide_a_mean_that_b_lacks():
+    gains = 10 ** (2 * torch.rand(900, dtype=torch.float64) - 1)
+    M = (torch.randn(200, 900, dtype=torch.float64) + 2) * gains
+    x = measured(M)[0]
+    x[gains.argmax()] -= x @ M.mean(0) / M.mean(0)[gains.argmax()]
+    b = M @ x
+    assert_proved("bpdn", M, b, 0.01 * b.norm(), l1.bpdn(M, b, 0.01 * b.norm(), max_iter=600))

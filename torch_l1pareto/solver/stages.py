@@ -23,7 +23,7 @@ from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.polish import may_polish
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.record import STALLED, Record
+from torch_l1pareto.solver.record import MAX_ITER, STALLED, Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
 from torch_l1pareto.solver.rescaling import can_scale, is_uneven, rescale
 from torch_l1pareto.solver.spg import Spg
@@ -32,6 +32,7 @@ Run = Callable[[Driver, Problem, Record, Vector], Record]  # given g = Aᴴr, if
 Start = Callable[..., Method]  # from a problem and its record
 _RECENTRINGS = 2  # fresh starts for a refinement that stalls
 _EARLY = 16  # the steps after which the columns are worth one product to look at
+_IMAGE = 4096  # measurements, from which uneven columns mostly mean a blur, which has no outsized singular value
 
 
 def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
@@ -47,14 +48,23 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
         return _descend(driver, problem, record, problem.products.adjoint(record.r) if g is None else g)
     if not choice.can_finish(problem):
         return _iterate(driver, problem, record, g)
+    if not choice.can_rescue(problem, driver.max_iter):
+        return _iterate_until_ripe(driver, problem, record, g)
+    record = _iterate_until_ripe(Driver(choice.PATIENCE, driver.monitor), problem, record, g)
+    unfinished = record.status == MAX_ITER
+    record.status = problem.kernels.xp.where(unfinished, STALLED, record.status)
+    return driver.retry(partial(_pivot, afresh=True), problem, record, unfinished)
+
+
+def _iterate_until_ripe(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     slow = _slow_or_uneven()
     record = driver.run(Accelerated(problem, record, g), record, lambda *at: choice.is_ripe(*at) | slow(*at))
     ripe = choice.is_ripe(record, problem)
     return driver.retry(_persevere, problem, driver.retry(_pivot, problem, record, ripe), ~ripe)
 
 
-def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
-    return driver.retry(_iterate, problem, driver.run(ActiveSet(problem, record, driver), record))
+def _pivot(driver: Driver, problem: Problem, record: Record, afresh: bool = False) -> Record:
+    return driver.retry(_iterate, problem, driver.run(ActiveSet(problem, record, driver, afresh), record))
 
 
 def _descend(driver: Driver, problem: Problem, record: Record, g: Vector) -> Record:
@@ -124,7 +134,8 @@ def _persevere(driver: Driver, problem: Problem, record: Record, squares: Tensor
         if squares is None:
             squares = known_squares(problem.products, _like(problem))
         scaled, record = rescale(problem, record, squares)
-        slow = record.iterations > (0 if scaled is problem else 2 * _EARLY)  # and not merely sent here to be scaled
+        hurried = scaled is not problem and problem.b.shape[1] >= _IMAGE  # may have come only to be scaled
+        slow = record.iterations > (2 * _EARLY if hurried else 0)
         problem = deflate(scaled, record, slow | is_suspect(problem, squares.sum(1)))[0]
     if isinstance(problem.form, Bpdn):
         record = driver.run(Accelerated(problem, record), record, _needs_dual)
