@@ -12,6 +12,7 @@ from typing import Any
 import numba
 import torch
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 
 from torch_l1pareto.kernels.caching import cached
 from torch_l1pareto.kernels.lanes import baton
@@ -28,6 +29,9 @@ _MOST: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 _pool = threading.Lock()  # Numba's fall-back thread pool aborts when two Python threads enter it
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))  # OpenMP does not survive a fork
+    # A child would inherit this lock from a thread that is compiling, but not the thread that is to release it.
+    _release = global_compiler_lock.release
+    os.register_at_fork(before=global_compiler_lock.acquire, after_in_parent=_release, after_in_child=_release)
 
 
 def _uncollected(compile_: Callable[..., Any], *arguments: Any) -> Any:
