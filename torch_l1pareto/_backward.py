@@ -92,7 +92,7 @@ def _settle(
     fields = solution.x, solution.residual, solution.tau, solution.iterations, solution.gap
     x, r, tau, iterations, gap = (t.reshape(math.prod(batch), -1)[where] for t in fields)
     better = loose & (2 * length(kernels, r) > rnorm)  # otherwise it has solved for quite another σ
-    limit = (_SOLVE_SHARE * (point.iterations + iterations)).clamp(min=_SOLVE_ITERATIONS)
+    limit = (_SOLVE_SHARE * (point.iterations + iterations).to(tau.dtype)).clamp(min=_SOLVE_ITERATIONS)
     point = point._replace(x=x.where(better, point.x), r=r.where(better, point.r), tau=tau.where(better, point.tau))
     return point, limit.masked_fill(~loose | (better & (gap <= _SETTLED)), math.inf)
 

@@ -58,7 +58,10 @@ def _is_built_in(norm: Norm | None) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Solved:
-    """The request, in a copy that later assignments to the operator do not reach."""
+    """The request, in a copy that later assignments to the operator do not reach.
+
+    Its tensors are placeholders. Only as saved tensors are the real ones freed by `backward` and by checkpointing.
+    """
 
     request: Request
     options: Options
@@ -177,7 +180,7 @@ def _attach(request: Request, options: Options, solution: Solution, findings: Fi
     posed = _transforms.map_request(posed, Tensor.detach)
     outputs = (solution.x, solution.residual, solution.tau, solution.residual_norm)
     saved = (solution.lam, solution.gap, solution.status, solution.iterations, *tensors_of(posed))
-    solved = _Solved(posed, options, only_squares(findings))
+    solved = _Solved(_transforms.map_request(posed, lambda _: Tensor()), options, only_squares(findings))
     x, residual, tau, residual_norm = _Implicit.apply(solved, *inputs, *outputs, *saved)
     return replace(solution, x=x, residual=residual, tau=tau, residual_norm=residual_norm)
 

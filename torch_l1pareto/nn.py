@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Unpack
 
@@ -54,7 +55,8 @@ class _Layer(Module):
             double = any(real_dtype(t.dtype) == torch.float64 for t in held)
             device = next((t.device for t in held if t.device.type != "cpu"), None)
             tensor = tensor.to(device, torch.float64 if double else torch.get_default_dtype())
-        check_sign(tensor, name, 0, zero=zero)
+        if not tensor.is_meta:
+            check_sign(tensor, name, 0, zero=zero)
         return tensor
 
 
@@ -124,6 +126,12 @@ class _Solver(_Layer):
         if remember and x0 is None and last is not None and last.x.device == b.device:
             batch = broadcast_batches(A._batch_of(b, A.out_shape, "b"), parameter.shape)
             x0 = last if last.x.shape == batch + A.in_shape and last.status.shape == batch else None
+            if x0 is not None and torch._C._current_graph_task_id() >= 0 and not last.converged.all():
+                message = (
+                    "checkpointing repeats a warm-started solve from where that ended unconverged, so the gradients "
+                    "are those of another x; turn warm_start off, or pass x0"
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=1)
         solution = type(self)._form(A, b, parameter, norm=self.norm, x0=x0, **self._keywords)
         if remember:
             self._last = tree_map(lambda field: field.detach().clone(), solution)

@@ -1,15 +1,18 @@
 """The same answers and gradients under everything that torch can be asked to do around a solve."""
 
 import copy
+import gc
 import pickle
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
 import torch
 from torch.func import functional_call, grad, jacrev, vmap
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -232,3 +235,78 @@ def test_failures_are_reported_under_vmap():
     A, b, _ = sparse_problem(batch=(2,))
     with pytest.warns(l1.ConvergenceWarning, match="MAX_ITER in 2 of 2 items"):
         vmap(lambda b: l1.bpdn(A, b, 0.01, max_iter=1).x)(b)
+
+
+@pytest.mark.parametrize("checkpointed", [False, True])
+def test_a_kept_loss_does_not_keep_the_operator(checkpointed):
+    D, b, storages = torch.randn(6, 10, requires_grad=True), torch.randn(6), []
+
+    def block(D):
+        A = D / D.norm(dim=0)
+        storages.append(StorageWeakRef(A.untyped_storage()))
+        return l1.penalized(A, b, 0.1).x.square().sum()
+
+    loss = checkpoint(block, D, use_reentrant=False) if checkpointed else block(D)
+    gc.collect()
+    assert storages[0].expired() == checkpointed
+    loss.backward()
+    gc.collect()
+    assert all(storage.expired() for storage in storages) and D.grad.any()
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointing_an_unfinished_warm_start_gives_a_warning(reentrant):
+    A, b = 1.0 * ops.Matrix(torch.randn(20, 50)), torch.randn(20, requires_grad=True)
+    checkpoint(l1.nn.Penalized(A, 1.0, warm_start=True), b, use_reentrant=reentrant).sum().backward()
+    hurried = l1.nn.Penalized(A, 1.0, warm_start=True, max_iter=3, on_failure="ignore")
+    with pytest.warns(RuntimeWarning, match="checkpointing repeats a warm-started solve"):
+        checkpoint(hurried, b, use_reentrant=reentrant).sum().backward()
+
+
+def test_tracing_gives_a_warning():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        torch.jit.trace(l1.nn.Penalized(torch.eye(2), 1.0), torch.tensor([3.0, 4.0]), check_trace=False)
+    assert any("records a solve as a constant" in str(warning.message) for warning in caught)
+
+
+def test_a_default_of_half_precision_changes_no_gradient():
+    A, b = 1.0 * ops.Matrix(torch.randn(20, 50)), torch.randn(3, 20, requires_grad=True)
+    expected = torch.autograd.grad(l1.bpdn(A, b, 0.5).x.sum(), b)
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        found = torch.autograd.grad(l1.bpdn(A, b, 0.5).x.sum(), b)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert_close(found, expected)
+
+
+def test_layers_can_be_built_on_the_meta_device():
+    with torch.device("meta"):
+        A = torch.empty(6, 10)
+        layers = l1.nn.BPDN(A, 0.5, learnable=True), l1.nn.UnrolledSPG(A, 3)
+    assert all(tensor.is_meta for layer in layers for tensor in layer.state_dict().values())
+
+
+FORK_WHILE_COMPILING = """
+import os, signal, threading, time, torch, torch_l1pareto as l1
+from numba.core.compiler_lock import global_compiler_lock
+import torch_l1pareto.kernels.threads
+
+held = threading.Event()
+def compile_slowly():
+    with global_compiler_lock:
+        held.set()
+        time.sleep(0.5)
+threading.Thread(target=compile_slowly).start()
+held.wait()
+if not os.fork():
+    signal.alarm(120)
+    os._exit(int(l1.bp(torch.eye(2), torch.ones(2)).status))
+assert os.wait()[1] == 0
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_fork_while_another_thread_compiles():
+    run = subprocess.run([sys.executable, "-c", FORK_WHILE_COMPILING], capture_output=True, text=True, timeout=300)
+    assert run.returncode == 0, run.stderr
