@@ -29,8 +29,9 @@ def test_the_generator_s_accelerated_file(path):
             assert error.std() == pytest.approx(scan.noise.std().item(), rel=0.15)
 
 
-def test_interleaved_repetitions_calibrate_together(path):
-    phantom, maps = shepp_logan(path, "-m", 16, "-c", 2, "-a", 2, "-n", 0)
+@pytest.mark.parametrize("own_lines", [0, 2, 6])
+def test_interleaved_repetitions_calibrate_together(path, own_lines):
+    phantom, maps = shepp_logan(path, "-m", 16, "-c", 2, "-a", 2, "-w", own_lines, "-n", 0)
     with open_kspace(path) as scan:
         np.testing.assert_allclose(scan.calibration(1)[0], centred(np.fft.fftn, phantom * maps), atol=1e-5)
 

@@ -37,6 +37,7 @@ _ROW = np.dtype(
     [("number", "i8"), ("flags", "u8"), ("sample_time_us", "f4")] + [(n, "u2") for n in _HEAD + _STEPS + _BATCH]
 )
 _MAX_NOISE_READOUTS = 1024
+_FEW_LINES = 8  # along a phase axis; maps from fewer give several times the error
 
 
 class IsmrmrdScan(Scan):
@@ -64,15 +65,25 @@ class IsmrmrdScan(Scan):
         super().__init__(path, "ismrmrd", tuple(len(n) for n in self._labels if len(n) > 1), coils, grid, files)
         check_expansion(math.prod(self.shape) * 8, path.stat().st_size)
         self._lines, self._coils, self._separate = lines, coils, header.calibration in ("separate", "external")
-        calibrated = len(np.unique(lines[list(_BATCH)][lines["flags"] & (_CALIBRATION_ONLY | _ALSO_IMAGING) != 0]))
         # Maps come from elsewhere if the lines for them have another contrast, or are spread over the repetitions.
         self._borrows_maps = (self._separate and not imaging.all()) or (
-            calibrated < len(self)
-            and len(self._labels[0]) > 1
-            and (calibrated > 0 or header.calibration == "interleaved")
+            len(self._labels[0]) > 1 and self._lacks_own_calibration(header)
         )
         self._describe_geometry(header)
         self.noise = self._noise(rows[(rows["flags"] & _NOISE != 0) & (rows["active_channels"] == coils)], header)
+
+    def _lacks_own_calibration(self, header: Encoding) -> bool:
+        """Whether some items have no calibration lines, or all have a few to which other repetitions add."""
+        lines = self._lines
+        flagged = lines[lines["flags"] & (_CALIBRATION_ONLY | _ALSO_IMAGING) != 0]
+
+        def count(rows: np.ndarray, *names: str) -> int:
+            return len(np.unique(rows[list(names)]))
+
+        if (calibrated := count(flagged, *_BATCH)) < len(self):
+            return calibrated > 0 or header.calibration == "interleaved"
+        few = count(flagged, *_BATCH, *_STEPS) < _FEW_LINES ** (self.ndim - 1) * calibrated
+        return few and count(lines, *_BATCH, *_STEPS) < len(self._labels[0]) * count(lines, *_BATCH[1:], *_STEPS)
 
     def _lay_out(self, lines: np.ndarray, header: Encoding) -> tuple[int, ...]:
         """Find the encoded grid, in the order x, y, z, and return the grid of an item."""
