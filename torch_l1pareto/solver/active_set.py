@@ -42,11 +42,13 @@ def certify(problem: Problem, record: Record, x: np.ndarray, y: np.ndarray) -> P
 class ActiveSet(Method):
     """Runs to the end in one compiled call, unless somebody watches each step. The record checks it like any other."""
 
-    def __init__(self, problem: Problem, record: Record, driver: Driver, afresh: bool = False) -> None:
-        """Start from the record's x, or `afresh` from zero."""
-        self.problem, self.x = problem, np.zeros(record.x.shape) if afresh else record.x.astype(np.float64)
+    def __init__(self, problem: Problem, record: Record, driver: Driver, whole: bool = False) -> None:
+        """Unless it could have gone first, or is to solve the `whole` problem, the method only gets to finish it."""
+        self.problem, self.x = problem, record.x.astype(np.float64)
         self.floor = np.where(self.x.any(1, keepdims=True), 0.0, math.inf)  # under λ; a warm start needs none
-        steps = choice.most_steps(problem) if afresh or choice.can_start(problem) else _FINISHING_STEPS
+        # Round-off can make the method cycle, so past this many steps another takes over.
+        most = 50 + 10 * min(problem.b.shape[1], self.x.shape[1])
+        steps = most if whole or choice.can_start(problem) else _FINISHING_STEPS
         self.limit = problem.kernels.xp.minimum(record.iterations + steps, driver.max_iter)
         self.watched = bool(driver.monitor and driver.monitor.follows_steps)
 

@@ -20,7 +20,6 @@ SMALL = 2**17  # entries; such a matrix stays in a core's cache, and each step r
 _LARGE = 2**24  # entries of all the items' matrices, of which the method may need a copy
 _FEW_ROWS, _FEW_ITEMS = 128, 8  # beyond both, gradient steps win, as their items share each read of the matrix
 _READS = 8  # of a larger matrix: about what factoring a support may cost, before gradient steps take over
-PATIENCE = 1000  # gradient steps; well-conditioned problems take fewer, and the method costs about as much as 500
 _HELD = 16  # bytes for each entry of a support's columns, at most
 
 
@@ -57,18 +56,9 @@ def can_finish(problem: Problem) -> bool:
     return isinstance(problem.form, Bpdn) and _fits(problem)
 
 
-def _full_rank(problem: Problem) -> int:
-    return min(problem.b.shape[1], problem.products.A.in_shape[0])
-
-
-def most_steps(problem: Problem) -> int:
-    """Round-off can make the method cycle, so past this many steps another takes over."""
-    return 50 + 10 * _full_rank(problem)
-
-
-def can_rescue(problem: Problem, max_iter: int) -> bool:
-    """Whether it could also solve, afresh and whatever their supports, the items that outlast the `PATIENCE`."""
-    return _full_rank(problem) <= largest_support(problem) and PATIENCE + most_steps(problem) <= max_iter
+def can_hold_any_support(problem: Problem) -> bool:
+    """Whether no support can outgrow the method."""
+    return min(problem.b.shape[1], problem.products.A.in_shape[0]) <= largest_support(problem)
 
 
 def is_ripe(record: Record, problem: Problem) -> Mask:

@@ -23,9 +23,10 @@ from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.polish import may_polish
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.record import MAX_ITER, STALLED, Record
+from torch_l1pareto.solver.record import STALLED, Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
 from torch_l1pareto.solver.rescaling import can_scale, is_uneven, rescale
+from torch_l1pareto.solver.rescue import Rescuing
 from torch_l1pareto.solver.spg import Spg
 
 Run = Callable[[Driver, Problem, Record, Vector], Record]  # given g = Aᴴr, if that is known
@@ -48,12 +49,10 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
         return _descend(driver, problem, record, problem.products.adjoint(record.r) if g is None else g)
     if not choice.can_finish(problem):
         return _iterate(driver, problem, record, g)
-    if not choice.can_rescue(problem, driver.max_iter):
+    if not choice.can_hold_any_support(problem):
         return _iterate_until_ripe(driver, problem, record, g)
-    record = _iterate_until_ripe(Driver(choice.PATIENCE, driver.monitor), problem, record, g)
-    unfinished = record.status == MAX_ITER
-    record.status = problem.kernels.xp.where(unfinished, STALLED, record.status)
-    return driver.retry(partial(_pivot, afresh=True), problem, record, unfinished)
+    rescuing = Rescuing(driver, problem)
+    return rescuing.merged(_iterate_until_ripe(rescuing, problem, record, g))
 
 
 def _iterate_until_ripe(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
@@ -63,8 +62,8 @@ def _iterate_until_ripe(driver: Driver, problem: Problem, record: Record, g: Vec
     return driver.retry(_persevere, problem, driver.retry(_pivot, problem, record, ripe), ~ripe)
 
 
-def _pivot(driver: Driver, problem: Problem, record: Record, afresh: bool = False) -> Record:
-    return driver.retry(_iterate, problem, driver.run(ActiveSet(problem, record, driver, afresh), record))
+def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
+    return driver.retry(_iterate, problem, driver.run(ActiveSet(problem, record, driver), record))
 
 
 def _descend(driver: Driver, problem: Problem, record: Record, g: Vector) -> Record:
