@@ -126,7 +126,8 @@ class _Solver(_Layer):
         if remember and x0 is None and last is not None and last.x.device == b.device:
             batch = broadcast_batches(A._batch_of(b, A.out_shape, "b"), parameter.shape)
             x0 = last if last.x.shape == batch + A.in_shape and last.status.shape == batch else None
-            if x0 is not None and torch._C._current_graph_task_id() >= 0 and not last.converged.all():
+            repeated = torch.is_grad_enabled() and torch._C._current_graph_task_id() >= 0  # within a backward pass
+            if repeated and x0 is not None and not last.converged.all():
                 message = (
                     "checkpointing repeats a warm-started solve from where that ended unconverged, so the gradients "
                     "are those of another x; turn warm_start off, or pass x0"

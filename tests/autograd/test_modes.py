@@ -310,3 +310,10 @@ assert os.wait()[1] == 0
 def test_a_fork_while_another_thread_compiles():
     run = subprocess.run([sys.executable, "-c", FORK_WHILE_COMPILING], capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr
+
+
+def test_an_operator_that_refers_to_its_owner():
+    A, b = ops.Matrix(torch.randn(6, 10)), torch.randn(6, requires_grad=True)
+    expected = torch.autograd.grad(l1.penalized(A, b, 0.1).x.sum(), b)
+    A.owners = [torch.nn.ModuleList([A])]
+    assert_close(torch.autograd.grad(l1.penalized(A, b, 0.1).x.sum(), b), expected)
