@@ -43,6 +43,13 @@ def test_fine_detail_is_not_taken_for_noise(subject):
     assert rms(after) < 0.7 * rms(before)
 
 
+def test_smooth_noise_on_a_clear_sky_is_not_taken_for_texture():
+    sky, noise = SCENE[:64, 300:364], scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 0.8)
+    write_image("in.png", scipy.ndimage.gaussian_filter(sky, 1) + 0.02 * noise / noise.std())
+    assert l1pareto("deblur", "in.png", "--gaussian", 1, "-o", "out.png") == 0
+    assert rms(read_image("out.png").numpy() - sky) < 0.7 * rms(read_image("in.png").numpy() - sky)
+
+
 @pytest.mark.parametrize("shape", [(8, 8), (8, 300), (300, 9)])
 def test_the_smallest_pictures(shape):
     write_image("in.png", scipy.ndimage.gaussian_filter(SCENE, 1)[150 : 150 + shape[0], 200 : 200 + shape[1]])

@@ -25,18 +25,25 @@ def _contrast(channels: Tensor) -> Tensor:
     return least.amax((-2, -1)) - most.amin((-2, -1))
 
 
-def _envelope(amplitudes: Tensor, frequency: Tensor) -> Tensor:
-    """A power law through each scene's strongest amplitudes, which are last.
+def _envelopes(amplitudes: Tensor, frequency: Tensor) -> tuple[Tensor, Tensor]:
+    """Two power laws through each scene's strongest amplitudes, which are last.
 
-    It falls as 1/f, which bounds most photographs, or as slowly as a texture or a star field shows.
+    One falls as 1/f, which bounds most photographs. The other falls as slowly as a texture or a star field shows.
     """
     count = max(len(frequency) // 100, 8)
     middle = min(6 * count, len(frequency) // 2)
     low, high = slice(-count, None), slice(-2 * middle, -middle)
     first, second = (amplitudes[:, part].median(1, keepdim=True).values for part in (low, high))
     start = frequency[low].median()
-    slope = (first / second).log() / (frequency[high].median() / start).log()
-    return first * (start / frequency) ** slope.nan_to_num(1.0).clamp(0, 1)
+    slope = ((first / second).log() / (frequency[high].median() / start).log()).nan_to_num(1.0).clamp(0, 1)
+    steep = (amplitudes * frequency)[:, low].median(1, keepdim=True).values / frequency
+    return steep, first * (start / frequency) ** slope
+
+
+def _loudest_noise(observed: Tensor, expected: Tensor) -> Tensor:
+    """The largest of the bands' `observed` amplitudes that the scene does not explain; the faintest band's at least."""
+    signal = torch.stack([band.amax(1) for band in expected.tensor_split(_BANDS, 1)], 1)
+    return torch.maximum(observed[:, 0], (observed * (observed > 2 * signal)).amax(1))
 
 
 def estimate_noise(channels: Tensor, kernel: Tensor, quantum: float) -> Tensor:
@@ -54,10 +61,10 @@ def estimate_noise(channels: Tensor, kernel: Tensor, quantum: float) -> Tensor:
     frequency, gain = frequency.flatten()[1:], torch.fft.rfft2(kernel, (height, width)).abs().flatten()[1:] + 1e-6
     order = (gain / frequency).argsort()  # the faintest first
     spectrum, frequency, gain = spectrum[:, order], frequency[order], gain[order]
-    expected = gain * _envelope(spectrum / gain, frequency)
     observed = torch.stack([band.median(1).values for band in spectrum.tensor_split(_BANDS, 1)], 1)
-    signal = torch.stack([band.amax(1) for band in expected.tensor_split(_BANDS, 1)], 1)
-    level = torch.maximum(observed[:, 0], (observed * (observed > 2 * signal)).amax(1))
+    most, sure = (_loudest_noise(observed, gain * scene) for scene in _envelopes(spectrum / gain, frequency))
+    # What lies between the two is texture, unless the noise is seen to grow towards low frequencies.
+    level = torch.minimum(most, sure * (sure / observed[:, 0]).nan_to_num(1.0))
     level = level / math.sqrt(math.log(2))  # from the median of a Rayleigh variable
     least = torch.maximum(1e-3 * _contrast(channels), _ROUNDOFF * channels.abs().amax((-2, -1)))
     return torch.maximum(level, least).clamp_min(quantum / math.sqrt(12))
