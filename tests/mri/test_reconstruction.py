@@ -42,6 +42,12 @@ def test_one_fully_sampled_coil_is_denoised(noise):
     assert distance(result.image, image) < 0.8 * distance(torch.tensor(to_images(kspace)[0] / maps[0]), image)
 
 
+def test_one_coil_s_fine_pattern_is_not_taken_for_noise():
+    kspace = np.pad(noise_like(np.empty((1, 40, 40)), 1), ((0, 0), (12, 12), (12, 12)), constant_values=1e-3)
+    result = mri.reconstruct(kspace)
+    assert distance(result.image, to_images(kspace[0])) < 0.01
+
+
 def test_a_coil_that_is_dead_in_one_input_alone_is_named():
     _, maps, kspace = simulate(noise=0.02)
     live = (np.arange(len(maps)) != 2)[:, None, None]
@@ -138,9 +144,17 @@ def test_the_maps_of_loops_close_to_the_object():
     np.testing.assert_allclose(result.solution.residual, residual, atol=1e-4)
 
     _, even, other = simulate(coils=8)
-    batch = mri.reconstruct(np.stack([kspace, other, 0 * other]), MASK, np.stack([maps, even, maps])).image
+    even[:, :3] = 0
+    batch = mri.reconstruct(np.stack([kspace, other, 0 * other]), MASK, np.stack([maps, even, maps])).solution.x
     assert distance(batch[0], result.image.numpy()) < 2e-3 and not batch[2].any()
-    assert distance(batch[1], mri.reconstruct(other, MASK, even).image.numpy()) < 2e-3
+    assert distance(batch[1], mri.reconstruct(other, MASK, even).solution.x.numpy()) < 2e-3
+
+
+def test_the_roughness_of_maps_stays_out_of_the_image():
+    image, maps, _ = simulate(coils=8)
+    rough, noise = maps * np.exp(0.3 * np.random.default_rng(0).standard_normal(SHAPE)), noise_like(maps, 0.02)
+    errors = [distance(mri.reconstruct(to_kspace(m * image) + noise, MASK, m).image, image) for m in (rough, maps)]
+    assert errors[0] < 1.2 * errors[1]
 
 
 def test_all_ways_to_give_a_line_mask_agree_and_inputs_are_unchanged():
@@ -169,6 +183,7 @@ def test_gaps_that_hold_round_off_give_a_warning():
     mri.reconstruct(kspace, MASK)
     bell = torch.exp(-(torch.arange(-24.0, 24) ** 2) / 8)  # sinks below round-off by degrees
     mri.reconstruct(torch.outer(bell, bell)[None])
+    mri.reconstruct(to_kspace(np.pad(np.ones((1, 8, 12)), ((0, 0), (20, 20), (18, 18)))))  # a box has nulls
 
 
 def test_no_calibration_region_needs_maps():

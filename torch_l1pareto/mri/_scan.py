@@ -107,7 +107,10 @@ def flat_items(tensor: Tensor, name: str, batch: Shape, item: Shape, device: tor
 
 
 def check_gaps(scan: Scan) -> None:
-    """Warn of points that hold only round-off, between neighbours that hold signal."""
+    """Warn of points that hold only round-off, between neighbours that hold signal, as undersampling leaves them.
+
+    The nulls of a simulated box look the same, but are fewer, or reach the centre.
+    """
     strength = power(scan.kspace).sum(1)
     faint = scan.mask & (strength < _ROUNDOFF**2 * per_item(strength.flatten(1).amax(1), strength))
     if not faint.any():
@@ -115,7 +118,9 @@ def check_gaps(scan: Scan) -> None:
     signal = strength * ~faint
     beside = reduce(torch.maximum, (signal.roll(1, axis) for axis in range(1, signal.ndim)))
     share = (faint & (1e6 * strength < beside)).flatten(1).sum(1) / math.prod(scan.shape)
-    if (wrong := share > 0.03).any():
+    centre: Any = (..., *(slice(max(n // 2 - 6, 0), n // 2 + 6) for n in scan.shape))
+    many = faint.flatten(1).sum(1) > 0.3 * scan.mask.flatten(1).sum(1)
+    if (wrong := many & (share > 0.03) & ~faint[centre].flatten(1).any(1)).any():
         warnings.warn(
             f"{scan.describe(int(wrong.nonzero()[0]))} has gaps that are nearly but not exactly zero, as after an "
             "FFT, and count as measured; if they are not, pass mask",

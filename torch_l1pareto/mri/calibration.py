@@ -79,9 +79,9 @@ def _signal_projector(centre: Tensor, kernel: Shape, threshold: float, noise: Te
     energy, basis = torch.linalg.eigh(patches @ patches.mH if rows <= columns else patches.mH @ patches)
     singular = energy.clamp_min(0).sqrt()
     largest = singular[:, -1:]
-    # Pure noise has singular values up to this edge, which is at most three times their median. The estimate of the
-    # noise may be far too high, as beside a bright point, hence the caps.
-    cap = torch.minimum(0.2 * largest, 10 * singular[:, singular.shape[1] // 2, None])
+    # Pure noise has singular values up to this edge, which is within three times their median. The estimate of the
+    # noise may be far too high, as beside a bright point, hence the caps; their quantile allows for dead coils.
+    cap = torch.minimum(0.2 * largest, 10 * singular[:, int(0.7 * singular.shape[1]), None])
     edge = torch.minimum(noise[:, None] * (math.sqrt(rows) + math.sqrt(columns)), cap)
     kept = singular > torch.maximum(threshold * largest, edge)
     rank = max(int(kept.sum(1).max()), 1)

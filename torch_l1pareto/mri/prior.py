@@ -59,7 +59,7 @@ class Prior:
         # A band holds n = 2^(-d·level/2) of white noise's amplitude, and its weight goes as n·√n, like the noise's own
         # in λ. Aliasing is not white but strongest at coarse scales, so those get more. The mean is free.
         # A band of details along an axis of one point is empty, and any weight on it would only upset the step length.
-        filled = [all(sizes) for sizes in itertools.product(*((True, n > 1) for n in shape))][1:]
+        filled = [all(sizes) for sizes in itertools.product(*((True, n > 1 or max(shape) == 1) for n in shape))][1:]
         details = zip(wavelet.band_levels[1:], itertools.cycle(filled))
         self.band_weights = [0.0, *(some * 2 ** (0.8 * (n - 1) - 0.75 * ndim * n) for n, some in details)]
 

@@ -122,7 +122,8 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options:
     A fit with leverage h misses the points that it saw by (1 − h) times what it misses unseen ones by, and the noise
     variance is the product of the two misses. The drift is left in the misses, as the maps' other errors are of its
     size. With one coil, the miss of the points that were seen is all the prior's shrinkage, and falls with λ whatever
-    the noise. So the fuller its k-space, and the better it predicts, the more the unseen points count alone.
+    the noise. So the fuller its k-space, and the better it predicts, the more the unseen points count alone. Those
+    also miss by the texture, so that never raises the last estimate.
     """
     seen = trial.mask & ~withheld
     trial = _solve(trial, prior, prior.fit(trial.x, trial.support, trial.residual), seen, options)[0]
@@ -139,9 +140,10 @@ def _round(trial: Trial, prior: Prior, outer: Tensor, withheld: Tensor, options:
         misses, weights = misses / found, seen * found.rsqrt()
     optimism = _mean(misses.sqrt(), trial.mask & withheld) / _mean(misses.sqrt(), seen & outer)
     optimism = optimism.nan_to_num(1.0, 1.0).clamp_min(1)
-    if trial.wrapped is None:
-        optimism = optimism ** (1 + trial.mask.flatten(1).to(optimism.dtype).mean(1))
     noise = (_mean(misses, seen) * optimism).sqrt()
+    if trial.wrapped is None:
+        unseen = noise * optimism ** (trial.mask.flatten(1).to(noise.dtype).mean(1) / 2)
+        noise = torch.maximum(noise, torch.minimum(unseen, trial.noise))
     noise = torch.maximum(noise, _LEAST_NOISE * trial.gain)
     return replace(trial, noise=noise, residual=residual.mul_(weights[:, None]))
 
