@@ -40,7 +40,8 @@ def test_a_batch_under_an_ill_conditioned_matrix_is_proved_like_its_items_alone(
     A = torch.tensor(gaussian_filter1d(rng.standard_normal((601, 223)), 2, 1))
     b = torch.tensor(rng.standard_normal((9, 223)) * (rng.random((9, 223)) < 0.15)) @ A.T
     sol = l1.bp(A, b, history=True)
-    assert 1000 < sol.iterations.max() < 2000 and len(sol.history.tau) == sol.iterations.max() + 1
+    assert sol.iterations.max() == 1001 and len(sol.history.tau) == 1002
+    assert l1.bp(A, b, callback=lambda progress: progress.iteration == 1000).iterations.max() == 1000
     assert_proved("bpdn", A, b, 0.0, sol)
     assert sol.tau[-1].item() == pytest.approx(l1.bp(A, b[-1]).tau.item(), rel=1e-2)
 

@@ -21,7 +21,7 @@ class Rescuing(Driver):
         self._proved: list[tuple[np.ndarray, Record]] = []
 
     def interlude(self, problem: Problem, record: Record) -> None:
-        if record.iterations.max() < _PATIENCE:
+        if record.iterations.max() < _PATIENCE or (self.monitor and self.monitor.stop):
             return
         items = problem.item.astype(int)
         due = np.flatnonzero(record.running & (record.iterations >= _PATIENCE) & self._untried[items])
@@ -34,6 +34,7 @@ class Rescuing(Driver):
         tried.iterations, tried.products = record.iterations[due], record.products[due]
         driver = Driver(self.max_iter, None)
         tried = driver.run(ActiveSet(part, tried, driver, whole=True), tried)
+        tried.iterations = record.iterations[due] + 1  # which is all that a callback or the history sees of it
 
         proved, done = tried.status == CONVERGED, np.zeros(len(items), bool)
         done[due], record.products = proved, record.products.copy()
