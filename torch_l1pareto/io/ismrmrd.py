@@ -73,7 +73,7 @@ class IsmrmrdScan(Scan):
         self.noise = self._noise(rows[(rows["flags"] & _NOISE != 0) & (rows["active_channels"] == coils)], header)
 
     def _lacks_own_calibration(self, header: Encoding) -> bool:
-        """Whether some items have no calibration lines, or all have a few to which other repetitions add."""
+        """Whether some items have no calibration lines, or all have few, and other repetitions fill their centres."""
         lines = self._lines
         flagged = lines[lines["flags"] & (_CALIBRATION_ONLY | _ALSO_IMAGING) != 0]
 
@@ -83,6 +83,8 @@ class IsmrmrdScan(Scan):
         if (calibrated := count(flagged, *_BATCH)) < len(self):
             return calibrated > 0 or header.calibration == "interleaved"
         few = count(flagged, *_BATCH, *_STEPS) < _FEW_LINES ** (self.ndim - 1) * calibrated
+        for name, middle in zip(_STEPS, self._centres, strict=True):
+            lines = lines[abs(lines[name].astype(np.int64) - middle + 0.5) < _FEW_LINES / 2]
         return few and count(lines, *_BATCH, *_STEPS) < len(self._labels[0]) * count(lines, *_BATCH[1:], *_STEPS)
 
     def _lay_out(self, lines: np.ndarray, header: Encoding) -> tuple[int, ...]:
