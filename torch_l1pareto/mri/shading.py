@@ -13,7 +13,7 @@ from torch_l1pareto.mri._scan import Scan, per_item, power
 from torch_l1pareto.mri._smoothing import nearby_mean
 
 # Multiples of the root sum of squares on the object: the peak from which maps are evened out, and the range left.
-_GLARING, _LOW, _HIGH = 2.5, 0.5, 1.6
+_GLARING, _LOW, _HIGH = 2.5, 0.5, 1.2
 _LEAST = 0.6  # divisor; where maps fade out, the prior must keep the image quiet
 
 
