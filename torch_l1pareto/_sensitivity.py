@@ -26,6 +26,7 @@ from torch_l1pareto.solver.solution import Status
 from torch_l1pareto.solver.terms import Terms
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
+_EXACT = 1e-10  # the tolerance in effect for a solution whose gap is far under `tol`, as after the active-set method
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
 
@@ -114,7 +115,7 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
 
 
 def _solve_system(
-    system: Conditions, products: Products, g_bar: Tensor, options: Options, limit: Tensor
+    system: Conditions, products: Products, g_bar: Tensor, options: Options, limit: Tensor, exact: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
     """p, Ap, q, and the relative residual where the iterations ran out."""
     kernels, xp = system.kernels, system.kernels.xp
@@ -125,12 +126,15 @@ def _solve_system(
     rhs, size, eps = kernels.from_tensor(rhs * (1 / size)), size * unit, torch.finfo(unit.dtype).eps
 
     tol = max(min(_TOLERANCE * options.tol, 0.01), 10 * eps)
-    flat = max(min(options.tol, 1e-3), 1000 * eps)  # the solve did not determine x along flatter directions either
+    # The solve did not determine x along flatter directions either.
+    flat = (
+        torch.full_like(limit, min(options.tol, 1e-3)).masked_fill_(exact, min(options.tol, _EXACT)).clamp_(1000 * eps)
+    )
     remaining, known = system.project(rhs)[0], None
     if can_factor(system):
         known, regular = solve_factored(system, kernels.to_tensor(remaining), flat)
         remaining = kernels.combine((xp.from_tensor((~regular).double()), remaining))
-    outcome = solve_on_support(system, remaining, tol, flat, options.max_iter, xp.from_tensor(limit))
+    outcome = solve_on_support(system, remaining, tol, xp.from_tensor(flat), options.max_iter, xp.from_tensor(limit))
     z = outcome.z if known is None else kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))
     p = system.transform(system.project(z)[0])
     Ap = products.forward(p)
@@ -157,7 +161,10 @@ def solve_backward(
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    p, Ap, q, failure = _solve_system(system, products, g_bar, options, limit.flatten())
+    exact = point.gap.abs() < min(options.tol, 1e-4) / 1000
+    # A slack Lasso's gap says nothing. Groups and phases can make H singular, where so fine a solve blows up.
+    exact = exact & (bound | (request.form is not Lasso)) & (system.u is None)
+    p, Ap, q, failure = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
 
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along

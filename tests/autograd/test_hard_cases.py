@@ -2,8 +2,10 @@
 
 import warnings
 
+import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter1d
 from torch.autograd import forward_ad
 from torch.testing import assert_close
 
@@ -363,3 +365,16 @@ def test_single_precision_gradients_do_not_depend_on_the_units_of_b(scale):
     sigma = torch.tensor(0.5, requires_grad=True)
     losses = ((l1.bpdn(A, unit * b, unit * sigma).x / unit).square().sum() for unit in (scale, 1.0))
     torch.testing.assert_close(*(torch.autograd.grad(loss, (A, b, sigma)) for loss in losses))
+
+
+@pytest.mark.parametrize("shape", [(40, 100), (100, 300)])
+def test_an_exact_answer_on_coherent_atoms_has_its_exact_gradient(shape):
+    rng, lam = np.random.default_rng(0), 3e-5
+    A = torch.tensor(gaussian_filter1d(rng.standard_normal(shape), 4, 1))
+    A, v = A / A.norm(dim=0), torch.tensor(rng.standard_normal(shape[1]))
+    b = torch.tensor(rng.standard_normal((6, shape[1])) * (rng.random((6, shape[1])) < 0.06)) @ A.T
+    b = (b + 1e-4 * torch.tensor(rng.standard_normal(b.shape))).requires_grad_()
+    x = l1.penalized(A, b, lam).x
+    for found, support in zip(torch.autograd.grad((x @ v).sum(), b)[0], x != 0, strict=True):
+        expected = torch.linalg.pinv(A[:, support]).T @ v[support]
+        assert (found - expected).norm() < 0.05 * expected.norm()
