@@ -1,5 +1,6 @@
 import itertools
 import math
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -324,3 +325,12 @@ def test_a_backward_pass_is_refused(learned):
 def test_bad_arguments_are_named(change, error, message):
     with pytest.raises(error, match=message):
         l1.bpdn_analysis(**dict(zip(("A", "b", "sigma", "transform"), steps(), strict=True)) | change)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_an_offset_does_not_make_the_objective_pass_for_zero(warm):
+    t = torch.linspace(0, 1, 100, dtype=torch.float64)
+    b = (t - 0.3).abs() + 0.01 * torch.randn_like(t)
+    solve = partial(l1.bpdn_analysis, ops.Identity(100), sigma=0.1, transform=torch.eye(100).double().diff(2, 0))
+    raised = solve(b + 1000, x0=b + 1000 if warm else None)
+    assert raised.tau.item() == pytest.approx(solve(b).tau.item(), rel=0.02)

@@ -216,7 +216,9 @@ class Nested(Method):
         if problem.tilt is not None:
             along_p = along_p - kernels.measure(problem.tilt, x)[1]
         # An objective that vanishes, on the scale at which a residual does, cannot be improved and has no multipliers.
-        negligible = (form.tol / 100 + 16 * form.eps) * size
+        # Beside an offset or a smooth trend, which L hardly sees, that scale is the data's own roughness.
+        rough = 10 * problem.roughness / self.reach
+        negligible = form.tol / 100 * xp.where(rough < size, rough, size) + 16 * form.eps * size
         nothing = negligible * self.reach
         restart = self._adapt(iterate, primal, dual)
 

@@ -73,6 +73,7 @@ class AnalysisProblem(Problem):
     form: Analysis
     transform: Products
     curvatures: tuple[Numbers, ...]  # estimates of ‖A‖² and ‖L‖²
+    roughness: Numbers  # about ‖Lx‖ at a multiple of Aᴴb
     proximal: Any = None  # that of the transform, if it applies
     tilt: Vector | None = None
     variances: Vector | None = None
