@@ -1,4 +1,4 @@
-"""BPDN under a dense 1200 x 4096 pattern, as signs and as zeros and ones, float64, beside spgl1."""
+"""A dense 1200 x 4096 pattern as signs and as zeros and ones, float64: BPDN beside spgl1, then total variation."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import torch
 from common import best_time, header, headline, parser, require, row
 
 import torch_l1pareto as l1
+from torch_l1pareto import operators as ops
 
 
 def main() -> None:
@@ -33,6 +34,18 @@ def main() -> None:
         times = f"{1e3 * seconds:,.0f}", f"{1e3 * peer_seconds:,.0f}", f"{speedups[-1]:.1f}"
         row(name, *times, int(solution.n_products), info["nprodA"] + info["nprodAt"], *(f"{e:.1e}" for e in errors))
     headline("Zeros and ones, speed-up over spgl1 (which stops unsolved)", speedups[-1])
+
+    shape, image = (64, 64), l1.problems.phantom(64).real.double().to(device)
+    header("Entries, under total variation", "Ours, ms", "Products", "Error in x")
+    for name, A in ("±1", 2 * pattern - 1), ("0 and 1", pattern):
+        camera = l1.as_operator(torch.from_numpy(A).to(device)) @ ops.Reshape(shape, (4096,))
+        data = camera(image) + torch.from_numpy(noise).to(device)
+        solve = partial(l1.bpdn_analysis, camera, data, sigma, ops.FiniteDifference(shape), norm=l1.GroupL1(dim=0))
+        solve()
+        seconds, solution = best_time(solve, 2)
+        error = float((solution.x - image).norm() / image.norm())
+        require(solution.converged and error < 0.01, f"error {error:g} under total variation")
+        row(name, f"{1e3 * seconds:,.0f}", int(solution.n_products), f"{error:.1e}")
 
 
 if __name__ == "__main__":

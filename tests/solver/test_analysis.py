@@ -272,8 +272,8 @@ def test_a_warm_start_is_left_as_it_was(exact):
 @pytest.mark.parametrize("too_low", [(0.2, 1), (1, 0.2)])
 def test_underestimated_norms_are_corrected(too_low, monkeypatch):
     A, b, sigma, L = steps()
-    expected, estimate = l1.bpdn_analysis(A, b, sigma, L).tau.item(), analysis._curvatures
-    monkeypatch.setattr(analysis, "_curvatures", lambda *given: tuple(np.multiply(estimate(*given), too_low)))
+    expected, estimate = l1.bpdn_analysis(A, b, sigma, L).tau.item(), analysis.curvatures
+    monkeypatch.setattr(analysis, "curvatures", lambda *given: (tuple(np.multiply(estimate(*given)[0], too_low)), None))
     assert l1.bpdn_analysis(A, b, sigma, L).tau == pytest.approx(expected, rel=2e-3)
 
 
@@ -282,8 +282,8 @@ def test_underestimated_norms_are_corrected(too_low, monkeypatch):
 def test_a_norm_that_is_barely_too_low_is_corrected(share, proximal, monkeypatch):
     """Basis pursuit takes reflected steps, which have no margin."""
     A, b, _, L = steps(noise=0.5, proximal=proximal)
-    true, estimate = torch.linalg.matrix_norm(A, 2).item() ** 2, analysis._curvatures
-    monkeypatch.setattr(analysis, "_curvatures", lambda *given: (np.float64(share * true), estimate(*given)[1]))
+    true, estimate = torch.linalg.matrix_norm(A, 2).item() ** 2, analysis.curvatures
+    monkeypatch.setattr(analysis, "curvatures", lambda *at: ((np.float64(share * true), estimate(*at)[0][1]), None))
     solution = l1.bpdn_analysis(A, b, 0.0, L, tol=1e-8)
     assert solution.converged and solution.tau == pytest.approx(cone_solution(A, b, 0.0, L)[0], rel=1e-5)
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,12 +13,11 @@ from torch import Tensor
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.mode import iterating
-from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.linop import LinearOp, as_operator
 from torch_l1pareto.linop.computed import evaluated
 from torch_l1pareto.linop.convert import Shape, broadcast_batches, real_dtype, with_precision
-from torch_l1pareto.linop.probes import _random
 from torch_l1pareto.norms import NonNegativeL1, Norm, _WeightedSum
+from torch_l1pareto.solver.analysis_curvature import curvatures
 from torch_l1pareto.solver.analysis_method import Nested
 from torch_l1pareto.solver.analysis_record import Analysis, AnalysisProblem, AnalysisRecord
 from torch_l1pareto.solver.analysis_refinement import run_refined
@@ -38,8 +36,6 @@ from torch_l1pareto.solver.request import Request, check_sign, pose, weights_bat
 from torch_l1pareto.solver.solution import Solution
 from torch_l1pareto.solver.solve import _check_values, _conclude, _empty
 from torch_l1pareto.solver.survey import Survey, survey
-
-_POWER_STEPS = 8  # the method corrects a norm that this many steps leave too low
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,7 +127,8 @@ def _solve_at_once(request: AnalysisRequest, found: Survey, of_L: Survey, option
     watched = options.callback or options.history or options.progress
     monitor = Monitor(options, problem, record, found.batch, request.fit.A.in_shape) if watched else None
     try:
-        problem.curvatures, driver = _curvatures(request, problem, record.x), Driver(options.max_iter, monitor)
+        _measure_operators(request, problem, record.x)
+        driver = Driver(options.max_iter, monitor)
         record = driver.run(Nested(problem, record, bool(watched)), record)  # type: ignore[assignment]
         if can_refine(problem):
             record = driver.retry(partial(run_refined, bool(watched)), problem, record)  # type: ignore[assignment]
@@ -190,27 +187,14 @@ def _start(
     return problem, record
 
 
-def _curvature(products: Products, like: Tensor, start: Callable[[], Tensor]) -> Tensor:
-    """The squared norm by the power method, with a margin: one number, or one for each item's operator."""
-    kernels, xp = products.kernels, products.kernels.xp
-    probed, like = products.for_probes(like, 2 * _POWER_STEPS)
-    vector = kernels.from_tensor(start().repeat(len(like), 1))
-    norm = kernels.measure(vector, vector)[0] ** 0.5
-    for side in _POWER_STEPS * [probed.forward, probed.adjoint]:
-        vector = side(kernels.combine((xp.where(norm > 0, 1 / norm, 0.0), vector)))
-        norm = kernels.measure(vector, vector)[0] ** 0.5
-    return xp.to_tensor(xp.where(norm > 0, 1.15 * norm**2, 1.0))
-
-
-def _curvatures(request: AnalysisRequest, problem: AnalysisProblem, x: Vector) -> tuple[Numbers, ...]:
-    """‖A‖² and ‖L‖²."""
-    xp, like = problem.kernels.xp, problem.kernels.to_tensor(x)
+def _measure_operators(request: AnalysisRequest, problem: AnalysisProblem, x: Vector) -> None:
+    """Give the problem its curvatures, and any damping. The exact proximal map holds for the plain metric alone."""
+    xp = problem.kernels.xp
     if request.norms:
-        return tuple(xp.from_tensor(bound.reshape(-1)) ** 2 for bound in request.norms)
-    start = cache(partial(_random, (1, like.shape[1]), like.dtype, like.device, 0))  # a later chunk may need none
-    operators = problem.products, problem.transform
-    found = (each.once("curvature", partial(_curvature, each, like, start)) for each in operators)
-    return tuple(xp.from_tensor(squares.expand(len(like)).contiguous()) for squares in found)
+        problem.curvatures = tuple(xp.from_tensor(bound.reshape(-1)) ** 2 for bound in request.norms)
+        return
+    may_damp = xp.on_host and not (problem.proximal or problem.kernels.to_tensor(x).is_complex())
+    problem.curvatures, problem.damping = curvatures(problem.products, problem.transform, x, may_damp)
 
 
 def _solution(

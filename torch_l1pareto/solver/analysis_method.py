@@ -66,6 +66,7 @@ class Nested(Method):
     other pass over p or v. A tilt counts as part of Lᴴp.
 
     A transform that has the exact proximal map gives p⁺ from that. The metric then has no term in p, as if ‖L‖ were 0.
+    Under a `Damping` M, each s that multiplies a vector stands for sM.
     """
 
     problem: AnalysisProblem
@@ -83,7 +84,8 @@ class Nested(Method):
         size = xp.maximum(self._norm(x), 1e-3 * problem.form.b_norm / curvatures[0] ** 0.5)
         self.s = xp.where(self.reach > 0, 0.1 * size / self.reach, size)
         v = self._subgradient(p)
-        self.state = kernels.combine((1.0, x), (self.s, problem.products.adjoint(y)), (-self.s, v)), p, v
+        move = (self.s, problem.products.adjoint(y)), (-self.s, v)
+        self.state = self._damped(kernels.combine((1.0, x), *move), *move), p, v
         self.p_norm = self._norm(p)  # at the last restart
         self.u = (1.0, y), (-self._dual_lengths()[0], record.r)
         self.factors = self._weighting()
@@ -98,6 +100,14 @@ class Nested(Method):
 
     def _norm(self, vector: Vector) -> Numbers:
         return self.problem.kernels.measure(vector, vector)[0] ** 0.5
+
+    def _damped(self, moved: Vector, *move: Term) -> Vector:
+        """A new vector that has been moved by these terms, as if by M times them."""
+        kernels, damping = self.problem.kernels, self.problem.damping
+        return kernels.update((1.0, moved), damping.correction(kernels, *move)) if damping else moved
+
+    def _stretch(self, new: Vector, old: Vector) -> Numbers:
+        return self.problem.damping.stretch(self.problem.kernels, new, old) if self.problem.damping else 0.0
 
     def _reach(self, gauge: Gauge, like: Vector) -> Numbers:
         """About the most that the gauge of Lx can be at ‖x‖₂ = 1."""
@@ -140,10 +150,12 @@ class Nested(Method):
         length, sweep = self.s / _RELAXATION, problem.transform.sweep
         fused = sweep and gauge.stacked is not None and problem.tilt is None and not isinstance(z, Tensor)
         if fused and (found := sweep(self.state, step, _RELAXATION, length, gauge.weights, gauge.stacked)):
-            return found  # type: ignore[no-any-return]
-        p = gauge.clip(old_p, problem.transform.forward(z), step, _RELAXATION)
-        v = self._subgradient(p)
-        return p, v, problem.kernels.combine((1.0, z), (-length, v), (length, old_v))
+            p, v, x = found
+        else:
+            p = gauge.clip(old_p, problem.transform.forward(z), step, _RELAXATION)
+            v = self._subgradient(p)
+            x = problem.kernels.combine((1.0, z), (-length, v), (length, old_v))
+        return p, v, self._damped(x, (-length, v), (length, old_v))
 
     def _ascend(self, x: Vector, length: Numbers) -> tuple[Ascent, Vector, Vector]:
         """The dual step of this length from u, then w and Aᴴw."""
@@ -184,9 +196,8 @@ class Nested(Method):
             new, pull = xp.where(restart, 1.0, new), xp.where(restart, 0.0, pull)
         old, pulls = 1 - new - pull, [((pull, vector),) for vector in self.anchor] or 4 * [()]
         far = new / _RELAXATION  # of the way to this p and v
-        z = kernels.update(
-            (1 - pull, z), (new * s * kept, g), (-far * (last_s + s), v), (far * (last_s + s) - new * s, old_v)
-        )
+        move = (new * s * kept, g), (-far * (last_s + s), v), (far * (last_s + s) - new * s, old_v)
+        z = self._damped(kernels.update((1 - pull, z), *move), *move)
         if self.anchor:
             z = kernels.update((1.0, z), *pulls[0])
             p = kernels.combine((far, p), (1 - pull - far, old_p), *pulls[1])
@@ -246,17 +257,21 @@ class Nested(Method):
 
         The miss of `primal` is Aᴴy − Lᴴp, and that of `dual` the move of u.
         """
-        x, _, _, _, w, kept, _, p, _ = iterate
+        x, _, _, _, w, kept, g, p, v = iterate
         kernels, xp, s, (t, t_p) = self.problem.kernels, self.problem.kernels.xp, self.s, self._dual_lengths()
         size, y_norm, noise, p_norm = primal.size2**0.5, kept * dual.g_norm2**0.5, 16 * self.problem.eps, self.p_norm
         dp2, dv2 = kernels.norm2((1.0, p), (-1.0, self.state[1])) / _RELAXATION**2, primal.apart2 / _RELAXATION**2
-        error = (s * primal.miss2 + dual.miss2 / t + dp2 / t_p) ** 0.5
+        miss2 = primal.miss2
+        if damping := self.problem.damping:
+            along = damping.along(kernels, (-kept, g), *_unrelaxed(v, self.state[2]))
+            miss2 = xp.maximum(miss2 - damping.beta * along**2, 0.0)
+        error = (s * miss2 + dual.miss2 / t + dp2 / t_p) ** 0.5
         of_duals = 16 * self.problem.form.eps  # refinement does not lessen the round-off of the adjoints
         self.frozen = error**2 <= (noise * size) ** 2 / s + of_duals**2 * (y_norm**2 / t + p_norm**2 / t_p)
 
         # Steps that are too long for an operator make the iterates oscillate along the direction that shows it.
         # Reflected steps diverge under any excess, however small.
-        moved = primal.moved2**0.5 + noise * size
+        moved = (primal.moved2 + self._stretch(x, self.previous[0])) ** 0.5 + noise * size
         seen = dual.moved2 / moved**2, dv2 / (dp2**0.5 + noise * p_norm) ** 2
         unstable = [
             (found > known) & (found < math.inf) & (known > 0)
@@ -273,6 +288,7 @@ class Nested(Method):
         p, p_norm2 = kernels.combine_measured(*_unrelaxed(p, self.state[1]))
         self.p_norm, (old_x, old_w, old_p) = xp.where(restart, p_norm2**0.5, p_norm), self.origin
         dx2, dp2 = kernels.norm2((1.0, x), (-1.0, old_x)), kernels.norm2((1.0, p), (-1.0, old_p))
+        dx2 = dx2 + self._stretch(x, old_x)
         dy2 = kernels.norm2((kept, w), (-self.origin_scale, old_w))
         change = (dx2 / (self.curvatures[0] * dy2 + self.curvatures[1] * dp2) / s**2) ** 0.25
         self.s = s * xp.where(ripe & (change > 0), xp.minimum(xp.maximum(change, 0.1), 10.0), 1.0)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import ArrayNumbers, Mask, Numbers
+from torch_l1pareto.solver.analysis_curvature import Damping
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.problem import Problem
@@ -73,6 +74,7 @@ class AnalysisProblem(Problem):
     form: Analysis
     transform: Products
     curvatures: tuple[Numbers, ...]  # estimates of ‖A‖² and ‖L‖²
+    damping: Damping | None = None
     roughness: Numbers  # about ‖Lx‖ at a multiple of Aᴴb
     proximal: Any = None  # that of the transform, if it applies
     tilt: Vector | None = None

@@ -34,6 +34,7 @@ def run_refined(watched: bool, driver: Driver, problem: Any, record: Any) -> Any
     transform: Any = Refined(problem.transform, record.x, Lx)
     precise = _RefinedProblem(fit, transform)
     precise.tilt, precise.variances = wide(problem.tilt), wide(problem.variances)
+    precise.damping = problem.damping and problem.damping.replace(a=wide(problem.damping.a))
     record = record.replace(p=wide(record.p), mark=kernels.xp.full(record.mark, float("inf")))
     record = driver.run(Nested(precise, record, watched), record)
     return coarsen(problem, record).replace(p=cast(kernels, record.p, torch.float32))

@@ -17,10 +17,15 @@ _OUTSIZED = 32  # the largest eigenvalue of AᴴA over the next; below this, `De
 _LEAST_EXCESS, _LEAST_SHARE = 16, 0.003
 
 
+def least_suspect(trace: Numbers, rows: int) -> Numbers:
+    """The eigenvalue of AᴴA from which it is worth looking for the next."""
+    return trace * max(_LEAST_EXCESS / rows, _LEAST_SHARE)
+
+
 def is_suspect(problem: Problem, trace: Tensor) -> Mask:
     """Whether b points to such a value, given an estimate of the trace of AᴴA. This takes no product."""
     traces = problem.kernels.xp.from_tensor(trace.expand(len(problem.b)))
-    return problem.rayleigh > traces * max(_LEAST_EXCESS / problem.b.shape[1], _LEAST_SHARE)
+    return problem.rayleigh > least_suspect(traces, problem.b.shape[1])
 
 
 def _lanczos(problem: Problem) -> tuple[Vector, Numbers]:
