@@ -24,7 +24,7 @@ class Outcome(PerItem):
 class _ConjugateResiduals(PerItem):
     """Plain conjugate gradients diverge where the right-hand side has a part in the null space. These settle."""
 
-    def __init__(self, kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: Numbers, limit: Numbers) -> None:
+    def __init__(self, kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, limit: Numbers) -> None:
         self.kernels, self.system, self.tol, self.flat, self.steps_left = kernels, system, tol, flat, limit
         self.z = self.d = self.Kd = kernels.combine((0.0, rhs))
         self.r, self.r2 = rhs, kernels.measure(rhs, rhs)[0]
@@ -55,7 +55,7 @@ class _ConjugateResiduals(PerItem):
 
 
 def least_squares(
-    kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: Numbers, max_iter: int, limit: Numbers
+    kernels: Kernels, system: Any, rhs: Vector, tol: float, flat: float, max_iter: int, limit: Numbers
 ) -> Outcome:
     """z = K⁺·rhs to a residual of `tol`, for a semi-definite K whose diagonal is near one, and ‖rhs‖ ≤ 1.
 

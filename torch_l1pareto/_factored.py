@@ -26,7 +26,7 @@ def can_factor(system: Conditions) -> bool:
     return plain and math.prod(A.matrix.shape[-2:]) <= SMALL
 
 
-def _solve_items(columns: Tensor, scale: Tensor, sides: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
+def _solve_items(columns: Tensor, scale: Tensor, sides: Tensor, flat: float) -> tuple[Tensor, Tensor]:
     """z on each item's support, and whether it holds. `sides` pairs the right-hand side with the constraint's normal.
 
     Supports are padded to one size with entries whose `scale` is zero.
@@ -40,12 +40,11 @@ def _solve_items(columns: Tensor, scale: Tensor, sides: Tensor, flat: Tensor) ->
     solved = torch.cholesky_solve(sides.double(), factor)
     along, slope = (solved * sides[..., 1:]).sum(1, keepdim=True).unbind(2)
     z = solved[..., 0] - torch.where(slope > 0, along / slope, 0) * solved[..., 1]
-    pivots = factor.diagonal(0, 1, 2).square().amin(1)
-    regular = (pivots > flat * largest[:, 0]) & (z.norm(dim=1) * flat < 1) & (failed == 0)
+    regular = (factor.diagonal(0, 1, 2).square() > flat * largest).all(1) & (z.norm(dim=1) * flat < 1) & (failed == 0)
     return torch.where(regular.unsqueeze(1), z, 0).to(sides.dtype), regular
 
 
-def solve_factored(system: Conditions, rhs: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
+def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor, Tensor]:
     """z = K⁺·rhs for ‖rhs‖ ≤ 1, and which items have it.
 
     The others get zero: their support is too large, or its columns are dependent to within `flat`.
@@ -69,5 +68,5 @@ def solve_factored(system: Conditions, rhs: Tensor, flat: Tensor) -> tuple[Tenso
         (scale, index), items = system.scale[part].topk(k, sorted=False), part.unsqueeze(1)
         gathered = torch.embedding(columns, index) if which is None else columns[which[items], index]
         sides = torch.stack([rhs[items, index], normal[items, index]], 2)
-        z[items, index], regular[part] = _solve_items(gathered, scale, sides, flat[part])
+        z[items, index], regular[part] = _solve_items(gathered, scale, sides, flat)
     return z, regular

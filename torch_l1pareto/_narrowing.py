@@ -61,7 +61,7 @@ def _free_entries(system: Conditions, rhs: Vector) -> np.ndarray | None:
 
 
 def solve_on_support(
-    system: Conditions, rhs: Vector, tol: float, flat: Numbers, max_iter: int, limit: Numbers
+    system: Conditions, rhs: Vector, tol: float, flat: float, max_iter: int, limit: Numbers
 ) -> Outcome:
     """`least_squares`, for a right-hand side that is zero off the support."""
     if (index := _free_entries(system, rhs)) is None:

@@ -13,10 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l1pareto._conjugate import Outcome
 from torch_l1pareto._factored import can_factor, solve_factored
 from torch_l1pareto._narrowing import solve_on_support
 from torch_l1pareto._support import Conditions, unit_of
-from torch_l1pareto.kernels.interface import Kernels
+from torch_l1pareto.kernels.interface import Kernels, Vector
+from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.norms import NonNegativeL1
 from torch_l1pareto.solver.forms import Bpdn, Lasso, Penalized
 from torch_l1pareto.solver.options import Options
@@ -26,7 +28,7 @@ from torch_l1pareto.solver.solution import Status
 from torch_l1pareto.solver.terms import Terms
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
-_EXACT = 1e-10  # the tolerance in effect for a solution whose gap is far under `tol`, as after the active-set method
+_EXACT = 1e-10  # about the gap that round-off leaves, as after the active-set method
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
 
@@ -114,6 +116,17 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
     return _Face(u * terms.spread(free), moduli, free, torch.where(bound, lam, 0), bound, fitted)
 
 
+def _least_squares(system: Conditions, rhs: Vector, tol: float, max_iter: int, limit: Numbers, flat: float) -> Outcome:
+    """By a factor for the items that have one, and by iterating for the rest."""
+    if not can_factor(system):
+        return solve_on_support(system, rhs, tol, flat, max_iter, limit)
+    kernels = system.kernels
+    known, regular = solve_factored(system, kernels.to_tensor(rhs), flat)
+    remaining = kernels.combine((kernels.xp.from_tensor((~regular).double()), rhs))
+    outcome = solve_on_support(system, remaining, tol, flat, max_iter, limit)
+    return outcome.replace(z=kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known))))
+
+
 def _solve_system(
     system: Conditions, products: Products, g_bar: Tensor, options: Options, limit: Tensor, exact: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
@@ -126,16 +139,16 @@ def _solve_system(
     rhs, size, eps = kernels.from_tensor(rhs * (1 / size)), size * unit, torch.finfo(unit.dtype).eps
 
     tol = max(min(_TOLERANCE * options.tol, 0.01), 10 * eps)
-    # The solve did not determine x along flatter directions either.
-    flat = (
-        torch.full_like(limit, min(options.tol, 1e-3)).masked_fill_(exact, min(options.tol, _EXACT)).clamp_(1000 * eps)
-    )
-    remaining, known = system.project(rhs)[0], None
-    if can_factor(system):
-        known, regular = solve_factored(system, kernels.to_tensor(remaining), flat)
-        remaining = kernels.combine((xp.from_tensor((~regular).double()), remaining))
-    outcome = solve_on_support(system, remaining, tol, xp.from_tensor(flat), options.max_iter, xp.from_tensor(limit))
-    z = outcome.z if known is None else kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))
+    flat = max(min(options.tol, 1e-3), 1000 * eps)  # the solve did not determine x along flatter directions either
+    projected, limits = system.project(rhs)[0], (tol, options.max_iter, xp.from_tensor(limit))
+    outcome = _least_squares(system, projected, *limits, flat)
+    z = outcome.z
+    if xp.on_host and flat > _EXACT > eps:
+        # An exact x is determined along those too. The finer solve counts only if it ends with no residual.
+        again = xp.from_tensor(exact.double()) * (outcome.residual2 > tol**2) * outcome.solved
+        if xp.maybe(again > 0):
+            finer = _least_squares(system, kernels.combine((again, projected)), *limits, _EXACT)
+            z = kernels.select((again > 0) & (finer.residual2 <= tol**2), finer.z, z)
     p = system.transform(system.project(z)[0])
     Ap = products.forward(p)
     left = kernels.combine((1.0, rhs), (-1.0, system.transform(products.adjoint(Ap))))
@@ -161,9 +174,8 @@ def solve_backward(
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    exact = point.gap.abs() < min(options.tol, 1e-4) / 1000
-    # A slack Lasso's gap says nothing. Groups and phases can make H singular, where so fine a solve blows up.
-    exact = exact & (bound | (request.form is not Lasso)) & (system.u is None)
+    exact = (point.gap < 10 * _EXACT) & (bound | (request.form is not Lasso))  # a slack Lasso's gap says nothing
+    exact = exact & (point.gap > -1000 * _EXACT) & (point.status == Status.CONVERGED)
     p, Ap, q, failure = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
 
     along = terms.inner(u, p)
