@@ -334,3 +334,9 @@ def test_an_offset_does_not_make_the_objective_pass_for_zero(warm):
     solve = partial(l1.bpdn_analysis, ops.Identity(100), sigma=0.1, transform=torch.eye(100).double().diff(2, 0))
     raised = solve(b + 1000, x0=b + 1000 if warm else None)
     assert raised.tau.item() == pytest.approx(solve(b).tau.item(), rel=0.02)
+
+
+def test_a_faintly_noisy_line_has_no_second_differences():
+    line, error = torch.linspace(0, 1, 200, dtype=torch.float64), 1e-4 * torch.randn(200, dtype=torch.float64)
+    sol = l1.bpdn_analysis(ops.Identity(200), line + error, 1.1 * error.norm(), torch.eye(200).double().diff(2, 0))
+    assert sol.converged and sol.tau < 0.01 * error.diff(2).abs().sum()

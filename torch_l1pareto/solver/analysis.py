@@ -182,7 +182,7 @@ def _start(
         record.offer_pair(problem, given(fit.y0, fit.A.out_shape, products.y_dtype), xp.full(g_norm2, 1), p, None)
     record.offer(problem, Point(x, r, norm := gauge.value(Lx), r_norm2**0.5))
     if fit.x0 is not None and problem.form.constrained:
-        norm = problem.norm_of(g) * problem.form.b_norm**2 / g_norm2
+        norm = xp.maximum(norm, problem.norm_of(g) * problem.form.b_norm**2 / g_norm2)
     problem.roughness = norm if problem.form.constrained else xp.full(norm, math.inf)
     return problem, record
 

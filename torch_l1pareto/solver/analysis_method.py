@@ -18,6 +18,7 @@ from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.record import Point
 
 _RELAXATION = 1.7
+_SLACK_STEPS = 500
 _SHORTEST_EPOCH, _EPOCH_SHARE = 10, 0.3  # an epoch ends once it holds this share of all steps
 
 
@@ -227,9 +228,11 @@ class Nested(Method):
         if problem.tilt is not None:
             along_p = along_p - kernels.measure(problem.tilt, x)[1]
         # An objective that vanishes, on the scale at which a residual does, cannot be improved and has no multipliers.
-        # Beside an offset or a smooth trend, which L hardly sees, that scale is the data's own roughness.
-        rough = 10 * problem.roughness / self.reach
-        negligible = form.tol / 100 * xp.where(rough < size, rough, size) + 16 * form.eps * size
+        # Beside an offset or a smooth trend, which L hardly sees, that scale is the data's own roughness. But only an
+        # optimum of zero leaves the constraint slack for long.
+        rough = xp.maximum(10 * problem.roughness / self.reach, 1e-5 * size)
+        slack = (rnorm < 0.95 * form.parameter) & (self.steps >= _SLACK_STEPS)
+        negligible = form.tol / 100 * xp.where((rough < size) & ~slack, rough, size) + 16 * form.eps * size
         nothing = negligible * self.reach
         restart = self._adapt(iterate, primal, dual)
 

@@ -75,7 +75,7 @@ class AnalysisProblem(Problem):
     transform: Products
     curvatures: tuple[Numbers, ...]  # estimates of ‖A‖² and ‖L‖²
     damping: Damping | None = None
-    roughness: Numbers  # about ‖Lx‖ at a multiple of Aᴴb
+    roughness: Numbers  # ‖Lx‖ at the start, or at a multiple of Aᴴb if that is more
     proximal: Any = None  # that of the transform, if it applies
     tilt: Vector | None = None
     variances: Vector | None = None
