@@ -67,6 +67,11 @@ def radius(shape: Shape, device: torch.device | None = None) -> Tensor:
     return reduce(lambda total, axis: total.unsqueeze(-1) + axis, squares).sqrt()
 
 
+def central(shape: Shape, size: int) -> Any:
+    """The index of the `size` points an axis about the centre of k-space, or of all where there are fewer."""
+    return (..., *(slice(max(n // 2 - size // 2, 0), n // 2 + (size + 1) // 2) for n in shape))
+
+
 def centred_ifft(kspace: Tensor, ndim: int) -> Tensor:
     axes = tuple(range(-ndim, 0))
     return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(kspace, axes), dim=axes, norm="ortho"), axes)
@@ -118,9 +123,8 @@ def check_gaps(scan: Scan) -> None:
     signal = strength * ~faint
     beside = reduce(torch.maximum, (signal.roll(1, axis) for axis in range(1, signal.ndim)))
     share = (faint & (1e6 * strength < beside)).flatten(1).sum(1) / math.prod(scan.shape)
-    centre: Any = (..., *(slice(max(n // 2 - 6, 0), n // 2 + 6) for n in scan.shape))
     many = faint.flatten(1).sum(1) > 0.3 * scan.mask.flatten(1).sum(1)
-    if (wrong := many & (share > 0.03) & ~faint[centre].flatten(1).any(1)).any():
+    if (wrong := many & (share > 0.03) & ~faint[central(scan.shape, 12)].flatten(1).any(1)).any():
         warnings.warn(
             f"{scan.describe(int(wrong.nonzero()[0]))} has gaps that are nearly but not exactly zero, as after an "
             "FFT, and count as measured; if they are not, pass mask",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.convert import Shape, as_shape
-from torch_l1pareto.mri._scan import radius
+from torch_l1pareto.mri._scan import central, radius
 from torch_l1pareto.operators._common import as_count, one_of
 
 _EDGE_SPACING = 3.0  # how much farther apart Poisson-disc samples are at the edge of k-space than at its centre
@@ -26,7 +26,7 @@ def _plane(shape: Sequence[int]) -> Shape:
 def _centre(shape: Shape, calibration: int) -> np.ndarray:
     size = as_count(calibration, "calibration", 0)
     mask = np.zeros(shape, bool)
-    mask[tuple(slice(max(n // 2 - size // 2, 0), n // 2 + (size + 1) // 2) for n in shape)] = True
+    mask[central(shape, size)] = True
     return mask
 
 

@@ -8,13 +8,12 @@ the scanner's does not.
 from __future__ import annotations
 
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_l1pareto import operators as ops
-from torch_l1pareto.mri._scan import inner, per_item, power
+from torch_l1pareto.mri._scan import central, inner, per_item, power
 from torch_l1pareto.mri._smoothing import blur, nearby_mean
 
 _ORDINARY = 2.4  # times the median misfit; noise alone seldom exceeds it
@@ -28,8 +27,7 @@ _CENTRE = 8  # points an axis
 
 def is_anchored(mask: Tensor) -> Tensor:
     """The items with a fully sampled centre. Without one, aliasing that is yet to be unfolded passes for an error."""
-    box: Any = (..., *(slice(max(n // 2 - _CENTRE // 2, 0), n // 2 + _CENTRE // 2) for n in mask.shape[1:]))
-    return mask[box].flatten(1).all(1)
+    return mask[central(mask.shape[1:], _CENTRE)].flatten(1).all(1)
 
 
 def most_variance(mask: Tensor) -> Tensor:
