@@ -50,18 +50,22 @@ class _Spectrum(NamedTuple):
 
 
 def _power(products: Products, like: Tensor, start: Tensor, without: Vector | None) -> tuple[Vector, Numbers, Numbers]:
-    """The first right singular vector across any to go `without`, its value squared, and the mean of all squares."""
+    """The first right singular vector that is orthogonal to `without`, its value squared, and the mean square."""
     kernels, xp = products.kernels, products.kernels.xp
     probed, like = products.for_probes(like, 2 * _POWER_STEPS)
-    vector = kernels.from_tensor(start.repeat(len(like), 1))
-    norms: list[Numbers] = []
-    for side in [*_POWER_STEPS * [probed.forward, probed.adjoint], None]:
-        if without is not None and len(norms) % 2 == 0:
-            vector = kernels.combine((1.0, vector), (-kernels.measure(without, vector)[1], without))
-        norms.append(norm := kernels.measure(vector, vector)[0] ** 0.5)
-        vector = kernels.combine((xp.where(norm > 0, 1 / norm, 0.0), vector))
-        vector = side(vector) if side else vector
-    return vector, norms[-1] ** 2, norms[1] ** 2
+
+    def unit(vector: Vector, across: Vector | None) -> tuple[Vector, Numbers]:
+        if across is not None:
+            vector = kernels.combine((1.0, vector), (-kernels.measure(across, vector)[1], across))
+        norm = kernels.measure(vector, vector)[0] ** 0.5
+        return kernels.combine((xp.where(norm > 0, 1 / norm, 0.0), vector)), norm
+
+    x, gains = unit(kernels.from_tensor(start.repeat(len(like), 1)), without)[0], []
+    for _ in range(_POWER_STEPS):
+        y, gain = unit(probed.forward(x), None)
+        x, largest = unit(probed.adjoint(y), without)
+        gains.append(gain)
+    return x, largest**2, gains[0] ** 2
 
 
 def _spectrum(products: Products, like: Tensor, start: Callable[[], Tensor], may_damp: bool) -> _Spectrum:

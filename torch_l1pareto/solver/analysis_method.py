@@ -18,7 +18,7 @@ from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.record import Point
 
 _RELAXATION = 1.7
-_SLACK_STEPS = 500
+_SLACK_STEPS = 500  # after which a slack constraint is no accident of the start
 _SHORTEST_EPOCH, _EPOCH_SHARE = 10, 0.3  # an epoch ends once it holds this share of all steps
 
 
