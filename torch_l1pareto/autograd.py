@@ -180,8 +180,6 @@ def _attach(request: Request, options: Options, solution: Solution, findings: Fi
     posed = _transforms.map_request(posed, Tensor.detach)
     outputs = (solution.x, solution.residual, solution.tau, solution.residual_norm)
     held, hollow = tensors_of(posed), _transforms.map_request(posed, lambda _: Tensor())
-    if len(tensors_of(hollow)) != len(held):  # a cycle of references leads back to the real ones
-        hollow = posed
     saved = (solution.lam, solution.gap, solution.status, solution.iterations, *held)
     solved = _Solved(hollow, options, only_squares(findings))
     x, residual, tau, residual_norm = _Implicit.apply(solved, *inputs, *outputs, *saved)

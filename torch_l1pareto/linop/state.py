@@ -18,6 +18,7 @@ STORES = ("_parameters", "_buffers", "_modules")
 _BOOKKEEPING = frozenset(vars(Module())).union(("in_shape", "out_shape")).difference(STORES)
 _CONTAINERS = frozenset((list, tuple, dict, OrderedDict))
 _HOLDERS = (Module, Tensor)
+_OPEN = object()  # stands for a container whose contents are being mapped
 
 
 def shallow_copy(module: M) -> M:
@@ -28,17 +29,24 @@ def shallow_copy(module: M) -> M:
     return clone
 
 
+def _copy(value: Any) -> Any:
+    return shallow_copy(value) if isinstance(value, Module) else value.copy()
+
+
 def map_tensors(value: Any, change: Callable[[Tensor], Tensor], seen: dict[int, Any]) -> Any:
     """`value` with `change` applied once to each tensor in its modules, lists, tuples and dicts.
 
-    Only the containers on the way to a changed tensor are copied.
+    Only the containers on the way to a changed tensor, or to a cycle of references, are copied.
     """
-    if id(value) in seen:
-        return seen[id(value)]
-    seen[id(value)] = value  # ends cycles
+    if (identity := id(value)) in seen:
+        if seen[identity] is _OPEN:  # the cycle must lead to the copy, which is filled in later
+            seen[identity] = _copy(value)
+        return seen[identity]
     if isinstance(value, Tensor):
-        seen[id(value)] = change(value)
-        return seen[id(value)]
+        seen[identity] = change(value)
+        return seen[identity]
+    if not isinstance(value, tuple):  # which cannot be filled in; any cycle has another container
+        seen[identity] = _OPEN
     items: Iterable[tuple[Any, Any]]
     if isinstance(value, Module):
         items = [item for item in vars(value).items() if item[0] not in _BOOKKEEPING]
@@ -49,15 +57,14 @@ def map_tensors(value: Any, change: Callable[[Tensor], Tensor], seen: dict[int, 
         may_hold = old if type(old) in _CONTAINERS else isinstance(old, _HOLDERS)
         if may_hold and (new := map_tensors(old, change, seen)) is not old:
             changed[key] = new
-    if changed:
-        if isinstance(value, Module):
-            seen[id(value)] = clone = shallow_copy(value)
-            vars(clone).update(changed)
-        elif isinstance(value, dict):
-            seen[id(value)] = value | changed
-        else:
-            seen[id(value)] = type(value)(changed.get(i, old) for i, old in enumerate(value))
-    return seen[id(value)]
+    if isinstance(value, tuple):
+        mapped = tuple(changed.get(i, old) for i, old in enumerate(value)) if changed else value
+        return seen.setdefault(identity, mapped)
+    if (result := seen[identity]) is _OPEN:
+        result = seen[identity] = _copy(value) if changed else value
+    for key, new in changed.items():
+        (vars(result) if isinstance(result, Module) else result)[key] = new
+    return result
 
 
 def keeping_phase(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
