@@ -236,7 +236,7 @@ def test_empty_and_tiny_scans(shape):
 def test_solver_keywords_reach_the_final_solve():
     _, maps, kspace = simulate()
     seen = []
-    with pytest.warns(l1.ConvergenceWarning, match="MAX_ITER") as caught:
+    with pytest.warns(l1.ConvergenceWarning, match="MAX_ITER.*gap_tol$") as caught:  # and no advice to pass x0
         result = mri.reconstruct(1e6 * kspace, MASK, maps, max_iter=3, history=True, callback=seen.append)
     assert len(caught) == 1 and len(result.solution.history.tau) == 4 and seen[-1].x.equal(result.solution.x)
     loose, tight = (mri.reconstruct(kspace, MASK, maps, tol=tol).solution.iterations for tol in (1e-3, 1e-5))

@@ -18,6 +18,7 @@ from tqdm import tqdm
 from torch_l1pareto import Solution, Status, __version__
 from torch_l1pareto.io import arrays, bart
 from torch_l1pareto.io.guard import atomic, check_size, reading
+from torch_l1pareto.solver.solution import advice
 
 DONE, UNCONVERGED, REFUSED = 0, 1, 2
 BAD_INPUT = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
@@ -197,5 +198,5 @@ def conclude(arguments: Namespace, result: Path, items: list[Item], note: str) -
         listing = ", ".join(which[:8]) + (", ..." if len(which) > 8 else "")
         reached = max(items[int(index)]["residual_norm"] for index in which)
         detail = f" ({reached:.4g}) with --sigma" if name == Status.INFEASIBLE.name else ""
-        complain(f"{result}: {name} for item {listing}: {Status[name].message}{detail}", "warning")
+        complain(f"{result}: {name} for item {listing}: {advice(Status[name], resumable=False)}{detail}", "warning")
     return UNCONVERGED if failed else DONE

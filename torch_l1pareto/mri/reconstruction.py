@@ -243,7 +243,7 @@ def reconstruct(
         image = solution.x * scan.unflatten(job.tuning.support)
         level = job.scaled(job.tuning.noise * scan.mask.flatten(1).any(1), job.data_unit)
     solution = undifferentiated_fields("reconstruct", solution, inputs)
-    report_failures(solution, options.on_failure)
+    report_failures(solution, options.on_failure, resumable=False)
     return undifferentiated_fields(
         "reconstruct", Reconstruction(image, sigma, scan.unflatten(maps), solution, level), inputs
     )

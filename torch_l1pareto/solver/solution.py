@@ -35,14 +35,20 @@ class Status(enum.IntEnum):
         return cls(int(value)) if isinstance(value, Tensor) else None
 
 
+_RESUME = ", or continue with x0=solution"
 _MESSAGES = {
     Status.CONVERGED: "the answer is feasible and proved near-optimal",
-    Status.MAX_ITER: "the iterations ran out; raise max_iter, loosen tol or gap_tol, or continue with x0=solution",
+    Status.MAX_ITER: "the iterations ran out; raise max_iter, loosen tol or gap_tol" + _RESUME,
     Status.INFEASIBLE: "the Pareto curve flattens out above sigma; choose a sigma above the residual_norm reached",
     Status.STALLED: "round-off prevents further progress; loosen tol or gap_tol, or go from float32 to float64",
     Status.NONFINITE: "NaN or Inf appeared; check the operator's tensors, and that its products do not overflow",
     Status.STOPPED: "the callback asked to stop; continue with x0=solution",
 }
+
+
+def advice(status: Status, resumable: bool) -> str:
+    """The status's message. Only a `resumable` call takes an x0."""
+    return status.message if resumable else status.message.removesuffix(_RESUME)
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -132,7 +138,7 @@ def signal_failure(message: str, on_failure: str, solution: Solution | None = No
         warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
-def report_failures(solution: Solution, on_failure: str) -> None:
+def report_failures(solution: Solution, on_failure: str, resumable: bool = True) -> None:
     """One warning or error for all items that failed. A stop that the callback asked for is no failure."""
     if on_failure == "ignore":
         return
@@ -147,5 +153,5 @@ def report_failures(solution: Solution, on_failure: str) -> None:
         where = f" in {len(items)} of {len(status)} items, first {name_item(items[0], batch)}" if batch else ""
         kind = Status(int(code))
         proof = "" if kind is Status.INFEASIBLE else f", gap {gap:.2g}"
-        parts.append(f"{kind.name}{where} (residual_norm {rnorm:.4g}{proof}): {kind.message}")
+        parts.append(f"{kind.name}{where} (residual_norm {rnorm:.4g}{proof}): {advice(kind, resumable)}")
     signal_failure(". ".join(parts), on_failure, solution)
