@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, TypeVar
@@ -37,6 +38,12 @@ def uncompiled(function: F) -> F:
         return (disabled if "torch._dynamo" in sys.modules else function)(*arguments, **keywords)
 
     return call  # type: ignore[return-value]
+
+
+def warn_if_tracing() -> None:
+    if torch.jit.is_tracing():
+        message = "torch.jit.trace records a solve as a constant, so the trace is wrong for any other input"
+        warnings.warn(message, torch.jit.TracerWarning, stacklevel=3)
 
 
 def layers(tensor: Tensor) -> Iterator[Tensor]:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeVar, Unpack
 import torch
 from torch import Tensor
 
-from torch_l1pareto._transforms import F, in_forward_mode, tensors_of, transforms_active, uncompiled
+from torch_l1pareto._transforms import F, in_forward_mode, tensors_of, transforms_active, uncompiled, warn_if_tracing
 from torch_l1pareto.api import Keywords, split_keywords
 from torch_l1pareto.solver.analysis import pose_analysis, solve_analysis
 from torch_l1pareto.solver.analysis_record import Analysis
@@ -86,6 +86,7 @@ def bpdn_analysis(A: Any, b: Any, sigma: Any, transform: Any, **keywords: Unpack
     [2.0, 4.0]
     """
     norm, real, x0, options = split_keywords(keywords)
+    warn_if_tracing()
     request = pose_analysis(Analysis, A, b, sigma, transform, norm, real, x0)
     solution: Solution = solve_analysis(request, options)
     if torch.is_grad_enabled():

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
-import torch
-
-from torch_l1pareto._transforms import uncompiled
+from torch_l1pareto._transforms import uncompiled, warn_if_tracing
 from torch_l1pareto.autograd import _differentiable_solve
 from torch_l1pareto.norms import Norm
 from torch_l1pareto.solver.forms import Bpdn, Form, Lasso, Penalized
@@ -45,9 +42,7 @@ def split_keywords(keywords: Keywords) -> tuple[Norm | None, bool, Any, Options]
 @uncompiled
 def _solve(form: type[Form], A: Any, b: Any, parameter: Any, keywords: Keywords) -> Solution:
     norm, real, x0, options = split_keywords(keywords)
-    if torch.jit.is_tracing():
-        message = "torch.jit.trace records a solve as a constant, so the trace is wrong for any other input"
-        warnings.warn(message, torch.jit.TracerWarning, stacklevel=2)
+    warn_if_tracing()
     return _differentiable_solve(pose(form, A, b, parameter, norm, real, x0), options)
 
 

@@ -237,13 +237,15 @@ def test_failures_are_reported_under_vmap():
         vmap(lambda b: l1.bpdn(A, b, 0.01, max_iter=1).x)(b)
 
 
+@pytest.mark.parametrize("cyclic", [False, True])
 @pytest.mark.parametrize("checkpointed", [False, True])
-def test_a_kept_loss_does_not_keep_the_operator(checkpointed):
+def test_a_kept_loss_does_not_keep_the_operator(checkpointed, cyclic):
     D, b, storages = torch.randn(6, 10, requires_grad=True), torch.randn(6), []
 
     def block(D):
-        A = D / D.norm(dim=0)
-        storages.append(StorageWeakRef(A.untyped_storage()))
+        A = ops.Matrix(D / D.norm(dim=0))
+        A.owners = ({"first": [A]},) if cyclic else ()
+        storages.append(StorageWeakRef(A.matrix.untyped_storage()))
         return l1.penalized(A, b, 0.1).x.square().sum()
 
     loss = checkpoint(block, D, use_reentrant=False) if checkpointed else block(D)
@@ -263,9 +265,12 @@ def test_checkpointing_an_unfinished_warm_start_gives_a_warning(reentrant):
         checkpoint(hurried, b, use_reentrant=reentrant).sum().backward()
 
 
-def test_tracing_gives_a_warning():
+@pytest.mark.parametrize(
+    "solve", [l1.nn.Penalized(torch.eye(2), 1.0), lambda b: l1.bpdn_analysis(torch.eye(2), b, 0.5, torch.eye(2)).x]
+)
+def test_tracing_gives_a_warning(solve):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        torch.jit.trace(l1.nn.Penalized(torch.eye(2), 1.0), torch.tensor([3.0, 4.0]), check_trace=False)
+        torch.jit.trace(solve, torch.tensor([3.0, 4.0]), check_trace=False)
     assert any("records a solve as a constant" in str(warning.message) for warning in caught)
 
 
