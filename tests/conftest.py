@@ -80,15 +80,21 @@ def two_threads(monkeypatch):
 
 @pytest.fixture
 def iterative(monkeypatch, gradient_first):
-    """Make small dense matrices take the path of every other operator, in the solve and in its backward pass."""
+    """Make small dense matrices take gradient steps to the end, as on a device, and iterate in the backward pass."""
     monkeypatch.setattr("torch_l1pareto._factored.SMALL", 0)
     for limit in ("active_set_choice._LARGE", "block_finish._MOST"):
         monkeypatch.setattr(f"torch_l1pareto.solver.{limit}", 0)
 
 
 @pytest.fixture
-def gradient_first(monkeypatch):
-    """Start a matrix with gradient steps, as a large batch would, and leave it the exact finishes."""
+def no_working_set(monkeypatch):
+    """For tests of the gradient steps that this finish would cut short."""
+    monkeypatch.setattr("torch_l1pareto.solver.working_set_budget._MOST", 0)
+
+
+@pytest.fixture
+def gradient_first(monkeypatch, no_working_set):
+    """Start a matrix with gradient steps, as a large batch would, and leave it the finishes that need a matrix."""
     for choice in ("active_set_choice.can_start", "stages.can_descend"):
         monkeypatch.setattr(f"torch_l1pareto.solver.{choice}", lambda problem: False)
 

@@ -65,7 +65,7 @@ def test_working_in_place_spares_the_record_and_changes_no_bit(operator, form, m
     torch.testing.assert_close(in_place, solve(), rtol=0, atol=0)
 
 
-def test_finished_items_leave_the_batch():
+def test_finished_items_leave_the_batch(no_working_set):
     M, _, b = sparse_problem(40, 100, 30)
     rows = []
 

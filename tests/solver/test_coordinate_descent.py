@@ -97,7 +97,7 @@ def test_items_are_solved_as_they_are_alone(form, shared, alone, two_threads):
 
 
 @pytest.mark.parametrize("kind", ["scattered", "zeros and ones", "blur"])
-def test_it_takes_a_fraction_of_the_products_of_gradient_steps(kind):
+def test_it_takes_a_fraction_of_the_products_of_gradient_steps(kind, no_working_set):
     rng = np.random.default_rng(0)
     if kind == "blur":
         M = scipy.sparse.diags_array(np.hanning(19), offsets=range(-9, 10), shape=(2000, 2000)).tocsr()[::2]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
+from torch_l1pareto.solver import working_set
 from torch_l1pareto.solver.block_finish import finish_for
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.pareto_method import ParetoMethod, Trial, newton_update
@@ -59,7 +60,7 @@ class Accelerated(ParetoMethod):
         elif self.tau is None:
             self._continue()
         point = self.finish.attempt(self.problem, record, self.point) if self.finish else self.point
-        return point, self.frozen(step)
+        return working_set.finish(self.problem, record, point), self.frozen(step)
 
     def accept(self, record: Record, accepted: Mask, trial: Trial) -> None:
         """The point that an item leaves becomes its previous one.

@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from torch_l1pareto.kernels.numbers import Mask
+from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.linop.host import owners
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver import active_set_choice as choice
@@ -39,16 +39,37 @@ def certify(problem: Problem, record: Record, x: np.ndarray, y: np.ndarray) -> P
     return Point(x, r, problem.gauge.value(x), r_norm2**0.5)
 
 
+def pivot(
+    problem: Problem, M: np.ndarray, which: np.ndarray, w: np.ndarray, b: np.ndarray, x: np.ndarray, limits: Numbers,
+    floor: Numbers, most: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """Advance each x in place under `M[which]`, in the problem's form, with supports of up to `most` entries.
+
+    Returns the residuals in double precision, the steps taken, and the new floor under λ.
+    """
+    from torch_l1pareto.kernels import numba_pivots as loops
+    from torch_l1pareto.kernels.threads import threads_for
+
+    form, positive = problem.form, type(problem.gauge.plain) is NonNegativeGauge
+    kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
+    numbers, r = np.empty((len(b), 4)), b.astype(np.float64)
+    for column, values in enumerate((form.aim if isinstance(form, Bpdn) else form.parameter, limits, floor, most)):
+        numbers[:, column] = values
+    threads = threads_for(len(b) * M[0].size) if len(b) > 1 or M[0].size > choice.SMALL else 1
+    loops.pivot(threads, threads, kind, positive, numbers, M, which, w.astype(np.float64), r.copy(), x, r)
+    return r, numbers[:, 1], numbers[:, 2]
+
+
 class ActiveSet(Method):
     """Runs to the end in one compiled call, unless somebody watches each step. The record checks it like any other."""
 
-    def __init__(self, problem: Problem, record: Record, driver: Driver, whole: bool = False) -> None:
-        """Unless it could have gone first, or is to solve the `whole` problem, the method only gets to finish it."""
+    def __init__(self, problem: Problem, record: Record, driver: Driver) -> None:
+        """Unless it could have gone first, the method only gets to finish it."""
         self.problem, self.x = problem, record.x.astype(np.float64)
-        self.floor = np.where(self.x.any(1, keepdims=True), 0.0, math.inf)  # under λ; a warm start needs none
+        self.floor = np.where(self.x.any(1), 0.0, math.inf)  # under λ; a warm start needs none
         # Round-off can make the method cycle, so past this many steps another takes over.
         most = 50 + 10 * min(problem.b.shape[1], self.x.shape[1])
-        steps = most if whole or choice.can_start(problem) else _FINISHING_STEPS
+        steps = most if choice.can_start(problem) else _FINISHING_STEPS
         self.limit = problem.kernels.xp.minimum(record.iterations + steps, driver.max_iter)
         self.watched = bool(driver.monitor and driver.monitor.follows_steps)
 
@@ -81,19 +102,7 @@ class ActiveSet(Method):
         _offer_dual(self.problem, record, y, g.astype(y.dtype))
 
     def _pivot(self, M: np.ndarray, which: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Advance each x under `M[which]`. Returns the residuals in double precision, and the steps taken."""
-        from torch_l1pareto.kernels import numba_pivots as loops
-        from torch_l1pareto.kernels.threads import threads_for
-
-        form, weights, b = self.problem.form, self.problem.gauge.weights, self.problem.b.astype(np.float64)
-        w = np.ones((1, self.x.shape[1])) if weights is None else weights.astype(np.float64)
-        kind = loops.BPDN if isinstance(form, Bpdn) else loops.LASSO if isinstance(form, Lasso) else loops.PENALIZED
-        numbers, r = self.floor.repeat(4, 1), b.copy()
-        numbers[:, 0], numbers[:, 1] = form.aim if isinstance(form, Bpdn) else form.parameter, limits
-        numbers[:, 3] = choice.largest_support(self.problem)
-        threads = threads_for(len(b) * M[0].size) if len(b) > 1 or M[0].size > choice.SMALL else 1
-        loops.pivot(
-            threads, threads, kind, type(self.problem.gauge) is NonNegativeGauge, numbers, M, which, w, b, self.x, r
-        )
-        self.floor = numbers[:, 2:3]
-        return r, self.problem.kernels.xp.from_host(numbers[:, 1])
+        problem, weights = self.problem, self.problem.gauge.weights
+        w, most = np.ones((1, self.x.shape[1])) if weights is None else weights, choice.largest_support(problem)
+        r, steps, self.floor = pivot(problem, M, which, w, problem.b, self.x, limits, self.floor, most)
+        return r, problem.kernels.xp.from_host(steps)

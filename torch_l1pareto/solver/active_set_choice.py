@@ -56,11 +56,6 @@ def can_finish(problem: Problem) -> bool:
     return isinstance(problem.form, Bpdn) and _fits(problem)
 
 
-def can_hold_any_support(problem: Problem) -> bool:
-    """Whether no support can outgrow the method."""
-    return min(problem.b.shape[1], problem.products.A.in_shape[0]) <= largest_support(problem)
-
-
 def is_ripe(record: Record, problem: Problem) -> Mask:
     """Whether basis pursuit has about found its support, and one so small that factoring it costs a few products.
 

@@ -6,21 +6,16 @@ solution two to four rounds end it. Further off they may cycle, so this is only 
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.solver.active_set import certify
 from torch_l1pareto.solver.cholesky import Support
-from torch_l1pareto.solver.explicit import is_explicit
-from torch_l1pareto.solver.gauge import GainGauge, Gauge
+from torch_l1pareto.solver.explicit import columns_of, has_one_norm, innermost, is_explicit
 from torch_l1pareto.solver.items import PerItem
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import Point, Record
 
 Array = np.ndarray
@@ -36,17 +31,10 @@ _FLOP, _COPY = 0.9, 200  # of an operation in BLAS, and of gathering an entry of
 _SHARING = 6  # items, beyond which a product is bound by arithmetic
 
 
-def _innermost(products: Any) -> Products:
-    """The operator's own products, under any scaling or refinement."""
-    return products if type(products) is Products else _innermost(products.inner)
-
-
 def finish_for(problem: Problem) -> BlockFinish | None:
     """The finish, if the problem suits it."""
-    explicit = is_explicit(_innermost(problem.products).A, problem.b)
-    return (
-        BlockFinish(problem) if explicit and type(problem.gauge.plain) in (Gauge, GainGauge, NonNegativeGauge) else None
-    )
+    explicit = is_explicit(innermost(problem.products).A, problem.b)
+    return BlockFinish(problem) if explicit and has_one_norm(problem) else None
 
 
 class BlockFinish(PerItem):
@@ -94,18 +82,12 @@ def _steps_left(problem: Problem, k: Numbers, gap: Numbers, taken: Numbers) -> N
 
 def _cost_in_steps(problem: Problem, k: Numbers) -> Numbers:
     """What finishing costs items with k nonzeros, in gradient steps of one item."""
-    products, (items, m) = _innermost(problem.products), problem.b.shape
+    products, (items, m) = innermost(problem.products), problem.b.shape
     product = m * products.A.in_shape[0] * products.y_dtype.itemsize
     step = product / min(items if products.shared else 1, _SHARING) + _STEP_CALLS / items
     finish = _FLOP * k * k * (1.3 * m + k) + _COPY * k * m + 5 * product + _FINISH_CALLS
     fits = (k > 0) & (k <= m) & (_HELD * k * m <= min(_MOST, problem.budget))
     return problem.kernels.xp.where(fits, finish / step, np.inf)
-
-
-def _columns(A: Any, index: Tensor) -> Tensor:
-    """These columns of one item's `Matrix`, as rows."""
-    M = A.matrix.detach().reshape(*A.out_shape, -1)
-    return M.T.index_select(0, index) if M.stride(0) == 1 else M.gather(1, index.expand(len(M), -1)).T
 
 
 def _optimum(problem: Problem, start: Array) -> tuple[Array, Array] | None:
@@ -117,7 +99,7 @@ def _optimum(problem: Problem, start: Array) -> tuple[Array, Array] | None:
     new = (x * w).abs().topk(int(np.count_nonzero(start))).indices
     support, last = Support(torch.from_numpy(problem.b[0]).double(), min(m, 32 + 5 * len(new) // 4)), m
     for _ in range(_ROUNDS):
-        columns = _columns(_innermost(products).A, new)
+        columns = columns_of(innermost(products).A, new)
         independent = support.add(new, x[new], w[new].copysign(g[new]), columns, scales[new])
         if not independent or (lam := support.descend(problem.form)) is None:
             return None

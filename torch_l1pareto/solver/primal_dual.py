@@ -6,7 +6,7 @@ import math
 
 from torch_l1pareto.kernels.interface import Term, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
-from torch_l1pareto.solver import turning
+from torch_l1pareto.solver import turning, working_set
 from torch_l1pareto.solver.driver import Method
 from torch_l1pareto.solver.polish import Polisher
 from torch_l1pareto.solver.problem import Problem
@@ -83,7 +83,7 @@ class PrimalDual(Method):
             fresh = kernels.spendable(self.c), kernels.combine((kept, v), (-t, r))
             self.anchor = tuple(kernels.patch(restart, *pair) for pair in zip(fresh, self.anchor, strict=True))
         self.u = (share * (2 * kept - 1), v), (1 - share, self.anchor[1])
-        return point, self.frozen
+        return working_set.finish(problem, record, point), self.frozen
 
     def _review(
         self, record: Record, point: Point, v: Vector, v_norm2: Numbers, g: Vector, kept: Numbers

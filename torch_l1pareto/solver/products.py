@@ -109,6 +109,11 @@ class Products(PerItem):
         """The plan's copy of a sparse matrix that all items share, by columns, or None."""
         return attached(self._maps[0], "columns")
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether a product is made for these items only."""
+        return self._rows is None
+
     def original(self, x: Vector) -> Vector:
         """x in the caller's variables."""
         return x

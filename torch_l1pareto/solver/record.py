@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
@@ -45,11 +46,22 @@ class Record(PerItem):
         self.idle = nothing  # iterations since then
         self.then_iterations, self.then_norm, self.then_rnorm = nothing + 32, nothing, form.b_norm
 
+    @classmethod
+    def opened(cls, problem: Problem, g: Vector) -> Record:
+        """The record of x = 0 and y = b, given g = Aᴴb."""
+        kernels, b_norm, dual_norm = problem.kernels, problem.form.b_norm, problem.gauge.dual(g)
+        record = cls(problem, kernels.from_tensor(torch.zeros_like(kernels.to_tensor(g))))
+        record.charge(problem)
+        record.slope = kernels.xp.where(b_norm > 0, dual_norm / b_norm, 0.0)
+        record.offer_dual(problem, problem.b, b_norm**2, b_norm, dual_norm)
+        record.offer(problem, record.point)
+        return record
+
     @property
     def point(self) -> Point:
         return Point(self.x, self.r, self.norm, self.rnorm)
 
-    def finish(self, problem: Problem, mask: Mask, status: float) -> None:
+    def finish(self, problem: Problem, mask: Mask, status: Numbers) -> None:
         """Give the running items among `mask` their status."""
         xp, mask = problem.kernels.xp, mask & self.running
         if xp.maybe(mask):
@@ -109,6 +121,12 @@ class Record(PerItem):
             self.objective = xp.where(better, objective, self.objective)
             self.finish(problem, settled, CONVERGED)
         return gap
+
+    def offer_vector(self, problem: Problem, x: Vector) -> None:
+        """`offer` x, with a fresh residual."""
+        kernels = problem.kernels
+        r = kernels.combine((1.0, problem.b), (-1.0, problem.products.forward(x)))
+        self.offer(problem, Point(x, r, problem.gauge.value(x), kernels.measure(r, r)[0] ** 0.5))
 
     def watch(self, problem: Problem, frozen: Mask) -> None:
         """Finish the items that get nowhere. `frozen` says that the method's steps are lost in round-off."""

@@ -21,7 +21,7 @@ from torch_l1pareto.solver.monitor import Monitor
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.packing import packed, unpacked
 from torch_l1pareto.solver.problem import Problem, flatten, prepare
-from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Point, Record
+from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Record
 from torch_l1pareto.solver.request import Request, check_finite, check_sign
 from torch_l1pareto.solver.solution import History, Solution
 from torch_l1pareto.solver.stages import Run, run_auto, run_on, run_spg
@@ -80,12 +80,7 @@ def _check_values(request: Request) -> None:
 def _start(request: Request, batch: Shape, problem: Problem, g: Vector) -> Record:
     """The record of x = 0, and of the warm start where that is better. g is Aᴴb."""
     kernels, products, gauge, form, A = problem.kernels, problem.products, problem.gauge, problem.form, request.A
-    record = Record(problem, kernels.from_tensor(torch.zeros_like(kernels.to_tensor(g))))
-    record.charge(problem)
-    dual_norm = gauge.dual(g)
-    record.slope = kernels.xp.where(form.b_norm > 0, dual_norm / form.b_norm, 0.0)
-    record.offer_dual(problem, problem.b, form.b_norm**2, form.b_norm, dual_norm)
-    record.offer(problem, record.point)
+    record = Record.opened(problem, g)
     if request.y0 is not None:
         y = flatten(kernels, request.y0.to(request.b.device), batch, A.out_shape, products.y_dtype)
         y_norm = kernels.measure(y, y)[0] ** 0.5
@@ -98,8 +93,7 @@ def _start(request: Request, batch: Shape, problem: Problem, g: Vector) -> Recor
         if isinstance(form, Lasso):
             x = gauge.project(x, form.parameter).x
         x = kernels.select(gauge.value(x) < math.inf, x, record.x)  # a gauge is infinite outside its cone
-        r = kernels.combine((1.0, problem.b), (-1.0, products.forward(x)))
-        record.offer(problem, Point(x, r, gauge.value(x), kernels.measure(r, r)[0] ** 0.5))
+        record.offer_vector(problem, x)
     return record
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set_choice as choice
+from torch_l1pareto.solver import reduction
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.active_set import ActiveSet
 from torch_l1pareto.solver.columns import glance, known_squares
@@ -23,16 +24,18 @@ from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.polish import may_polish
 from torch_l1pareto.solver.primal_dual import PrimalDual
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.record import STALLED, Record
+from torch_l1pareto.solver.record import MAX_ITER, STALLED, Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
 from torch_l1pareto.solver.rescaling import can_scale, is_uneven, rescale
-from torch_l1pareto.solver.rescue import Rescuing
 from torch_l1pareto.solver.spg import Spg
 
 Run = Callable[[Driver, Problem, Record, Vector], Record]  # given g = Aᴴr, if that is known
 Start = Callable[..., Method]  # from a problem and its record
 _RECENTRINGS = 2  # fresh starts for a refinement that stalls
 _EARLY = 16  # the steps after which the columns are worth one product to look at
+# A tall matrix is reduced once other methods have cost as much and, unless it is cheap, have had the steps that an easy
+# problem takes.
+_CHEAP, _EASY = 10, 16
 _IMAGE = 4096  # measurements, from which uneven columns mostly mean a blur, which has no outsized singular value
 
 
@@ -43,19 +46,33 @@ def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
 
 def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
+    cost = reduction.cost_in_steps(problem)
+    if (patience := cost + min(4 * cost, _EASY)) >= driver.max_iter:
+        return _choose(driver, problem, record, g)
+    if cost < 1:
+        record.finish(problem, record.running, STALLED)
+    elif cost < _CHEAP and choice.can_start(problem):
+        record = driver.run(ActiveSet(problem, record, driver), record)
+    else:
+        record = _choose(Driver(int(patience), driver.monitor), problem, record, g)
+        record.status = problem.kernels.xp.where(record.status == MAX_ITER, STALLED, record.status)
+    return driver.retry(_reduce, problem, record)
+
+
+def _reduce(driver: Driver, problem: Problem, record: Record) -> Record:
+    if (reduced := reduction.reduce(problem)) is None:
+        return _choose(driver, problem, record)
+    record = reduced.conclude(record, _choose(driver, reduced.problem, reduced.start(record)))
+    return driver.retry(_choose, problem, record)
+
+
+def _choose(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
     if choice.can_start(problem):
         return _pivot(driver, problem, record)
     if can_descend(problem):
         return _descend(driver, problem, record, problem.products.adjoint(record.r) if g is None else g)
     if not choice.can_finish(problem):
         return _iterate(driver, problem, record, g)
-    if not choice.can_hold_any_support(problem):
-        return _iterate_until_ripe(driver, problem, record, g)
-    rescuing = Rescuing(driver, problem)
-    return rescuing.merged(_iterate_until_ripe(rescuing, problem, record, g))
-
-
-def _iterate_until_ripe(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     slow = _slow_or_uneven()
     record = driver.run(Accelerated(problem, record, g), record, lambda *at: choice.is_ripe(*at) | slow(*at))
     ripe = choice.is_ripe(record, problem)

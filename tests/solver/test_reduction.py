@@ -1,0 +1,124 @@
+"""Tall dense matrices: solved through the Gram matrix, and proved under the matrix itself."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import nnls
+
+import torch_l1pareto as l1
+from tests.solver.oracles import FORMS, assert_proved, cone_solution
+from torch_l1pareto.solver import gram, reduction
+
+every_form = pytest.mark.parametrize("form", FORMS)
+
+
+@pytest.fixture
+def at_once(monkeypatch):
+    """Reduce a matrix of any size without a step before, and fail if that does not end the solve."""
+    conclude, calls = reduction.Reduction.conclude, []
+
+    def checked(*arguments):
+        calls.append(record := conclude(*arguments))
+        assert not np.any(record.status == l1.Status.STALLED)
+        return record
+
+    monkeypatch.setattr(reduction, "cost_in_steps", lambda problem: 0)
+    monkeypatch.setattr(reduction.Reduction, "conclude", checked)
+    yield
+    assert calls
+
+
+def regression(m=200, n=12, dtype=torch.float64, batch=()):
+    A, x = torch.randn(m, n, dtype=dtype) / m**0.5, torch.randn(*batch, n, dtype=dtype)
+    return A, x @ A.T + torch.randn(*batch, m, dtype=dtype) / m**0.5 / 10
+
+
+PARAMETERS = {"bpdn": 0.5, "lasso": 4.0, "penalized": 0.1}
+
+
+def test_raw_features_are_solved_exactly():
+    units, means = 10 ** (4 * torch.rand(100, dtype=torch.float64) - 1), 10 ** (3 * torch.rand(100))
+    A = torch.randn(20000, 100, dtype=torch.float64) * units + means
+    b = A @ (torch.randn(100) / units) + torch.randn(20000)
+    sol = l1.penalized(A, b, 200.0)
+    assert sol.iterations < 200 and sol.gap < 1e-6 and sol.x.count_nonzero() > 60
+    assert_proved("penalized", A, b, 200.0, sol)
+
+
+def test_a_batch_of_spectra_is_unmixed_as_by_scipy():
+    A = torch.exp(-((torch.linspace(0, 40, 3000, dtype=torch.float64)[:, None] - torch.arange(40)) ** 2) / 4)
+    b = (torch.randn(300, 40).clamp(min=0).double() @ A.T) + 0.01 * torch.randn(300, 3000)
+    sol = l1.penalized(A, b, 1e-6, norm=l1.NonNegativeL1())
+    assert sol.converged.all() and sol.iterations.max() < 50
+    for item in (0, 299):
+        np.testing.assert_allclose(sol.x[item], nnls(A.numpy(), b[item].numpy())[0], atol=1e-4)
+
+
+@every_form
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128])
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_the_answer_is_a_cone_solvers(form, dtype, by_columns, at_once):
+    A, b = regression(dtype=dtype)
+    A = A.T.contiguous().T if by_columns else A
+    kept, sol = A.clone(), FORMS[form](A, b, PARAMETERS[form], gap_tol=1e-4)
+    assert sol.x.dtype == sol.dual.dtype == dtype and sol.converged and A.equal(kept)
+    assert_proved(form, A, b, PARAMETERS[form], sol)
+    torch.testing.assert_close(sol.x, cone_solution(form, A, b, PARAMETERS[form]).to(dtype), atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("complex_matrix", [False, True])
+def test_real_and_complex_parts_mix(real, complex_matrix, at_once):
+    A, b = regression(dtype=torch.complex128)
+    A = A if complex_matrix else A.real
+    sol = l1.penalized(A, b, 0.1, real=real)
+    assert sol.converged and sol.x.is_complex() != real
+    assert_proved("penalized", A, b, 0.1, sol, real=real)
+
+
+@every_form
+def test_a_weighted_batch_under_dependent_columns_in_chunks(form, at_once):
+    (A, b), weights = regression(batch=(6,)), 0.5 + torch.rand(6, 14, dtype=torch.float64)
+    A = torch.cat([A, A[:, :1], 0 * A[:, :1]], 1)
+    sol = FORMS[form](A, b, PARAMETERS[form], norm=l1.L1(weights), max_memory=300_000)
+    assert sol.converged.all() and not sol.x[:, -1].any()
+    assert_proved(form, A, b, PARAMETERS[form], sol, weights=weights)
+
+
+def test_an_exact_fit_is_recovered(at_once):
+    A, x = regression()[0], torch.randn(12, dtype=torch.float64)
+    sol = l1.bp(A, A @ x)
+    torch.testing.assert_close(sol.x, x, atol=1e-5, rtol=0)
+    assert_proved("bpdn", A, A @ x, 0.0, sol)
+
+
+def test_a_sigma_under_the_least_residual_is_infeasible(at_once):
+    A, b = regression()
+    sol = l1.bpdn(A, b, 0.01, on_failure="ignore")
+    assert sol.status == l1.Status.INFEASIBLE
+    torch.testing.assert_close(sol.x, torch.linalg.lstsq(A, b).solution, atol=1e-3, rtol=0)
+
+
+def test_it_can_be_watched_stopped_and_cut_off(at_once):
+    (A, b), seen = regression(), []
+    sol = l1.penalized(A, b, 0.01, callback=seen.append, history=True)
+    assert len(seen) == sol.iterations == len(sol.history.tau) - 1 > 2
+    torch.testing.assert_close(seen[0].residual_norm, (b - A @ seen[0].x).norm())
+    assert l1.penalized(A, b, 0.01, callback=lambda progress: True).status == l1.Status.STOPPED
+    cut = l1.penalized(A, b, 0.01, max_iter=1, on_failure="ignore")
+    assert cut.status == l1.Status.MAX_ITER and cut.iterations == 1
+    torch.testing.assert_close(cut.x, seen[0].x)
+
+
+@pytest.mark.parametrize("scale", [1e-145, 1e145])
+def test_a_matrix_at_the_edge_of_the_range_is_still_solved(scale, monkeypatch):
+    monkeypatch.setattr(reduction, "cost_in_steps", lambda problem: 0)
+    A, b = regression()
+    torch.testing.assert_close(l1.bpdn(scale * A, b, 0.5).x * scale, l1.bpdn(A, b, 0.5).x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_a_gram_matrix_grows_by_columns(dtype):
+    M = torch.randn(4000, 150, dtype=dtype)
+    double = M.to(torch.promote_types(dtype, torch.float64))
+    torch.testing.assert_close(gram.upper_gram(M, gram.upper_gram(M[:, :70])), (double.mH @ double).triu())

@@ -1,0 +1,100 @@
+"""Least squares under a tall matrix M, compressed to n + 1 rows by the Gram matrix. All of it is in double precision.
+
+With MᴴM = RᴴR and a least-squares fit z, ‖b − Mx‖² = ‖Rz − Rx‖² + ‖b − Mz‖². So R, over a row of zeros, poses the same
+problem for the data Rz over ‖b − Mz‖. Vectors are rows, one for each item.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_l1pareto.linop.convert import with_precision
+
+_BLOCK = 2**19  # entries that are converted to double precision at a time
+_STRIP = 64  # columns
+_SHIFTS = (1e-14, 1e-12)  # of the diagonal, for dependent columns: about its round-off
+_CANCELLED = 1e-8  # of ‖b‖²: a smaller difference of squares has too few digits
+
+
+def _blocks(M: Tensor) -> Iterator[Tensor]:
+    """The rows in double precision, without a copy of them all."""
+    return (with_precision(block, torch.float64) for block in M.split(max(_BLOCK // M.shape[1], 256)))
+
+
+def forward(M: Tensor, x: Tensor) -> Tensor:
+    return torch.cat([x @ block.to(x.dtype).T for block in _blocks(M)], 1)
+
+
+def adjoint(M: Tensor, y: Tensor) -> Tensor:
+    total, start = y.new_zeros((len(y), M.shape[1])), 0
+    for block in _blocks(M):
+        total += y[:, start : start + len(block)].conj() @ block.to(y.dtype)
+        start += len(block)
+    return total.conj().resolve_conj()
+
+
+def upper_gram(M: Tensor, known: Tensor | None = None) -> Tensor:
+    """The upper triangle of MᴴM, given that of the first columns if it is `known`. Strips halve the work."""
+    n, first = M.shape[1], 0 if known is None else len(known)
+    upper = with_precision(M.new_zeros((n, n)), torch.float64)
+    if known is not None:
+        upper[:first, :first] = known
+    for block in _blocks(M):
+        for start in range(first, n, _STRIP):
+            stop = start + _STRIP
+            upper[:stop, start:stop].addmm_(block[:, :stop].mH, block[:, start:stop])
+    return upper.triu_()
+
+
+class Factor(NamedTuple):
+    """R is `unit` with its columns times `norms`. So columns in very different units lose no accuracy."""
+
+    unit: Tensor
+    norms: Tensor
+    inverse_norms: Tensor  # zero for a column of zeros
+
+    def solve(self, v: Tensor) -> Tensor:
+        """R⁻¹v."""
+        return torch.linalg.solve_triangular(self.unit.to(v.dtype), v.T, upper=True).T * self.inverse_norms
+
+    def solve_adjoint(self, g: Tensor) -> Tensor:
+        """R⁻ᴴg."""
+        return torch.linalg.solve_triangular(self.unit.to(g.dtype).mH, (g * self.inverse_norms).T, upper=False).T
+
+
+def factor_of(upper: Tensor) -> Factor | None:
+    """The factor of an `upper_gram`, or None if its squares have left the range of double precision."""
+    norms = upper.diagonal().real.sqrt()
+    if not 1e-140 < norms.max() < math.inf:
+        return None
+    inverse = torch.where(norms > 0, 1 / norms, 0)
+    gram = (upper + upper.mH).mul_(inverse).mul_(inverse.unsqueeze(1))
+    for shift in _SHIFTS:
+        unit, failed = torch.linalg.cholesky_ex(gram.fill_diagonal_(1 + shift), upper=True)
+        if not failed:
+            return Factor(unit, norms, inverse)
+    return None
+
+
+class Compressed:
+    """The `matrix` and the data `b` of n + 1 rows, and the way back."""
+
+    def __init__(self, M: Tensor, factor: Factor, b: Tensor) -> None:
+        self._M, self._factor, b = M, factor, with_precision(b, torch.float64)
+        fitted = factor.solve_adjoint(adjoint(M, b))
+        self._rest = b - forward(M, factor.solve(fitted))
+        b2, fitted2, rest2 = (torch.linalg.vector_norm(v, dim=1, keepdim=True) ** 2 for v in (b, fitted, self._rest))
+        # Under similar columns, noise makes z huge. The difference of squares does not depend on it.
+        self.least_residual = torch.where(b2 - fitted2 > _CANCELLED * b2, b2 - fitted2, rest2).sqrt()
+        self.matrix = torch.nn.functional.pad(factor.unit * factor.norms, (0, 0, 0, 1)).contiguous()
+        self.b = torch.cat([fitted, self.least_residual], 1).contiguous()
+
+    def lift(self, y: Tensor) -> Tensor:
+        """The long vector with the same norm, overlap with b and adjoint as a compressed one."""
+        share = torch.where(self.least_residual > 0, y[:, -1:] / self.least_residual, 0)
+        return forward(self._M, self._factor.solve(y[:, :-1])).addcmul_(self._rest, share)

@@ -1,0 +1,92 @@
+"""A problem under a tall dense matrix, solved in its `Compressed` form and proved under the matrix itself."""
+
+from __future__ import annotations
+
+import math
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.linop.convert import real_dtype
+from torch_l1pareto.linop.matrix import Matrix
+from torch_l1pareto.solver import gram, refinement
+from torch_l1pareto.solver.active_set_choice import SMALL
+from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.products import Products
+from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, NONFINITE, STALLED, Record
+from torch_l1pareto.solver.rescaling import can_scale
+
+_TALL = 2  # rows for each column
+_HELD = 64  # bytes for each entry of the Gram matrix, at most
+_PASSES = 4  # products with the matrix that go past its plan
+
+# Costs, in about nanoseconds.
+_STEP_CALLS, _REDUCTION_CALLS = 1e5, 1.5e6  # of Python
+_STEP, _GRAM = 0.6, 0.025  # for each entry of the matrix, and for each of (m + n)n²
+_SHARING = 6  # items, beyond which a product is bound by arithmetic
+
+
+def cost_in_steps(problem: Problem) -> float:
+    """The iterations that cost as much as reducing the problem would. They are infinite if that cannot pay."""
+    A, items = problem.products.A, len(problem.b)
+    if not (type(A) is Matrix and A.matrix.layout == torch.strided and type(problem.b) is np.ndarray):
+        return math.inf
+    m, n = A.matrix.shape[-2:]
+    suited = m >= _TALL * n and items * m * n > SMALL and _HELD * n * n <= problem.budget
+    if not (suited and math.prod(A.batch_shape) == 1 and can_scale(problem)):
+        return math.inf
+    factoring = _GRAM * (m + n) * n * n * (2 if A.matrix.is_complex() else 1)
+    return (factoring + _REDUCTION_CALLS) / (_STEP * m * n * max(items / _SHARING, 1) + _STEP_CALLS)
+
+
+class Reduction:
+    """The reduced `problem` of a `whole` one, in double precision."""
+
+    def __init__(self, whole: Problem, M: Tensor, factor: gram.Factor) -> None:
+        kernels = whole.kernels
+        self.whole, self._M, self._compressed = whole, M, gram.Compressed(M, factor, kernels.to_tensor(whole.b))
+        b = self._compressed.b
+        products = Products(kernels, Matrix(self._compressed.matrix), (len(b),), True, b.dtype, b.device)
+        products.x_dtype = torch.promote_types(cast(torch.dtype, whole.products.x_dtype), torch.float64)
+        gauge, eps = whole.gauge.converted(self._double), torch.finfo(torch.float64).eps
+        self.problem = whole.replace(products=products, gauge=gauge, b=kernels.from_tensor(b), eps=eps)
+
+    def _double(self, vector: Vector) -> Vector:
+        return refinement.cast(self.whole.kernels, vector, torch.float64)
+
+    def _rounded(self, vector: Vector) -> Vector:
+        return refinement.cast(self.whole.kernels, vector, real_dtype(self.whole.products.y_dtype))
+
+    def start(self, record: Record) -> Record:
+        """The reduced problem's record, from where that of the whole has got to."""
+        problem = self.problem
+        reduced = Record.opened(problem, problem.products.adjoint(problem.b))
+        reduced.offer_vector(problem, self._double(record.x))
+        return reduced.replace(iterations=record.iterations, products=record.products + reduced.products)
+
+    def conclude(self, record: Record, reduced: Record) -> Record:
+        """The whole's record with the reduced answer. An item that this does not prove after all has stalled."""
+        whole, kernels, xp = self.whole, self.whole.kernels, self.whole.kernels.xp
+        record.iterations, record.products = reduced.iterations, reduced.products + _PASSES
+        y = self._rounded(kernels.from_tensor(self._compressed.lift(kernels.to_tensor(reduced.y))))
+        g = gram.adjoint(self._M, kernels.to_tensor(self._double(y)))
+        g = self._rounded(kernels.from_tensor((g if np.iscomplexobj(record.x) else g.real).contiguous()))
+        y_norm2, along_b = kernels.measure(y, whole.b)
+        record.offer_dual(whole, y, along_b, y_norm2**0.5, whole.gauge.dual(g))
+        record.offer_vector(whole, self._rounded(reduced.x))
+        within_reach = xp.from_tensor(self._compressed.least_residual[:, 0]) <= whole.form.parameter + whole.form.slack
+        status = reduced.status
+        doubtful = (status == CONVERGED) | (status == NONFINITE) | ((status == INFEASIBLE) & within_reach)
+        record.finish(whole, record.running, xp.where(doubtful, STALLED, status))
+        return record
+
+
+def reduce(problem: Problem) -> Reduction | None:
+    """The reduction of a problem with a finite `cost_in_steps`, unless its matrix has no factor."""
+    matrix = cast(Matrix, problem.products.A).matrix
+    M = matrix.detach().reshape(matrix.shape[-2:])
+    factor = problem.products.once("factor", lambda: gram.factor_of(gram.upper_gram(M)))
+    return factor and Reduction(problem, M, factor)
