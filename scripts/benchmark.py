@@ -17,8 +17,8 @@ from pathlib import Path
 
 NAMES = (
     *("sparco", "batch", "binary", "chunks", "projection", "wavelet", "transforms", "matrices", "sense", "mri"),
-    *("penalized", "coordinates", "iteration", "norms", "busy", "startup", "layer", "gradients"),
-    *("layer_memory", "mri_memory"),
+    *("penalized", "regression", "coordinates", "spikes", "iteration", "norms", "busy", "startup", "layer"),
+    *("gradients", "layer_memory", "mri_memory"),
 )
 _RESULT = re.compile(r"^Result: (.*): (\S+) \(target: (none|at least|at most) ?(.*)\)$", re.MULTILINE)
 
