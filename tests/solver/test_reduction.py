@@ -1,5 +1,7 @@
 """Tall dense matrices: solved through the Gram matrix, and proved under the matrix itself."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -42,7 +44,8 @@ def test_raw_features_are_solved_exactly():
     b = A @ (torch.randn(100) / units) + torch.randn(20000)
     sol = l1.penalized(A, b, 200.0)
     assert sol.iterations < 200 and sol.gap < 1e-6 and sol.x.count_nonzero() > 60
-    assert_proved("penalized", A, b, 200.0, sol)
+    # The terms of Aᴴy add up to 80,000λ and cancel, so no sum in double precision shows y feasible to under 10⁻¹¹.
+    assert_proved("penalized", A, b, 200.0, dataclasses.replace(sol, dual=sol.dual * (1 - 2e-11)), tol=1e-6)
 
 
 def test_a_batch_of_spectra_is_unmixed_as_by_scipy():

@@ -11,7 +11,8 @@ from scipy.ndimage import gaussian_filter1d
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution
 from torch_l1pareto import operators as ops
-from torch_l1pareto.solver import working_set
+from torch_l1pareto.solver import gram, working_set
+from torch_l1pareto.solver.working_columns import Columns
 
 PARAMETERS = {"bpdn": 0.001 * 300**0.5, "lasso": 7.0, "penalized": 0.002}
 every_form = pytest.mark.parametrize("form", FORMS)
@@ -39,12 +40,64 @@ def test_spikes_are_a_cone_solvers(form, positive):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("noise", [0, 0.001])
 def test_a_long_signal_is_proved_through_the_gram_matrix(dtype, noise, monkeypatch):
-    compressed, compress = [], working_set.gram.Compressed
-    monkeypatch.setattr(working_set.gram, "Compressed", lambda *a: compressed.append(1) or compress(*a))
+    compressed, compress = [], gram.Compressed
+    monkeypatch.setattr(gram, "Compressed", lambda *a: compressed.append(1) or compress(*a))
     A, M, b = spikes(2000, 30, noise=noise, dtype=dtype)
     sol = l1.bpdn(A, b, 1.05 * noise * 2000**0.5)
     assert compressed and sol.iterations <= 2700
     assert_proved("bpdn", M, b, 1.05 * noise * 2000**0.5, sol)
+
+
+def stars(dtype):
+    x = torch.zeros(128, 128, dtype=dtype)
+    x.view(-1)[torch.randperm(x.numel())[:8]] = 0.5 + torch.rand(8, dtype=dtype)
+    return ops.Blur.gaussian(x.shape, 3.0), x
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("by_fft", [False, True])
+def test_stars_are_finished_on_sparse_columns(dtype, by_fft):
+    A, x = stars(dtype)
+    if by_fft:  # whose zeros are round-off
+        point = torch.zeros_like(x)
+        point[64, 64] = 1
+        spectrum = torch.fft.rfft2(torch.fft.ifftshift(A(point))).real
+        A = l1.FunctionOp(*[lambda v: torch.fft.irfft2(torch.fft.rfft2(v) * spectrum)] * 2, x.shape, x.shape)
+    noise = torch.randn_like(x) * 0.003 * A(x).norm() / 128
+    b, sigma = A(x) + noise, noise.norm()
+    sol = l1.bpdn(A, b, sigma, norm=l1.NonNegativeL1(), max_memory=2**24)  # too little for 50 dense columns
+    y = sol.dual
+    assert sol.iterations <= 300 and (sol.x - x).norm() < 0.02 * x.norm() and sol.x.min() == 0
+    assert (b - A(sol.x)).norm() <= 1.001 * sigma
+    assert (b * y).sum() - sigma * y.norm() >= (1 - 1e-4) * sol.x.sum() * A.H(y).max()
+
+
+def test_columns_that_are_sparse_only_where_sampled_end_the_attempt(monkeypatch, request):
+    monkeypatch.setattr(working_set, "sparse_fill", lambda problem, index: 2)
+    blur, x = stars(torch.float64)
+    solve = partial(l1.bp, blur, blur(x), norm=l1.NonNegativeL1(), max_iter=310, on_failure="ignore")
+    tried = solve()
+    request.getfixturevalue("no_working_set")
+    plain = solve()
+    assert tried.x.equal(plain.x) and 0 < tried.n_products - plain.n_products < 10
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_gram_matrix_follows_columns_that_come_and_go(sparse, monkeypatch):
+    grams, factor_of = [], gram.factor_of
+    monkeypatch.setattr(gram, "factor_of", lambda upper: grams.append(upper) or factor_of(upper))
+    A, M, b = spikes()
+
+    def shuffle(problem, *_):
+        columns = Columns(problem, sparse)
+        for new, kept in ([5, 90, 7, 200], [0, 2, 3]), ([6, 299], [1, 2, 4]), ([0], [0, 1, 2, 3]):
+            assert columns.add(np.array(new), np.inf) and columns.compressed()
+            columns.keep(np.array(kept))
+        assert columns.index.tolist() == [7, 200, 299, 0]
+
+    monkeypatch.setattr(working_set, "_optimum", shuffle)
+    l1.penalized(A, b, 0.002, max_iter=100, on_failure="ignore")
+    torch.testing.assert_close(grams[-1], (M.T @ M)[[7, 200, 299, 0]][:, [7, 200, 299, 0]].triu())
 
 
 def test_a_real_x_under_complex_measurements():

@@ -1,19 +1,22 @@
 """Least squares under a tall matrix M, compressed to n + 1 rows by the Gram matrix. All of it is in double precision.
 
 With MᴴM = RᴴR and a least-squares fit z, ‖b − Mx‖² = ‖Rz − Rx‖² + ‖b − Mz‖². So R, over a row of zeros, poses the same
-problem for the data Rz over ‖b − Mz‖. Vectors are rows, one for each item.
+problem for the data Rz over ‖b − Mz‖. Vectors are rows, one for each item. M is dense, or real and sparse.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_l1pareto.linop.convert import with_precision
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 _BLOCK = 2**19  # entries that are converted to double precision at a time
 _STRIP = 64  # columns
@@ -26,11 +29,15 @@ def _blocks(M: Tensor) -> Iterator[Tensor]:
     return (with_precision(block, torch.float64) for block in M.split(max(_BLOCK // M.shape[1], 256)))
 
 
-def forward(M: Tensor, x: Tensor) -> Tensor:
+def forward(M: Tensor | csc_array, x: Tensor) -> Tensor:
+    if not isinstance(M, Tensor):
+        return torch.from_numpy(x.numpy() @ M.T)
     return torch.cat([x @ block.to(x.dtype).T for block in _blocks(M)], 1)
 
 
-def adjoint(M: Tensor, y: Tensor) -> Tensor:
+def adjoint(M: Tensor | csc_array, y: Tensor) -> Tensor:
+    if not isinstance(M, Tensor):
+        return torch.from_numpy(y.numpy() @ M)
     total, start = y.new_zeros((len(y), M.shape[1])), 0
     for block in _blocks(M):
         total += y[:, start : start + len(block)].conj() @ block.to(y.dtype)
@@ -38,12 +45,16 @@ def adjoint(M: Tensor, y: Tensor) -> Tensor:
     return total.conj().resolve_conj()
 
 
-def upper_gram(M: Tensor, known: Tensor | None = None) -> Tensor:
+def upper_gram(M: Tensor | csc_array, known: Tensor | None = None) -> Tensor:
     """The upper triangle of MᴴM, given that of the first columns if it is `known`. Strips halve the work."""
     n, first = M.shape[1], 0 if known is None else len(known)
-    upper = with_precision(M.new_zeros((n, n)), torch.float64)
+    dtype = torch.complex128 if isinstance(M, Tensor) and M.is_complex() else torch.float64
+    upper = torch.zeros((n, n), dtype=dtype, device="cpu")
     if known is not None:
         upper[:first, :first] = known
+    if not isinstance(M, Tensor):
+        upper[:, first:] = torch.from_numpy((M.T @ M[:, first:]).toarray())
+        return upper.triu_()
     for block in _blocks(M):
         for start in range(first, n, _STRIP):
             stop = start + _STRIP
@@ -84,7 +95,7 @@ def factor_of(upper: Tensor) -> Factor | None:
 class Compressed:
     """The `matrix` and the data `b` of n + 1 rows, and the way back."""
 
-    def __init__(self, M: Tensor, factor: Factor, b: Tensor) -> None:
+    def __init__(self, M: Tensor | csc_array, factor: Factor, b: Tensor) -> None:
         self._M, self._factor, b = M, factor, with_precision(b, torch.float64)
         fitted = factor.solve_adjoint(adjoint(M, b))
         self._rest = b - forward(M, factor.solve(fitted))

@@ -11,11 +11,15 @@ from torch_l1pareto.solver.explicit import innermost, is_explicit
 from torch_l1pareto.solver.problem import Problem
 
 _TALL = 3  # rows for each column
-_MOST, _HELD = 2**28, 24  # bytes: the most to hold, and what each entry of the columns can take
+_LONG = 2048  # rows, from which columns are worth holding sparse
+_MOST = 2**28  # bytes to hold
+_HELD, _HELD_SPARSE, _HELD_GRAM = 24, 48, 64  # bytes for each entry of the columns, and of their Gram matrix
+_FULLER = 3  # times what was expected: sparse columns beyond that end an attempt
 
 # Costs, in about nanoseconds.
 _STEP_CALLS, _COLUMN_CALLS, _ROUND_CALLS, _GRAM_CALLS = 1e5, 2e4, 2e5, 5e5  # of Python
 _COPY, _GRAM = 4.0, 0.04  # of a round for each entry of the columns, and of a product and a sum in BLAS
+_SPARSE, _OVERLAP = 2.0, 24  # a sparse product and sum, and the columns that share a row because they are neighbours
 _PASS = 1.0  # a product, for each entry of x and b
 _READ, _FACTOR = 0.6, 0.2  # an active-set step for each entry of the columns, and a factor for each of mk²
 _SHARING = 6  # items, beyond which a dense product is bound by arithmetic
@@ -29,36 +33,50 @@ class Budget:
         self.m, n = problem.b.shape[1] * (2 if np.iscomplexobj(problem.b) else 1), math.prod(products.A.in_shape)
         self.product = shared = _PASS * (self.m + n)
         self.column = _COLUMN_CALLS + self.product
-        self.widest = min(_MOST, problem.budget) / (_HELD * self.m)
+        self.memory, self.columns_left = min(_MOST, problem.budget), math.inf
+        self.fill: float | None = None  # the entries of a column, if they are held sparse
         if is_explicit(products.A, problem.b):
             self.product, self.column = self.m * n / 3, 4.0 * self.m
             shared = self.product / min(items if products.shared else 1, _SHARING) / 2
         else:  # whose products may cost far more than is thought
-            self.widest = min(self.widest, 2 * iterations)
+            self.columns_left = 2 * iterations
+            self.fill = 1 if self.m >= _LONG else None  # at best
         self.left = iterations * (_STEP_CALLS / items + 3 * shared)
 
     def compresses(self, size: int) -> bool:
         """Whether a working set is tall and large enough to gain from its Gram matrix."""
-        return self.m > _TALL * size and self.m * size > SMALL
+        return self.fill is not None or (self.m > _TALL * size and self.m * size > SMALL)
+
+    def _held(self, size: int) -> float:
+        return _HELD * size * self.m if self.fill is None else size * (_HELD_SPARSE * self.fill + _HELD_GRAM * size)
+
+    def room(self, size: int) -> float:
+        """The entries that so many sparse columns may have."""
+        return min(_FULLER * size * (self.fill or 0), (self.memory - _HELD_GRAM * size**2) / _HELD_SPARSE)
 
     def _step(self, size: int) -> float:
         return _READ * size * (size if self.compresses(size) else self.m)
 
     def _round(self, size: int, added: int, support: int) -> float:
-        cost = added * self.column + _ROUND_CALLS + self.product + _COPY * self.m * size
+        cost = added * self.column + _ROUND_CALLS + self.product + _COPY * (self.fill or self.m) * size
         if not self.compresses(size):
             return cost + _FACTOR * self.m * support**2
-        return cost + _GRAM_CALLS + _GRAM * size * (self.m * added + size**2) + _FACTOR * size * support**2
+        if self.fill is None:
+            cost += _GRAM * size * self.m * added
+        else:
+            cost += _SPARSE * added * self.fill * (_OVERLAP + size * self.fill / self.m)
+        return cost + _GRAM_CALLS + _GRAM * size**3 + _FACTOR * size * support**2
 
     def affords(self, size: int, added: int, support: int) -> bool:
         """Whether to begin a round. One that adds many columns is seldom the last."""
         later = 2 * self._round(size + added // 2, added // 4, support) if 4 * added > size else 0
         cost = self._round(size, added, support) + (8 + added / 4) * self._step(size)
-        return 0 < size <= self.widest and cost + later < self.left
+        return 0 < added <= self.columns_left and self._held(size) <= self.memory and cost + later < self.left
 
     def pay_round(self, size: int, added: int, support: int) -> int:
         """Returns the most active-set steps that the round may take."""
         self.left -= self._round(size, added, support)
+        self.columns_left -= added
         return int(self.left / self._step(size))
 
     def pay_steps(self, size: int, steps: float) -> None:
