@@ -1,12 +1,16 @@
 """The active-set method: exact on small dense matrices, degenerate ones included, watched or not."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import linprog
 
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution, sparse_problem
+from torch_l1pareto.solver import rescue
 
 PARAMETERS = {"bpdn": 0.05, "lasso": 4.0, "penalized": 0.005}
 every_form = pytest.mark.parametrize("form", FORMS)
@@ -29,6 +33,29 @@ def test_a_non_negative_answer_is_exact(form, parameter):
     expected = cone_solution(form, A, b, parameter, lambda x: (weights.numpy() @ x, [x >= 0]))
     assert sol.iterations < 50 and sol.gap < 1e-11 and sol.x.min() == 0
     torch.testing.assert_close(sol.x, expected, atol=2e-4, rtol=0)
+
+
+def test_a_batch_under_an_ill_conditioned_matrix_is_proved_like_its_items_alone(no_working_set):
+    rng = np.random.default_rng(0)
+    A = torch.tensor(gaussian_filter1d(rng.standard_normal((601, 223)), 2, 1))
+    b = torch.tensor(rng.standard_normal((9, 223)) * (rng.random((9, 223)) < 0.15)) @ A.T
+    sol = l1.bp(A, b, history=True)
+    assert sol.iterations.max() == 1001 and len(sol.history.tau) == 1002
+    assert l1.bp(A, b, callback=lambda progress: progress.iteration == 1000).iterations.max() == 1000
+    assert_proved("bpdn", A, b, 0.0, sol)
+    assert sol.tau[-1].item() == pytest.approx(l1.bp(A, b[-1]).tau.item(), rel=1e-2)
+
+
+def test_a_rescue_that_fails_leaves_gradient_steps_undisturbed(monkeypatch):
+    rng = np.random.default_rng(0)
+    A = torch.tensor(gaussian_filter1d(rng.standard_normal((601, 223)), 2, 1))
+    b = torch.tensor(rng.standard_normal((9, 223))) @ A.T + 0.01 * torch.tensor(rng.standard_normal((9, 601)))
+    solve = partial(l1.bp, A, b, max_iter=150, on_failure="ignore")
+    plain = solve()
+    monkeypatch.setattr(rescue, "_PATIENCE", 100)
+    tried = solve()
+    assert tried.x.equal(plain.x) and tried.status.equal(plain.status) and tried.iterations.equal(plain.iterations)
+    assert (tried.n_products > plain.n_products).all()
 
 
 @pytest.mark.parametrize("seed", range(8))

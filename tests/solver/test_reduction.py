@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution
-from torch_l1pareto.solver import gram, reduction
+from torch_l1pareto.solver import active_set, columns, gram, reduction
 
 every_form = pytest.mark.parametrize("form", FORMS)
 
@@ -100,6 +100,39 @@ def test_a_sigma_under_the_least_residual_is_infeasible(at_once):
     sol = l1.bpdn(A, b, 0.01, on_failure="ignore")
     assert sol.status == l1.Status.INFEASIBLE
     torch.testing.assert_close(sol.x, torch.linalg.lstsq(A, b).solution, atol=1e-3, rtol=0)
+
+
+def peaks(m, n):
+    return torch.exp(-((torch.linspace(0, n, m, dtype=torch.float64)[:, None] - torch.arange(n)) ** 2) / 18)
+
+
+@pytest.mark.parametrize("share", [1, 0.8])
+def test_a_smooth_batch_stays_smooth_even_if_sigma_is_too_small(share):
+    A, x = peaks(2000, 150), 1 + torch.sin(torch.linspace(0, 9, 150, dtype=torch.float64) + torch.rand(20, 1))
+    noise = 0.05 * torch.randn(20, 2000, dtype=torch.float64)
+    sol = l1.bpdn(A, x @ A.T + noise, share * noise.norm(dim=1), on_failure="ignore")
+    assert sol.converged.all() == (share == 1) and (sol.x - x).norm() < 0.25 * x.norm()
+
+
+def test_an_easy_batch_takes_no_active_set_steps(monkeypatch):
+    monkeypatch.setattr(active_set, "pivot", None)
+    A, b = regression(3000, 200, batch=(100,))
+    assert_proved("penalized", A, b, 0.01, l1.penalized(A, b, 0.01))
+
+
+def test_raw_features_of_a_batch_are_scaled_by_their_exact_norms(monkeypatch):
+    monkeypatch.setattr(reduction, "cost_in_steps", lambda problem: 0)
+    monkeypatch.setattr(columns, "column_squares", lambda *_: pytest.fail("the norms were estimated"))
+    A = torch.randn(3000, 150, dtype=torch.float64) * 10 ** (2 * torch.rand(150) - 1) + 3 * torch.rand(150)
+    b = (torch.rand(20, 150) < 0.4).double() @ A.T + 0.1 * torch.randn(20, 3000)
+    sol = l1.bpdn(A, b, 6.0, norm=l1.NonNegativeL1())
+    assert sol.converged.all() and sol.iterations.max() < 2000
+
+
+def test_a_matrix_with_a_batch_of_one_serves_every_item():
+    A, b = regression(3000, 30, batch=(40,))
+    sol = l1.penalized(A[None], b, 0.1)
+    assert_proved("penalized", A, b, 0.1, sol)
 
 
 def test_it_can_be_watched_stopped_and_cut_off(at_once):

@@ -121,7 +121,7 @@ def test_scaled_columns_are_finished_in_the_callers_units(norm, monkeypatch):
 def test_each_item_of_a_batch_is_finished_and_watched(own):
     (A, M, b), gains = spikes(batch=(4,)), 1 + own * torch.rand(4, 300, dtype=torch.float64) / 10
     A, M = (ops.Diagonal(gains, ndim=1) @ A, gains[..., None] * M) if own else (A, M)
-    sol = l1.penalized(A, b, 0.002, history=True)
+    sol = l1.penalized(A, b, 0.002, gap_tol=1e-8, history=True)
     assert sol.gap.max() < 1e-8 and sol.history.tau[-1].equal(sol.tau)
     assert_proved("penalized", M, b, 0.002, sol)
 
@@ -134,13 +134,31 @@ def test_a_users_operator_gets_its_usual_shapes_and_every_product_is_counted():
     assert sol.gap < 1e-8 and set(seen) == {(300,)} and sol.n_products == len(seen)
 
 
-def test_a_batch_under_an_ill_conditioned_matrix_is_proved_like_its_items_alone():
+def test_a_batch_that_is_too_large_for_the_rescue_is_proved_like_its_items_alone():
     rng = np.random.default_rng(0)
     A = torch.tensor(gaussian_filter1d(rng.standard_normal((601, 320)), 2, 1))
     b = torch.tensor(rng.standard_normal((9, 320)) * (rng.random((9, 320)) < 0.15)) @ A.T
     sol = l1.bp(A, b)
     assert_proved("bpdn", A, b, 0.0, sol)
     assert sol.converged.all() and sol.tau[-1].item() == pytest.approx(l1.bp(A, b[-1]).tau.item(), rel=1e-2)
+
+
+@every_form
+def test_a_smooth_shape_is_not_turned_into_a_comb_of_spikes(form):
+    (A, _, _), t = spikes(), torch.arange(300, dtype=torch.float64)
+    x = torch.exp(-((t - 100) ** 2) / 200) + torch.exp(-((t - 200) ** 2) / 450)
+    noise = 0.01 * torch.randn_like(x)
+    parameter = {"bpdn": noise.norm(), "lasso": 0.999 * x.sum(), "penalized": A.H(noise).abs().max()}[form]
+    sol = FORMS[form](A, A(x) + noise, parameter, max_iter=1000, on_failure="ignore")
+    assert (sol.x - x).norm() < 0.2 * x.norm()
+
+
+def test_a_tight_gap_asks_for_the_comb():
+    (A, M, _), t = spikes(), torch.arange(300, dtype=torch.float64)
+    b = A(torch.exp(-((t - 100) ** 2) / 200)) + 0.01 * torch.randn_like(t)
+    sol = l1.penalized(A, b, 0.1, gap_tol=1e-9)
+    assert sol.iterations <= 900 and sol.x.count_nonzero() < 20
+    assert_proved("penalized", M, b, 0.1, sol, tol=1e-8)
 
 
 def test_attempts_at_a_sigma_below_the_noise_leave_gradient_steps_undisturbed(request):

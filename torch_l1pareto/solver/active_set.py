@@ -63,13 +63,13 @@ def pivot(
 class ActiveSet(Method):
     """Runs to the end in one compiled call, unless somebody watches each step. The record checks it like any other."""
 
-    def __init__(self, problem: Problem, record: Record, driver: Driver) -> None:
-        """Unless it could have gone first, the method only gets to finish it."""
+    def __init__(self, problem: Problem, record: Record, driver: Driver, whole: bool = False) -> None:
+        """Unless it could have gone first, or is to solve the `whole` problem, the method only gets to finish it."""
         self.problem, self.x = problem, record.x.astype(np.float64)
         self.floor = np.where(self.x.any(1), 0.0, math.inf)  # under λ; a warm start needs none
         # Round-off can make the method cycle, so past this many steps another takes over.
         most = 50 + 10 * min(problem.b.shape[1], self.x.shape[1])
-        steps = most if choice.can_start(problem) else _FINISHING_STEPS
+        steps = most if whole or choice.can_start(problem) else _FINISHING_STEPS
         self.limit = problem.kernels.xp.minimum(record.iterations + steps, driver.max_iter)
         self.watched = bool(driver.monitor and driver.monitor.follows_steps)
 

@@ -56,6 +56,16 @@ def can_finish(problem: Problem) -> bool:
     return isinstance(problem.form, Bpdn) and _fits(problem)
 
 
+def can_hold_any_support(problem: Problem) -> bool:
+    """Whether no support can outgrow the method."""
+    return min(problem.b.shape[1], problem.products.A.in_shape[0]) <= largest_support(problem)
+
+
+def can_rescue(problem: Problem) -> bool:
+    """Whether the method could solve from zero what gradient steps leave unproved in a batch."""
+    return len(problem.b) > 1 and can_finish(problem) and can_hold_any_support(problem)
+
+
 def is_ripe(record: Record, problem: Problem) -> Mask:
     """Whether basis pursuit has about found its support, and one so small that factoring it costs a few products.
 

@@ -49,8 +49,12 @@ class Driver:
             check_cancelled()
             for _ in range(stride):
                 self._iterate(method, record)
+                self.interlude(method.problem, record)
                 self._apply_limits(method.problem, record, give_up)
         return Record.merge(kernels, [*finished, (index, record)])
+
+    def interlude(self, problem: Problem, record: Record) -> None:
+        """What a subclass does between two iterations."""
 
     def _iterate(self, method: Method, record: Record) -> None:
         problem, active = method.problem, record.running

@@ -26,6 +26,7 @@ _PASSES = 4  # products with the matrix that go past its plan
 # Costs, in about nanoseconds.
 _STEP_CALLS, _REDUCTION_CALLS = 1e5, 1.5e6  # of Python
 _STEP, _GRAM = 0.6, 0.025  # for each entry of the matrix, and for each of (m + n)n²
+_PIVOTING = 0.05  # for each of an item's n³
 _SHARING = 6  # items, beyond which a product is bound by arithmetic
 
 
@@ -36,10 +37,20 @@ def cost_in_steps(problem: Problem) -> float:
         return math.inf
     m, n = A.matrix.shape[-2:]
     suited = m >= _TALL * n and items * m * n > SMALL and _HELD * n * n <= problem.budget
-    if not (suited and math.prod(A.batch_shape) == 1 and can_scale(problem)):
+    if not (suited and (problem.products.shared or items == 1) and can_scale(problem)):
         return math.inf
     factoring = _GRAM * (m + n) * n * n * (2 if A.matrix.is_complex() else 1)
-    return (factoring + _REDUCTION_CALLS) / (_STEP * m * n * max(items / _SHARING, 1) + _STEP_CALLS)
+    return (factoring + _REDUCTION_CALLS) / _step(m, n, items)
+
+
+def _step(m: int, n: int, items: int) -> float:
+    return _STEP * m * n * max(items / _SHARING, 1) + _STEP_CALLS
+
+
+def pivoting_in_steps(reduced: Problem) -> float:
+    """The iterations on a reduced problem that cost about as much as solving it exactly."""
+    items, n = reduced.b.shape
+    return _PIVOTING * items * n**3 / _step(n, n, items)
 
 
 class Reduction:
@@ -51,6 +62,8 @@ class Reduction:
         b = self._compressed.b
         products = Products(kernels, Matrix(self._compressed.matrix), (len(b),), True, b.dtype, b.device)
         products.x_dtype = torch.promote_types(cast(torch.dtype, whole.products.x_dtype), torch.float64)
+        products.findings = {}
+        products.once("squares", lambda: factor.norms[None] ** 2)  # exact, where `column_squares` would estimate
         gauge, eps = whole.gauge.converted(self._double), torch.finfo(torch.float64).eps
         self.problem = whole.replace(products=products, gauge=gauge, b=kernels.from_tensor(b), eps=eps)
 

@@ -27,6 +27,7 @@ from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import MAX_ITER, STALLED, Record
 from torch_l1pareto.solver.refinement import can_refine, coarsen, is_spent, recentre, refine
 from torch_l1pareto.solver.rescaling import can_scale, is_uneven, rescale
+from torch_l1pareto.solver.rescue import Rescuing
 from torch_l1pareto.solver.spg import Spg
 
 Run = Callable[[Driver, Problem, Record, Vector], Record]  # given g = Aᴴr, if that is known
@@ -54,15 +55,39 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     elif cost < _CHEAP and choice.can_start(problem):
         record = driver.run(ActiveSet(problem, record, driver), record)
     else:
-        record = _choose(Driver(int(patience), driver.monitor), problem, record, g)
-        record.status = problem.kernels.xp.where(record.status == MAX_ITER, STALLED, record.status)
-    return driver.retry(_reduce, problem, record)
+        record = _until(patience, _choose, driver, problem, record, g)
+    return driver.retry(partial(_reduce, _run_for_reduced(problem)), problem, record)
 
 
-def _reduce(driver: Driver, problem: Problem, record: Record) -> Record:
+def _until(iteration: float, run: Run, driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
+    """The items that reach an iteration count as stalled."""
+    if iteration >= driver.max_iter:
+        return run(driver, problem, record, g)
+    record = run(Driver(int(iteration), driver.monitor), problem, record, g)
+    return record.replace(status=problem.kernels.xp.where(record.status == MAX_ITER, STALLED, record.status))
+
+
+def _run_for_reduced(whole: Problem) -> Run:
+    """The reduced matrix is small, but that alone is no reason for an exact method.
+
+    Gradient steps are quicker on an easy batch. In BPDN they also keep a smooth x, and fit no noise at too small a σ.
+    """
+    if can_descend(whole) or (choice.can_start(whole) and choice.can_hold_any_support(whole)):
+        return _choose
+    if isinstance(whole.form, Bpdn):
+        return _iterate_and_rescue if choice.can_rescue(whole) else _iterate_and_finish
+    return _iterate_then_choose
+
+
+def _iterate_then_choose(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
+    patience = record.iterations.max() + reduction.pivoting_in_steps(problem)
+    return driver.retry(_choose, problem, _until(patience, _iterate, driver, problem, record, g))
+
+
+def _reduce(run: Run, driver: Driver, problem: Problem, record: Record) -> Record:
     if (reduced := reduction.reduce(problem)) is None:
         return _choose(driver, problem, record)
-    record = reduced.conclude(record, _choose(driver, reduced.problem, reduced.start(record)))
+    record = reduced.conclude(record, run(driver, reduced.problem, reduced.start(record), None))
     return driver.retry(_choose, problem, record)
 
 
@@ -71,6 +96,15 @@ def _choose(driver: Driver, problem: Problem, record: Record, g: Vector | None =
         return _pivot(driver, problem, record)
     if can_descend(problem):
         return _descend(driver, problem, record, problem.products.adjoint(record.r) if g is None else g)
+    return (_iterate_and_rescue if choice.can_rescue(problem) else _iterate_and_finish)(driver, problem, record, g)
+
+
+def _iterate_and_rescue(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
+    rescuing = Rescuing(driver, problem)
+    return rescuing.merged(_iterate_and_finish(rescuing, problem, record, g))
+
+
+def _iterate_and_finish(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     if not choice.can_finish(problem):
         return _iterate(driver, problem, record, g)
     slow = _slow_or_uneven()

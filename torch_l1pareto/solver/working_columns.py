@@ -91,6 +91,11 @@ class Columns:
             known = torch.from_numpy(kept[kept < len(self._upper)])
             self._upper = self._upper[known[:, None], known]
 
+    def pile_up(self, x: Array) -> float:
+        """‖Σ xⱼaⱼ‖² over Σ ‖xⱼaⱼ‖². It is one for spikes that stand apart, and more as they make up one shape."""
+        rows, x = self.rows[np.flatnonzero(x)].astype(float), x[x != 0]
+        return float(np.square(x @ rows).sum() / (x**2 @ (rows * rows).sum(1)))
+
     def compressed(self) -> gram.Compressed | None:
         """The problem on these columns in as many rows, unless they have no factor."""
         tall = self.rows.T if self._sparse else torch.from_numpy(self.rows).T

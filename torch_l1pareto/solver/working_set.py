@@ -26,6 +26,8 @@ Array = np.ndarray
 
 _FIRST, _LATER = 100, 3  # the iteration of the first attempt, and the factor to each next
 _BULK = 0.99  # of ‖x‖₁: the first working set is the largest entries that make it up
+_APART = 2  # the most `pile_up` of true spikes; blurred shapes give 2.3 to 25
+_LOOSE = 1e-4  # the least gap that gradient steps can prove for such a shape
 _KEEP, _SPARE = 1.25, 100  # columns that stay for the next round: for each entry of the support, and besides
 
 
@@ -70,7 +72,8 @@ def _bulk(x: Array) -> Array:
 def _optimum(problem: Problem, new: Array, budget: Budget, norm: float) -> tuple[Array, Array] | None:
     """The solution of one item and its residual, from the `new` columns on. None if that takes too long.
 
-    A solution far beyond the iterate's `norm` is amplified noise, which is left to the tests for an infeasible σ.
+    A solution far beyond the iterate's `norm` is amplified noise, which is left to the tests for an infeasible σ. One
+    that builds a smooth shape from a comb of spikes is left too, if the gap lets gradient steps return the shape.
     """
     products, b, form = problem.products, as_real(problem.b), problem.form
     if budget.fill is not None:
@@ -92,6 +95,8 @@ def _optimum(problem: Problem, new: Array, budget: Budget, norm: float) -> tuple
         weights = w[None, columns.index]
         r, steps, _ = pivot(problem, matrix[None], np.zeros(1, np.int64), weights, data, x, limit, floor, size)
         if steps[0] >= limit or not np.isfinite(r).all():
+            return None
+        if form.gap_tol >= _LOOSE and columns.pile_up(x[0]) > _APART:
             return None
         budget.pay_steps(size, steps[0])
         y = compressed.lift(torch.from_numpy(r)).numpy() if compressed else r
