@@ -28,7 +28,6 @@ from torch_l1pareto.solver.solution import Status
 from torch_l1pareto.solver.terms import Terms
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
-_EXACT = 1e-10  # about the gap that round-off leaves, as after the active-set method
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
 
@@ -79,6 +78,11 @@ def length(kernels: Kernels, u: Tensor) -> Tensor:
 def slack(options: Options, b_norm: Tensor) -> Tensor:
     """The residual that a solve takes for zero."""
     return (options.tol / 100 + 32 * torch.finfo(b_norm.dtype).eps) * b_norm
+
+
+def _exact_level(dtype: torch.dtype) -> float:
+    """About the gap that round-off leaves, as after the active-set method."""
+    return max(1e-10, 2 * torch.finfo(dtype).eps)
 
 
 class _Face(NamedTuple):
@@ -143,11 +147,11 @@ def _solve_system(
     projected, limits = system.project(rhs)[0], (tol, options.max_iter, xp.from_tensor(limit))
     outcome = _least_squares(system, projected, *limits, flat)
     z = outcome.z
-    if xp.on_host and flat > _EXACT > eps:
+    if xp.on_host and flat > (finest := _exact_level(unit.dtype)):
         # An exact x is determined along those too. The finer solve counts only if it ends with no residual.
         again = xp.from_tensor(exact.double()) * (outcome.residual2 > tol**2) * outcome.solved
         if xp.maybe(again > 0):
-            finer = _least_squares(system, kernels.combine((again, projected)), *limits, _EXACT)
+            finer = _least_squares(system, kernels.combine((again, projected)), *limits, finest)
             z = kernels.select((again > 0) & (finer.residual2 <= tol**2), finer.z, z)
     p = system.transform(system.project(z)[0])
     Ap = products.forward(p)
@@ -174,8 +178,9 @@ def solve_backward(
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    exact = (point.gap < 10 * _EXACT) & (bound | (request.form is not Lasso))  # a slack Lasso's gap says nothing
-    exact = exact & (point.gap > -1000 * _EXACT) & (point.status == Status.CONVERGED)
+    level = _exact_level(point.tau.dtype)
+    exact = (point.gap < 10 * level) & (bound | (request.form is not Lasso))  # a slack Lasso's gap says nothing
+    exact = exact & (point.gap > -max(10 * level, 1e-7)) & (point.status == Status.CONVERGED)
     p, Ap, q, failure = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
 
     along = terms.inner(u, p)

@@ -378,3 +378,14 @@ def test_an_exact_answer_on_coherent_atoms_has_its_exact_gradient(shape):
     for found, support in zip(torch.autograd.grad((x @ v).sum(), b)[0], x != 0, strict=True):
         expected = torch.linalg.pinv(A[:, support]).T @ v[support]
         assert (found - expected).norm() < 0.05 * expected.norm()
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_neighbouring_spikes_have_their_gradient_in_single_precision(dense):
+    A = l1.operators.Convolution((300,), torch.exp(-(torch.arange(-40.0, 41) ** 2) / 72), "zero")
+    M, x = A.to_dense(), torch.zeros(300).scatter(0, torch.rand(300).topk(8).indices, 0.5 + torch.rand(8))
+    b, v, step = (A(x) + 1e-3 * torch.randn(300)).requires_grad_(), torch.randn(300), 1e-8 * torch.eye(300).double()
+    moved = l1.bpdn(M.double(), torch.stack([b.detach() + step, b.detach() - step]), 0.018).x @ v.double()
+    expected = (moved[0] - moved[1]) / 2e-8
+    (found,) = torch.autograd.grad(l1.bpdn(M if dense else A, b, 0.018).x @ v, b)
+    assert (found - expected).norm() < 0.05 * expected.norm()
