@@ -18,6 +18,7 @@ import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
 
 _NOISE = 0.003  # of ‖Ax‖
+_TIGHT = 1e-5  # a gap that asks for the minimiser
 
 
 def cases() -> Iterator[tuple[str, tuple[int, ...], np.ndarray, int]]:
@@ -36,30 +37,34 @@ def blur(shape: tuple[int, ...], pulse: np.ndarray, x: np.ndarray) -> np.ndarray
     return x.ravel()
 
 
+def cost_and_error(seconds: float, x: np.ndarray, truth: np.ndarray) -> list[str]:
+    return [f"{1e3 * seconds:,.0f}", f"{np.linalg.norm(x - truth) / np.linalg.norm(truth):.2f}"]
+
+
 def main() -> None:
     device, rng, speedups = parser(__doc__).parse_args().device, np.random.default_rng(0), []
     logging.disable()  # the peer's remarks on its line search
-    header(
-        "Pulse", "Samples", "Spikes", "Ours, ms", "spgl1, ms", "Speed-up", "Our iterations", "Our error in x", "spgl1's"
-    )
+    columns = "spgl1, ms", "Its error", "Ours, ms", "Our error", "Tight, ms", "Tight error"
+    header("Pulse", "Samples", "Spikes", *columns, "Our default's status")
     for name, shape, pulse, count in cases():
         n, product = int(np.prod(shape)), partial(blur, shape, pulse)
         truth, noise = rng.permutation(np.r_[0.5 + rng.random(count), np.zeros(n - count)]), rng.standard_normal(n)
         sigma = _NOISE * np.linalg.norm(product(truth))
         b = product(truth) + sigma * noise / np.linalg.norm(noise)
         A = ops.Convolution(shape, pulse if len(shape) == 1 else np.outer(pulse, pulse), "zero").to(device)
-        solve = partial(l1.bpdn, A, torch.from_numpy(b).view(shape).to(device), sigma)
-        require(solve().converged, "no proof")
-        seconds, solution = best_time(solve, 1)
+        solve = partial(l1.bpdn, A, torch.from_numpy(b).view(shape).to(device), sigma, on_failure="ignore")
         peer = partial(spgl1.spg_bpdn, LinearOperator((n, n), product, product), b, sigma, iter_lim=10_000)
+        require(solve(gap_tol=_TIGHT).converged, "no proof")
+        solves = best_time(solve, 1), best_time(partial(solve, gap_tol=_TIGHT), 1)
         peer_seconds, (peer_x, *_) = best_time(peer, 1)
-        require(solution.tau <= 1.01 * abs(peer_x).sum(), "our one-norm is above the peer's")
-        answers = solution.x.cpu().numpy().ravel(), peer_x
-        errors = (f"{np.linalg.norm(x - truth) / np.linalg.norm(truth):.2f}" for x in answers)
-        speedups.append(peer_seconds / seconds)
-        times = f"{1e3 * seconds:,.0f}", f"{1e3 * peer_seconds:,.0f}", f"{speedups[-1]:.1f}"
-        row(name, " x ".join(f"{size:,}" for size in shape), count, *times, int(solution.iterations), *errors)
-    headline("Spikes under a wide pulse, speed-up over spgl1 (geometric mean)", geometric_mean(speedups))
+        cells = cost_and_error(peer_seconds, peer_x, truth)
+        for seconds, solution in solves:
+            require(solution.tau <= 1.01 * abs(peer_x).sum(), "our one-norm is above the peer's")
+            cells += cost_and_error(seconds, solution.x.cpu().numpy().ravel(), truth)
+        speedups.append([peer_seconds / seconds for seconds, _ in solves])
+        row(name, " x ".join(f"{size:,}" for size in shape), count, *cells, l1.Status(int(solves[0][1].status)).name)
+    for gap, values in zip(("default", "tight"), zip(*speedups, strict=True), strict=True):
+        headline(f"Spikes at the {gap} gap, speed-up over spgl1 (geometric mean)", geometric_mean(values))
 
 
 if __name__ == "__main__":

@@ -387,5 +387,5 @@ def test_neighbouring_spikes_have_their_gradient_in_single_precision(dense):
     b, v, step = (A(x) + 1e-3 * torch.randn(300)).requires_grad_(), torch.randn(300), 1e-8 * torch.eye(300).double()
     moved = l1.bpdn(M.double(), torch.stack([b.detach() + step, b.detach() - step]), 0.018).x @ v.double()
     expected = (moved[0] - moved[1]) / 2e-8
-    (found,) = torch.autograd.grad(l1.bpdn(M if dense else A, b, 0.018).x @ v, b)
+    (found,) = torch.autograd.grad(l1.bpdn(M if dense else A, b, 0.018, gap_tol=1e-5).x @ v, b)
     assert (found - expected).norm() < 0.05 * expected.norm()

@@ -114,6 +114,19 @@ def test_a_smooth_batch_stays_smooth_even_if_sigma_is_too_small(share):
     assert sol.converged.all() == (share == 1) and (sol.x - x).norm() < 0.25 * x.norm()
 
 
+def test_the_active_set_method_is_not_cut_short():
+    t = (torch.linspace(0, 299, 1500, dtype=torch.float64)[:, None] - torch.arange(300)) / 2
+    A, noise = (1 - t**2) * torch.exp(-(t**2) / 2), 0.01 * torch.randn(1500, dtype=torch.float64)
+    sol = l1.bpdn(A, A[:, torch.randperm(300)[:30]].sum(1) + noise, noise.norm())
+    assert sol.iterations < 200 and sol.gap < 1e-9
+
+
+def test_a_close_fit_stays_under_the_matrix_itself(monkeypatch):
+    monkeypatch.setattr(reduction, "reduce", lambda problem: pytest.fail("the matrix was squared"))
+    A, x = regression(3000, 30)[0], torch.randn(40, 30, dtype=torch.float64)
+    torch.testing.assert_close(l1.bp(A, x @ A.T).x, x, atol=1e-4, rtol=0)
+
+
 def test_an_easy_batch_takes_no_active_set_steps(monkeypatch):
     monkeypatch.setattr(active_set, "pivot", None)
     A, b = regression(3000, 200, batch=(100,))

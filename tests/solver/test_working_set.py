@@ -31,7 +31,7 @@ def spikes(n=300, count=8, batch=(), noise=0.001, dtype=torch.float64):
 def test_spikes_are_a_cone_solvers(form, positive):
     (A, M, b), weights = spikes(), 1 + torch.rand(300, dtype=torch.float64) / 1000
     norm = (l1.NonNegativeL1 if positive else l1.L1)(weights)
-    sol = FORMS[form](A, b, PARAMETERS[form], norm=norm)
+    sol = FORMS[form](A, b, PARAMETERS[form], norm=norm, gap_tol=1e-4)
     assert sol.iterations <= 300 and sol.gap < 1e-8
     cone = (lambda x: (weights.numpy() @ x, [x >= 0])) if positive else (lambda x: (weights.numpy() @ cp.abs(x), []))
     torch.testing.assert_close(sol.x, cone_solution(form, M, b, PARAMETERS[form], cone), atol=0.01, rtol=0)
@@ -43,7 +43,7 @@ def test_a_long_signal_is_proved_through_the_gram_matrix(dtype, noise, monkeypat
     compressed, compress = [], gram.Compressed
     monkeypatch.setattr(gram, "Compressed", lambda *a: compressed.append(1) or compress(*a))
     A, M, b = spikes(2000, 30, noise=noise, dtype=dtype)
-    sol = l1.bpdn(A, b, 1.05 * noise * 2000**0.5)
+    sol = l1.bpdn(A, b, 1.05 * noise * 2000**0.5, gap_tol=1e-4)
     assert compressed and sol.iterations <= 2700
     assert_proved("bpdn", M, b, 1.05 * noise * 2000**0.5, sol)
 
@@ -65,7 +65,7 @@ def test_stars_are_finished_on_sparse_columns(dtype, by_fft):
         A = l1.FunctionOp(*[lambda v: torch.fft.irfft2(torch.fft.rfft2(v) * spectrum)] * 2, x.shape, x.shape)
     noise = torch.randn_like(x) * 0.003 * A(x).norm() / 128
     b, sigma = A(x) + noise, noise.norm()
-    sol = l1.bpdn(A, b, sigma, norm=l1.NonNegativeL1(), max_memory=2**24)  # too little for 50 dense columns
+    sol = l1.bpdn(A, b, sigma, norm=l1.NonNegativeL1(), gap_tol=1e-4, max_memory=2**24)  # under 50 dense columns
     y = sol.dual
     assert sol.iterations <= 300 and (sol.x - x).norm() < 0.02 * x.norm() and sol.x.min() == 0
     assert (b - A(sol.x)).norm() <= 1.001 * sigma
@@ -75,7 +75,7 @@ def test_stars_are_finished_on_sparse_columns(dtype, by_fft):
 def test_columns_that_are_sparse_only_where_sampled_end_the_attempt(monkeypatch, request):
     monkeypatch.setattr(working_set, "sparse_fill", lambda problem, index: 2)
     blur, x = stars(torch.float64)
-    solve = partial(l1.bp, blur, blur(x), norm=l1.NonNegativeL1(), max_iter=310, on_failure="ignore")
+    solve = partial(l1.bp, blur, blur(x), norm=l1.NonNegativeL1(), gap_tol=1e-4, max_iter=310, on_failure="ignore")
     tried = solve()
     request.getfixturevalue("no_working_set")
     plain = solve()
@@ -138,7 +138,7 @@ def test_a_batch_that_is_too_large_for_the_rescue_is_proved_like_its_items_alone
     rng = np.random.default_rng(0)
     A = torch.tensor(gaussian_filter1d(rng.standard_normal((601, 320)), 2, 1))
     b = torch.tensor(rng.standard_normal((9, 320)) * (rng.random((9, 320)) < 0.15)) @ A.T
-    sol = l1.bp(A, b)
+    sol = l1.bp(A, b, gap_tol=1e-4)
     assert_proved("bpdn", A, b, 0.0, sol)
     assert sol.converged.all() and sol.tau[-1].item() == pytest.approx(l1.bp(A, b[-1]).tau.item(), rel=1e-2)
 
@@ -149,8 +149,16 @@ def test_a_smooth_shape_is_not_turned_into_a_comb_of_spikes(form):
     x = torch.exp(-((t - 100) ** 2) / 200) + torch.exp(-((t - 200) ** 2) / 450)
     noise = 0.01 * torch.randn_like(x)
     parameter = {"bpdn": noise.norm(), "lasso": 0.999 * x.sum(), "penalized": A.H(noise).abs().max()}[form]
-    sol = FORMS[form](A, A(x) + noise, parameter, max_iter=1000, on_failure="ignore")
+    sol = FORMS[form](A, A(x) + noise, parameter, gap_tol=100 * 1e-6, max_iter=1000, on_failure="ignore")
     assert (sol.x - x).norm() < 0.2 * x.norm()
+
+
+def test_bpdn_at_its_default_gap_makes_no_attempt(monkeypatch):
+    monkeypatch.setattr(working_set, "_optimum", lambda *_: pytest.fail("a shape beside a spike would become a comb"))
+    (A, _, _), t = spikes(), torch.arange(300, dtype=torch.float64)
+    x = torch.exp(-((t - 100) ** 2) / 200) + 20 * (t == 250)
+    noise = 0.01 * torch.randn_like(x)
+    assert l1.bpdn(A, A(x) + noise, noise.norm(), on_failure="ignore").iterations > 900
 
 
 def test_a_tight_gap_asks_for_the_comb():
@@ -163,7 +171,7 @@ def test_a_tight_gap_asks_for_the_comb():
 
 def test_attempts_at_a_sigma_below_the_noise_leave_gradient_steps_undisturbed(request):
     A, _, b = spikes(noise=0.01)
-    solve = partial(l1.bpdn, A, b, 0.05, max_iter=950, on_failure="ignore")
+    solve = partial(l1.bpdn, A, b, 0.05, gap_tol=1e-4, max_iter=950, on_failure="ignore")
     tried = solve()
     request.getfixturevalue("no_working_set")
     plain = solve()

@@ -27,7 +27,8 @@ _COHERENT = 3  # ‖Aᴴb‖²/‖b‖² over the mean eigenvalue of AᴴA
 _BROAD = 0.1  # the share of the columns that have a quarter of the top correlation
 
 
-def _is_loose(problem: Problem) -> bool:
+def is_loose(problem: Problem) -> bool:
+    """Whether the problem is BPDN at a gap that very different x can meet."""
     return isinstance(problem.form, Bpdn) and may_polish(problem.form)
 
 
@@ -43,7 +44,7 @@ def can_descend(problem: Problem) -> bool:
         return problem.products.columns is not None
     if not (grouped or b.dtype.kind == "c"):
         return False
-    (m, n), count, loose = A.matrix.shape[-2:], math.prod(A.batch_shape), _is_loose(problem)
+    (m, n), count, loose = A.matrix.shape[-2:], math.prod(A.batch_shape), is_loose(problem)
     crowded, in_place = loose and len(b) > _FEW_ITEMS * count, A.matrix.mT.is_contiguous()
     if not in_place and count * m * n * b.itemsize > min(problem.budget, 2**28):
         return False
@@ -59,7 +60,7 @@ def can_descend(problem: Problem) -> bool:
 def is_suited(problem: Problem, record: Record, g: Vector, matrices: Matrices) -> Mask:
     """Whether to take an item, given g = Aᴴr. The residual of an exact fit says nothing of λ."""
     telling = (problem.gauge.dual(g) > 0) & (record.rnorm > problem.form.slack)
-    return telling & ~_is_diffuse(problem, g, matrices) if _is_loose(problem) else telling
+    return telling & ~_is_diffuse(problem, g, matrices) if is_loose(problem) else telling
 
 
 def _is_diffuse(problem: Problem, g: Vector, matrices: Matrices) -> Mask:

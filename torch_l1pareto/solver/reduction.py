@@ -14,6 +14,7 @@ from torch_l1pareto.linop.convert import real_dtype
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver import gram, refinement
 from torch_l1pareto.solver.active_set_choice import SMALL
+from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, NONFINITE, STALLED, Record
@@ -21,6 +22,7 @@ from torch_l1pareto.solver.rescaling import can_scale
 
 _TALL = 2  # rows for each column
 _HELD = 64  # bytes for each entry of the Gram matrix, at most
+_CLOSE = 1e-4  # of ‖b‖: a closer fit may need the small singular values that squaring loses
 _PASSES = 4  # products with the matrix that go past its plan
 
 # Costs, in about nanoseconds.
@@ -38,6 +40,8 @@ def cost_in_steps(problem: Problem) -> float:
     m, n = A.matrix.shape[-2:]
     suited = m >= _TALL * n and items * m * n > SMALL and _HELD * n * n <= problem.budget
     if not (suited and (problem.products.shared or items == 1) and can_scale(problem)):
+        return math.inf
+    if isinstance(form := problem.form, Bpdn) and problem.kernels.xp.maybe(form.parameter < _CLOSE * form.b_norm):
         return math.inf
     factoring = _GRAM * (m + n) * n * n * (2 if A.matrix.is_complex() else 1)
     return (factoring + _REDUCTION_CALLS) / _step(m, n, items)

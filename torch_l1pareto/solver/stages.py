@@ -50,10 +50,13 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     cost = reduction.cost_in_steps(problem)
     if (patience := cost + min(4 * cost, _EASY)) >= driver.max_iter:
         return _choose(driver, problem, record, g)
-    if cost < 1:
+    pivots = choice.can_start(problem)
+    if cost < 1 and (not pivots or choice.can_hold_any_support(problem)):
         record.finish(problem, record.running, STALLED)
-    elif cost < _CHEAP and choice.can_start(problem):
+    elif pivots:
         record = driver.run(ActiveSet(problem, record, driver), record)
+        if cost >= _CHEAP:
+            record = driver.retry(partial(_until, patience, _iterate, g=None), problem, record)
     else:
         record = _until(patience, _choose, driver, problem, record, g)
     return driver.retry(partial(_reduce, _run_for_reduced(problem)), problem, record)

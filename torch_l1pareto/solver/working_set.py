@@ -4,6 +4,9 @@ Gradient steps soon find where the spikes are, but take thousands more to sharpe
 come from one product each, and the active-set method solves the problem on those. Any other column that is then more
 correlated than λ joins them, until none is, and those that turn out not to matter leave. An attempt may cost about as
 much as the steps before it.
+
+BPDN at its loose gap is left alone: the minimiser turns any smooth part of x into spikes, and no test tells all of
+those from true ones.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ import numpy as np
 import torch
 
 from torch_l1pareto.solver.active_set import certify, pivot
+from torch_l1pareto.solver.coordinate_choice import is_loose
 from torch_l1pareto.solver.explicit import has_one_norm, innermost
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
@@ -27,7 +31,7 @@ Array = np.ndarray
 _FIRST, _LATER = 100, 3  # the iteration of the first attempt, and the factor to each next
 _BULK = 0.99  # of ‖x‖₁: the first working set is the largest entries that make it up
 _APART = 2  # the most `pile_up` of true spikes; blurred shapes give 2.3 to 25
-_LOOSE = 1e-4  # the least gap that gradient steps can prove for such a shape
+_TIGHT = 5e-5  # a gap that gradient steps seldom prove for such a shape
 _KEEP, _SPARE = 1.25, 100  # columns that stay for the next round: for each entry of the support, and besides
 
 
@@ -36,7 +40,7 @@ def finish(problem: Problem, record: Record, point: Point) -> Point:
     xp = problem.kernels.xp
     if type(point.x) is not np.ndarray or not xp.maybe(due := (record.iterations % _FIRST == 0) & record.running):
         return point
-    if point.x.dtype.kind != "f" or not has_one_norm(problem):
+    if point.x.dtype.kind != "f" or not has_one_norm(problem) or is_loose(problem):
         return point
     record.charge(problem)
     iterations, spent, solved = xp.read(record.iterations), np.zeros(len(point.x)), {}
@@ -96,7 +100,7 @@ def _optimum(problem: Problem, new: Array, budget: Budget, norm: float) -> tuple
         r, steps, _ = pivot(problem, matrix[None], np.zeros(1, np.int64), weights, data, x, limit, floor, size)
         if steps[0] >= limit or not np.isfinite(r).all():
             return None
-        if form.gap_tol >= _LOOSE and columns.pile_up(x[0]) > _APART:
+        if form.gap_tol > _TIGHT and columns.pile_up(x[0]) > _APART:
             return None
         budget.pay_steps(size, steps[0])
         y = compressed.lift(torch.from_numpy(r)).numpy() if compressed else r
