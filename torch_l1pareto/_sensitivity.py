@@ -28,6 +28,7 @@ from torch_l1pareto.solver.solution import Status
 from torch_l1pareto.solver.terms import Terms
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
+_EXACT = 1e-10  # about the gap that round-off leaves in double precision
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
 
@@ -80,9 +81,17 @@ def slack(options: Options, b_norm: Tensor) -> Tensor:
     return (options.tol / 100 + 32 * torch.finfo(b_norm.dtype).eps) * b_norm
 
 
-def _exact_level(dtype: torch.dtype) -> float:
-    """About the gap that round-off leaves, as after the active-set method."""
-    return max(1e-10, 2 * torch.finfo(dtype).eps)
+def _is_exact(request: Request, point: Point, system: Conditions, bound: Tensor) -> Tensor:
+    """Whether only round-off is left of the gap, as after the active-set method.
+
+    Other methods reach such a gap in single precision, so there it counts only under a norm that has an exact method.
+    """
+    if (eps := torch.finfo(point.tau.dtype).eps) < _EXACT:
+        closed = (point.gap < 10 * _EXACT) & (point.gap > -1000 * _EXACT)
+    else:
+        closed = (point.gap.abs() < 4 * eps) & (system.u is None)
+    telling = bound | (request.form is not Lasso)  # a slack Lasso's gap says nothing
+    return closed & telling & (point.status == Status.CONVERGED)
 
 
 class _Face(NamedTuple):
@@ -147,7 +156,7 @@ def _solve_system(
     projected, limits = system.project(rhs)[0], (tol, options.max_iter, xp.from_tensor(limit))
     outcome = _least_squares(system, projected, *limits, flat)
     z = outcome.z
-    if xp.on_host and flat > (finest := _exact_level(unit.dtype)):
+    if xp.on_host and flat > (finest := max(_EXACT, 2 * eps)):
         # An exact x is determined along those too. The finer solve counts only if it ends with no residual.
         again = xp.from_tensor(exact.double()) * (outcome.residual2 > tol**2) * outcome.solved
         if xp.maybe(again > 0):
@@ -178,9 +187,7 @@ def solve_backward(
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    level = _exact_level(point.tau.dtype)
-    exact = (point.gap < 10 * level) & (bound | (request.form is not Lasso))  # a slack Lasso's gap says nothing
-    exact = exact & (point.gap > -max(10 * level, 1e-7)) & (point.status == Status.CONVERGED)
+    exact = _is_exact(request, point, system, bound)
     p, Ap, q, failure = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
 
     along = terms.inner(u, p)

@@ -21,7 +21,7 @@ from tests.autograd.problems import (
     parameter_for,
     sparse_problem,
 )
-from torch_l1pareto import _backward
+from torch_l1pareto import _backward, _sensitivity
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels.numbers import TensorNumbers
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
@@ -389,3 +389,13 @@ def test_neighbouring_spikes_have_their_gradient_in_single_precision(dense):
     expected = (moved[0] - moved[1]) / 2e-8
     (found,) = torch.autograd.grad(l1.bpdn(M if dense else A, b, 0.018, gap_tol=1e-5).x @ v, b)
     assert (found - expected).norm() < 0.05 * expected.norm()
+
+
+def test_duplicate_groups_get_no_finer_solve_in_single_precision(monkeypatch):
+    solves, solve = [], _sensitivity._least_squares
+    monkeypatch.setattr(_sensitivity, "_least_squares", lambda *a: solves.append(1) or solve(*a))
+    A, x = torch.randn(40, 60).repeat(1, 2) / 40**0.5, torch.randn(100, 120) * (torch.rand(100, 120) < 0.04)
+    b = (x @ A.T + 0.01 * torch.randn(100, 40)).requires_grad_()
+    sol = l1.penalized(A, b, 0.05, norm=l1.GroupL1(groups=torch.arange(120) // 2))
+    (sol.x * torch.randn(120)).sum().backward()
+    assert (sol.gap.abs() < 4e-7).any() and len(solves) == 1
