@@ -382,7 +382,7 @@ def test_an_exact_answer_on_coherent_atoms_has_its_exact_gradient(shape):
 
 @pytest.mark.parametrize("dense", [False, True])
 def test_neighbouring_spikes_have_their_gradient_in_single_precision(dense):
-    A = l1.operators.Convolution((300,), torch.exp(-(torch.arange(-40.0, 41) ** 2) / 72), "zero")
+    A = ops.Convolution((300,), torch.exp(-(torch.arange(-40.0, 41) ** 2) / 72), "zero")
     M, x = A.to_dense(), torch.zeros(300).scatter(0, torch.rand(300).topk(8).indices, 0.5 + torch.rand(8))
     b, v, step = (A(x) + 1e-3 * torch.randn(300)).requires_grad_(), torch.randn(300), 1e-8 * torch.eye(300).double()
     moved = l1.bpdn(M.double(), torch.stack([b.detach() + step, b.detach() - step]), 0.018).x @ v.double()

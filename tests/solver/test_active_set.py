@@ -35,7 +35,7 @@ def test_a_non_negative_answer_is_exact(form, parameter):
     torch.testing.assert_close(sol.x, expected, atol=2e-4, rtol=0)
 
 
-def test_a_batch_under_an_ill_conditioned_matrix_is_proved_like_its_items_alone(no_working_set):
+def test_a_batch_under_an_ill_conditioned_matrix_is_proved_like_its_items_alone():
     rng = np.random.default_rng(0)
     A = torch.tensor(gaussian_filter1d(rng.standard_normal((601, 223)), 2, 1))
     b = torch.tensor(rng.standard_normal((9, 223)) * (rng.random((9, 223)) < 0.15)) @ A.T

@@ -12,10 +12,9 @@ from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver.active_set_choice import SMALL
 from torch_l1pareto.solver.coordinate_layout import Matrices, labels_of
-from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.gauge import Gauge
 from torch_l1pareto.solver.norm_gauges import GroupGauge, NonNegativeGauge
-from torch_l1pareto.solver.polish import may_polish
+from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
 
@@ -25,11 +24,6 @@ _LARGEST_GROUP = 16  # a bound on a group's curvature costs a sweep for every tw
 _WIDE = 16  # columns for each row, from which so few are in the working set that it pays even at a loose gap
 _COHERENT = 3  # ‖Aᴴb‖²/‖b‖² over the mean eigenvalue of AᴴA
 _BROAD = 0.1  # the share of the columns that have a quarter of the top correlation
-
-
-def is_loose(problem: Problem) -> bool:
-    """Whether the problem is BPDN at a gap that very different x can meet."""
-    return isinstance(problem.form, Bpdn) and may_polish(problem.form)
 
 
 def can_descend(problem: Problem) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask, Numbers
-from torch_l1pareto.solver.forms import Form
+from torch_l1pareto.solver.forms import Bpdn, Form
 from torch_l1pareto.solver.items import PerItem, worth_cutting
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Record
@@ -26,6 +26,11 @@ _DEVICE_INTERVAL = 32  # the fewest steps between two attempts on an accelerator
 
 def may_polish(form: Form) -> bool:
     return _TIGHTEST <= form.gap_tol < 1
+
+
+def is_loose(problem: Problem) -> bool:
+    """Whether the problem is BPDN at a gap that very different x can meet."""
+    return isinstance(problem.form, Bpdn) and may_polish(problem.form)
 
 
 class Polisher:

@@ -77,9 +77,7 @@ def _run_for_reduced(whole: Problem) -> Run:
     """
     if can_descend(whole) or (choice.can_start(whole) and choice.can_hold_any_support(whole)):
         return _choose
-    if isinstance(whole.form, Bpdn):
-        return _iterate_and_rescue if choice.can_rescue(whole) else _iterate_and_finish
-    return _iterate_then_choose
+    return _gradient_run(whole) if isinstance(whole.form, Bpdn) else _iterate_then_choose
 
 
 def _iterate_then_choose(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
@@ -99,7 +97,11 @@ def _choose(driver: Driver, problem: Problem, record: Record, g: Vector | None =
         return _pivot(driver, problem, record)
     if can_descend(problem):
         return _descend(driver, problem, record, problem.products.adjoint(record.r) if g is None else g)
-    return (_iterate_and_rescue if choice.can_rescue(problem) else _iterate_and_finish)(driver, problem, record, g)
+    return _gradient_run(problem)(driver, problem, record, g)
+
+
+def _gradient_run(problem: Problem) -> Run:
+    return _iterate_and_rescue if choice.can_rescue(problem) else _iterate_and_finish
 
 
 def _iterate_and_rescue(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 
 from torch_l1pareto.solver.active_set import certify, pivot
-from torch_l1pareto.solver.coordinate_choice import is_loose
 from torch_l1pareto.solver.explicit import has_one_norm, innermost
 from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
+from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
 from torch_l1pareto.solver.working_columns import Columns, as_real, sparse_fill
@@ -30,7 +30,7 @@ Array = np.ndarray
 
 _FIRST, _LATER = 100, 3  # the iteration of the first attempt, and the factor to each next
 _BULK = 0.99  # of ‖x‖₁: the first working set is the largest entries that make it up
-_APART = 2  # the most `pile_up` of true spikes; blurred shapes give 2.3 to 25
+_APART = 2  # the `pile_up` that few true spikes exceed; blurred shapes mostly give 2.3 to 25
 _TIGHT = 5e-5  # a gap that gradient steps seldom prove for such a shape
 _KEEP, _SPARE = 1.25, 100  # columns that stay for the next round: for each entry of the support, and besides
 
