@@ -29,6 +29,7 @@ from torch_l1pareto.solver.terms import Terms
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
 _EXACT = 1e-10  # about the gap that round-off leaves in double precision
+_ALIGNED = 0.99  # the least cosine between x and Aᴴr in a term at which they count as one direction
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
 
@@ -105,18 +106,36 @@ class _Face(NamedTuple):
     fitted: Tensor  # whether Ax = b, so that r has no direction
 
 
+def _polar(terms: Terms, v: Tensor) -> tuple[Tensor, Tensor]:
+    """v/|v|, or zero in a term that is lost beside the largest, and |v|."""
+    eps, unit = torch.finfo(v.dtype).eps, unit_of(v)
+    v = v * (1 / unit)
+    moduli = terms.inner(v, v).sqrt()
+    return v * terms.spread(torch.where(moduli > eps**2, 1 / moduli, 0)), moduli * unit
+
+
+def _axes(products: Products, terms: Terms, u: Tensor, r: Tensor) -> Tensor:
+    """The directions along which the norm is straight. At a solution, those of x and of Aᴴr are the same.
+
+    Near one, x gives duplicate columns slightly different phases. That turns a zero eigenvalue of H into a tiny one,
+    and solving for it can make a gradient a million times too large. Aᴴr gives them the same phase.
+    """
+    if not u.is_complex() and terms.groups is None:
+        return u
+    kernels = products.kernels
+    dual = _polar(terms, kernels.to_tensor(products.adjoint(kernels.from_tensor(r * (1 / unit_of(r))))))[0]
+    return torch.where(terms.spread(terms.inner(dual, u) > _ALIGNED), dual, u)
+
+
 def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, point: Point, data: Data) -> _Face:
-    eps, unit = torch.finfo(point.tau.dtype).eps, unit_of(point.x)
-    u = point.x * (1 / unit)
-    moduli = terms.inner(u, u).sqrt()
-    u, moduli = u * terms.spread(torch.where(moduli > eps**2, 1 / moduli, 0)), moduli * unit
+    eps, (u, moduli) = torch.finfo(point.tau.dtype).eps, _polar(terms, point.x)
     b_norm, Ax = length(kernels, data.b), data.b - point.r
     if request.form is Penalized:
-        free, never = moduli * data.columns > eps * b_norm, torch.zeros_like(unit, dtype=torch.bool)
+        free, never = moduli * data.columns > eps * b_norm, torch.zeros_like(b_norm, dtype=torch.bool)
         return _Face(u * terms.spread(free), moduli, free, data.parameter, never, never)
 
     work, zero = _inner(kernels, Ax, point.r), slack(options, b_norm)  # the first is λ‖x‖
-    lam = torch.where(work > 0, work / point.tau, point.lam).to(unit.dtype)
+    lam = torch.where(work > 0, work / point.tau, point.lam).to(moduli.dtype)
     fitted = length(kernels, point.r) <= 2 * zero
     free = moduli * data.columns > torch.where(fitted, _NOISE * zero, eps * b_norm)
     bound = ~fitted & (lam > 0) & (point.tau > 0) & (point.status != Status.INFEASIBLE)
@@ -183,7 +202,7 @@ def solve_backward(
     u, moduli, free, lam, bound, fitted = _face(request, options, kernels, terms, point, data)
     s, rnorm = u * terms.spread(w), length(kernels, r)
     curvature = torch.where(free & (moduli > 0), lam * w / moduli, 0)
-    system = Conditions(gram, terms, u, free, data.columns, curvature, s * bound)
+    system = Conditions(gram, terms, _axes(products, terms, u, r), free, data.columns, curvature, s * bound)
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))

@@ -399,3 +399,14 @@ def test_duplicate_groups_get_no_finer_solve_in_single_precision(monkeypatch):
     sol = l1.penalized(A, b, 0.05, norm=l1.GroupL1(groups=torch.arange(120) // 2))
     (sol.x * torch.randn(120)).sum().backward()
     assert (sol.gap.abs() < 4e-7).any() and len(solves) == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128, torch.float32])
+def test_duplicates_whose_phases_differ_a_little_have_a_modest_gradient(dtype):
+    A = torch.randn(40, 30, dtype=dtype).repeat(1, 3) / 40**0.5
+    x = torch.randn(400, 90, dtype=dtype) * (torch.rand(400, 90) < 0.06)
+    b, v = x @ A.T + 0.01 * torch.randn(400, 40, dtype=dtype), torch.randn(400, 90, dtype=dtype)
+    norm = l1.L1() if dtype.is_complex else l1.GroupL1(groups=torch.arange(90) // 2)
+    (found,) = gradients(lambda b: (l1.penalized(A, b, 0.05, norm=norm).x * v).real.sum(), b)
+    # Changes of the fit are no longer than those of b, and copies that share a change only shorten it.
+    assert (found.norm(dim=1) < v.norm(dim=1) / torch.linalg.svdvals(A[:, :30])[-1]).all()
