@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, solve_backward
+from torch_l1pareto._sensitivity import HIGH_GAIN, Checks, Data, Gradients, Point, length, slack, solve_backward
 from torch_l1pareto._support import column_norms
+from torch_l1pareto._tightening import spare_steps, tightened
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.base import LinearOp
@@ -29,16 +31,14 @@ from torch_l1pareto.solver.solve import resume
 from torch_l1pareto.solver.survey import Findings, Survey, survey
 from torch_l1pareto.solver.terms import Terms
 
-# Settling the support may take this share of the forward iterations, or more while an item's work stays under a cap.
-_SETTLE_SHARE = 0.4
-_SETTLE_ITERATIONS = 1000
-_SETTLE_ENTRIES = 2**20
+_SETTLE_SHARE = 0.4  # of the forward iterations, which settling the support may take
 _SETTLE_GAP = 30  # in units of `tol`; a Lasso's gap is relative to ‖r‖, and so much stricter than BPDN's
 _SETTLED = 3e-3  # the largest such gap that vouches for a support, whatever `tol` is
 # On a support that did not settle, the linear solve takes this share of the steps that found it. The floor is for a
 # warm start, whose steps were taken in other calls.
 _SOLVE_SHARE = 0.25
 _SOLVE_ITERATIONS = 24
+_GROWTH = 3  # the most by which a tighter solve may raise the gain
 
 
 def _check_unchanged(A: LinearOp, products: Products, point: Point, data: Data) -> None:
@@ -83,7 +83,7 @@ def _settle(
     if (weights := request.weights) is not None:
         norm = map_tensors(norm, lambda t: spread(data.weights, terms.item, 1) if t is weights else t, {})
     b, tau, x0 = spread(data.b, A.out_shape), spread(point.tau * loose, ()), spread(point.x, A.in_shape)
-    steps = max(int(_SETTLE_SHARE * spent), min(_SETTLE_ITERATIONS, _SETTLE_ENTRIES // point.x.shape[1]))
+    steps = max(int(_SETTLE_SHARE * spent), spare_steps(point.x.shape[1]))
     gap_tol = min(_SETTLE_GAP * options.tol, _SETTLED)
     quiet = Options(tol=options.tol, gap_tol=gap_tol, max_iter=steps, max_memory=options.max_memory)
     if products._rows is not None:
@@ -99,7 +99,7 @@ def _settle(
 
 def _pull_rows(
     request: Request, options: Options, products: Products, gram: Products, point: Point, given: tuple[Tensor, ...]
-) -> tuple[Gradients, np.ndarray]:
+) -> tuple[Gradients, Checks]:
     """`solve_backward` for the `given` b, parameter and weights, at a point that has yet to be checked and settled."""
     (b, parameter, w), terms = given, Terms(request.norm, request.A.in_shape)
     squares = known_squares(products, b)
@@ -114,7 +114,7 @@ def _pull_rows(
 
 def _pull_packed(
     request: Request, options: Options, products: Products, packing: Packing, point: Point, given: tuple[Tensor, ...]
-) -> tuple[Gradients, np.ndarray]:
+) -> tuple[Gradients, Checks]:
     """`_pull_rows` on the measured points alone, if b is zero at the others, where r's gradient passes unchanged."""
     gram, shape, dtype = products.through(packing.A), products.batch + products.A.out_shape, point.r.dtype
     if products._rows is not None or (b := pack_all(packing, given[0].view(shape), dtype)) is None:
@@ -122,15 +122,15 @@ def _pull_packed(
     gram.findings, items = products.findings, len(point.r)
     r, r_bar = (packing.pack(y.view(shape), dtype).reshape(items, -1) for y in (point.r, point.r_bar))
     given = b.reshape(items, -1), *given[1:]
-    found, failure = _pull_rows(request, options, gram, gram, point._replace(r=r, r_bar=r_bar), given)
+    found, checks = _pull_rows(request, options, gram, gram, point._replace(r=r, r_bar=r_bar), given)
     added = packing.unpack((found.r - r_bar).view(b.shape))
-    return found._replace(r=added.view(items, -1).add_(point.r_bar)), failure
+    return found._replace(r=added.view(items, -1).add_(point.r_bar)), checks
 
 
 def _pull_items(
     request: Request, options: Options, point: Point, found: Survey, index: np.ndarray
-) -> tuple[Gradients, np.ndarray]:
-    """The gradients of the items `index` as rows, and the relative residual where their solve failed."""
+) -> tuple[Gradients, Checks]:
+    """The gradients of the items `index` as rows."""
     A, batch, like, device = request.A, request.batch, point.tau, point.x.device
     items, terms, kernels = math.prod(batch), Terms(request.norm, A.in_shape), kernels_for(device, len(index))
     chosen = torch.from_numpy(index).to(device) if len(index) < items else None
@@ -155,14 +155,69 @@ def _pull_items(
     return _pull_rows(request, options, products, products, point, given)
 
 
-def _report(failure: np.ndarray, batch: Shape, options: Options) -> None:
-    if (failed := np.flatnonzero(failure)).size:
-        where = f" in {len(failed)} of {len(failure)} items, first {name_item(failed[0], batch)}" if batch else ""
+def _where(index: np.ndarray, batch: Shape) -> str:
+    return f" in {len(index)} of {math.prod(batch)} items, first {name_item(index[0], batch)}" if batch else ""
+
+
+def _report(checks: Checks, batch: Shape, options: Options) -> None:
+    if (failed := np.flatnonzero(checks.failure)).size:
+        where = _where(failed, batch)
         signal_failure(
-            f"the backward solve ran out of iterations{where} (relative residual {failure[failed[0]]:.2g}), so the "
-            "gradient is inexact; raise max_iter, or loosen tol",
+            f"the backward solve ran out of iterations{where} (relative residual {checks.failure[failed[0]]:.2g}), "
+            "so the gradient is inexact; raise max_iter, or loosen tol",
             options.on_failure,
         )
+    doubted = np.flatnonzero(checks.doubt * checks.gain > HIGH_GAIN)
+    if doubted.size and options.on_failure != "ignore":
+        signal_failure(  # never an error, as the gradient may well be right
+            f"the gradient may be far too large{_where(doubted, batch)}: x uses nearly dependent columns, and a "
+            "tighter solve did not settle which of them it needs; pass tol=1e-8 in float64, or clip the gradient",
+            "warn",
+        )
+
+
+def _pull(
+    request: Request, options: Options, point: Point, found: Survey, wanted: np.ndarray
+) -> tuple[Gradients, Checks]:
+    """The gradients with the request's batch, and flat checks. Both are zero but for the `wanted` items."""
+    gradients, items, device = _zeros(request, point), math.prod(request.batch), point.x.device
+    checks = np.zeros((len(Checks._fields), items))
+    for index in np.array_split(wanted, math.ceil(len(wanted) / chunk_size(options, found, device, request.A))):
+        parts, checks[:, index] = _pull_items(request, options, point, found, index)
+        _store(gradients, items, index, parts)
+    return gradients, Checks(*checks)
+
+
+def _zeros(request: Request, point: Point) -> Gradients:
+    A, item = request.A, Terms(request.norm, request.A.in_shape).item
+    kinds = (point.r, A.out_shape), (point.x, A.in_shape), (point.tau, ()), (point.tau, item)
+    return Gradients(*(tensor.new_zeros(request.batch + shape) for tensor, shape in kinds))
+
+
+def _store(gradients: Gradients, items: int, index: np.ndarray, parts: Iterable[Tensor]) -> None:
+    for whole, part in zip(gradients, parts, strict=True):
+        whole.view(items, -1).index_copy_(0, torch.from_numpy(index).to(whole.device), part.to(whole.dtype))
+
+
+def _revise(
+    request: Request, options: Options, point: Point, found: Survey, gradients: Gradients, checks: Checks
+) -> Checks:
+    """Replace the gradients that are in doubt by those of a tighter solve, and return the checks that then hold.
+
+    A much larger gradient is not taken. It belongs to a spiky minimiser, and says little of a smooth x near it.
+    """
+    index, (failure, gain, doubt) = np.flatnonzero(checks.doubt), (values.copy() for values in checks)
+    part, tight, closer = tightened(request, options, point, found, index)
+    status = closer.status.flatten().cpu().numpy()
+    if not (usable := ~np.isin(status, (Status.NONFINITE, Status.INFEASIBLE))).any():
+        return checks
+    revised, again = _pull(part, tight, closer, survey(part.A, closer.r, part.batch), np.flatnonzero(usable))
+    proved = (status == Status.CONVERGED) & (again.failure == 0) & (again.doubt == 0)
+    better = usable & (again.failure == 0) & (again.gain < gain[index] * np.where(proved, _GROWTH, 1))
+    kept = torch.from_numpy(np.flatnonzero(better)).to(point.x.device)
+    _store(gradients, len(gain), index[better], (whole.view(len(index), -1)[kept] for whole in revised))
+    failure[index[better]], gain[index[better]], doubt[index[proved]] = 0, again.gain[better], 0
+    return Checks(failure, gain, doubt)
 
 
 def pull_back(options: Options, findings: Findings, request: Request, *tensors: Tensor) -> Gradients:
@@ -170,22 +225,17 @@ def pull_back(options: Options, findings: Findings, request: Request, *tensors: 
 
     `findings` are those of the forward pass, or none.
     """
-    A, batch, point = request.A, request.batch, Point(*tensors)
-    device, items, item = point.x.device, math.prod(batch), Terms(request.norm, A.in_shape).item
-    kinds = (point.r, A.out_shape), (point.x, A.in_shape), (point.tau, ()), (point.tau, item)
-    gradients = Gradients(*(tensor.new_zeros(batch + shape) for tensor, shape in kinds))
+    point, items = Point(*tensors), math.prod(request.batch)
     if not items:
-        return gradients
+        return _zeros(request, point)
     arrived = torch.stack([(bar != 0).reshape(items, -1).any(1) for bar in point[-4:]]).any(0)
     wanted = np.flatnonzero((arrived & (point.status.flatten() != Status.NONFINITE)).cpu().numpy())
     if not len(wanted):
-        return gradients
-    failure = np.zeros(items)
-    with iterating(device):
-        found = survey(A, point.r, batch)._replace(findings=dict(findings))
-        for index in np.array_split(wanted, math.ceil(len(wanted) / chunk_size(options, found, device, A))):
-            parts, failure[index] = _pull_items(request, options, point, found, index)
-            for whole, part in zip(gradients, parts, strict=True):
-                whole.view(items, -1).index_copy_(0, torch.from_numpy(index).to(device), part)
-    _report(failure, batch, options)
+        return _zeros(request, point)
+    with iterating(point.x.device):
+        found = survey(request.A, point.r, request.batch)._replace(findings=dict(findings))
+        gradients, checks = _pull(request, options, point, found, wanted)
+        if checks.doubt.any():
+            checks = _revise(request, options, point, found, gradients, checks)
+    _report(checks, request.batch, options)
     return gradients

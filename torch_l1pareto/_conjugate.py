@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_l1pareto.kernels.interface import Kernels, Vector
-from torch_l1pareto.kernels.numbers import Numbers
+from torch_l1pareto.kernels.numbers import Mask, Numbers
 from torch_l1pareto.solver.driver import _READ_EVERY
 from torch_l1pareto.solver.items import PerItem
 
@@ -43,14 +43,19 @@ class _ConjugateResiduals(PerItem):
         self.z, z2 = kernels.combine_measured((1.0, self.z), (alpha, self.d))
         self.r, self.r2 = kernels.combine_measured((1.0, self.r), (-alpha, self.Kd))
         self.energy, self.steps_left = energy, xp.where(running, self.steps_left - 1, self.steps_left)
-        # Only eigenvalues that count as zero can make z this long, and round-off would soon make it longer still.
-        self.running = running & (self.r2 > self.tol**2) & (z2 * self.flat**2 < _LONGEST**2) & (self.steps_left > 0)
+        self.running = running & (self.r2 > self.tol**2) & self._is_short(z2) & (self.steps_left > 0)
+
+    def _is_short(self, z2: Numbers) -> Mask:
+        """Only eigenvalues that count as zero can make z longer, and round-off would soon make it longer still."""
+        return z2 * self.flat**2 < _LONGEST**2
 
     def outcome(self) -> Outcome:
         kernels, xp = self.kernels, self.kernels.xp
         # z is a polynomial in K times the right-hand side, so its part in the null space is a multiple of the final r.
-        singular = ~self.running & (self.r2 > self.tol**2) & (self.steps_left > 0)
-        excess = xp.where(singular, kernels.measure(self.r, self.z)[1] / self.r2, 0.0)
+        # Where z grew too long first, r is not in that space, and taking a multiple of it away would spoil the rest.
+        z2, along = kernels.measure(self.z, self.r)
+        singular = ~self.running & (self.r2 > self.tol**2) & (self.steps_left > 0) & self._is_short(z2)
+        excess = xp.where(singular, along / self.r2, 0.0)
         return Outcome(kernels.combine((1.0, self.z), (-excess, self.r)), self.r2, xp.where(self.running, 0.0, 1.0))
 
 

@@ -1,0 +1,130 @@
+"""Gradients among similar columns, where a proved x may use a neighbour that the minimiser does not."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_l1pareto as l1
+from tests.autograd.problems import FORMS
+from torch_l1pareto import _backward
+from torch_l1pareto import operators as ops
+
+pytestmark = pytest.mark.filterwarnings("ignore:the gradient may be far too large")
+
+
+def tones(items):
+    """Sums of tones from a grid four times as fine as 40 samples resolve, and a gradient at x for each."""
+    A = torch.exp(2j * torch.pi * torch.outer(torch.arange(40.0), torch.arange(160.0)) / 160) / 40**0.5
+    x = torch.randn(items, 160, dtype=A.dtype) * (torch.rand(items, 160) < 0.08)
+    return A, x @ A.T + 0.01 * torch.randn(items, 40, dtype=A.dtype), torch.randn_like(x)
+
+
+def spikes(items):
+    A = ops.Convolution((300,), torch.exp(-(torch.arange(-30.0, 31) ** 2) / 32), "zero")
+    x = torch.zeros(items, 300).scatter(1, torch.rand(items, 300).topk(8).indices, 0.5 + torch.rand(items, 8))
+    return A, A(x) + 3e-3 * torch.randn(items, 300), torch.randn(items, 300)
+
+
+def pulled_back(form, A, b, parameter, v, **keywords):
+    b = b.clone().requires_grad_()
+    return torch.autograd.grad(FORMS[form](A, b, parameter, **keywords).x, b, v)[0]
+
+
+def by_dense_algebra(A, x, lam, v):
+    """The gradient at b of the penalized form at its minimiser x, over real and imaginary parts."""
+    A, v, x = A[:, x != 0], v[x != 0], x[x != 0]
+    M = torch.cat([torch.cat([A.real, -A.imag], 1), torch.cat([A.imag, A.real], 1)])
+    across = torch.cat([torch.diag(-x.sgn().imag), torch.diag(x.sgn().real)])
+    p = torch.linalg.solve(M.T @ M + across * (lam / x.abs()) @ across.T, torch.cat([v.real, v.imag]))
+    return torch.complex(*(M @ p).chunk(2))
+
+
+def errors_on_tones(form, wrap=lambda A: A, items=32, **keywords):
+    A, b, v = tones(items)
+    best = l1.penalized(A.cdouble(), b.cdouble(), 0.03, tol=1e-11)
+    expected = torch.stack(
+        [by_dense_algebra(A.cdouble(), x, 0.03, w) for x, w in zip(best.x, v.cdouble(), strict=True)]
+    )
+    return (pulled_back(form, wrap(A), b, 0.03, v, **keywords) - expected).norm(dim=1) / expected.norm(dim=1)
+
+
+def test_tones_have_the_gradient_of_the_minimiser():
+    errors = errors_on_tones("penalized")
+    assert errors.max() < 1 and errors.quantile(0.9) < 0.05
+
+
+def test_where_nothing_settles_the_gradient_keeps_a_sane_size(monkeypatch):
+    monkeypatch.setattr(_backward, "_revise", lambda *arguments: arguments[-1])
+    assert 1 < errors_on_tones("penalized", items=64).max() < 100
+
+
+def test_default_bpdn_on_spikes_has_about_the_gradient_of_the_minimiser():
+    A, b, v = spikes(8)
+    M, step, sigma = A.to_dense().double(), 1e-8 * torch.eye(300).double(), 0.055
+    moved = l1.bpdn(M, torch.stack([b[:, None] + step, b[:, None] - step]), sigma).x
+    expected = ((moved[0] - moved[1]) * v[:, None]).sum(2) / 2e-8
+    errors = (pulled_back("bpdn", A, b, sigma, v) - expected).norm(dim=1) / expected.norm(dim=1)
+    assert errors.max() < 1 and errors.median() < 0.05
+
+
+@pytest.fixture
+def tightenings(monkeypatch):
+    """The number of items in each."""
+    sizes, tightened = [], _backward.tightened
+    monkeypatch.setattr(_backward, "tightened", lambda *a: sizes.append(len(a[-1])) or tightened(*a))
+    return sizes
+
+
+@pytest.mark.parametrize("form, parameter", [("bpdn", 0.1), ("lasso", 2.0), ("penalized", 0.03)])
+def test_unlike_columns_need_no_second_solve(form, parameter, tightenings):
+    A, x = torch.randn(60, 120, dtype=torch.complex64) / 60**0.5, torch.randn(16, 120) * (torch.rand(16, 120) < 0.04)
+    assert pulled_back(form, A, x.cfloat() @ A.T + 0.01 * torch.randn(16, 60), parameter, x.cfloat() + 1).any()
+    assert not tightenings
+
+
+def test_each_item_keeps_its_own_operator_weights_and_parameter(tightenings):
+    A, b, v = tones(12)
+    scales, weights, lam = 1 + torch.rand(12, 1, 1), 1 + 0.01 * torch.rand(12, 160), 0.02 + 0.02 * torch.rand(12)
+    v[::3] = 0
+
+    def found(*tensors, **keywords):
+        A, b, lam, w = leaves = [t.unflatten(0, (3, 4)).requires_grad_() for t in tensors]
+        x = l1.penalized(A, b, lam, norm=l1.L1(w), **keywords).x
+        return [g.flatten(0, 1).reshape(12, -1) for g in torch.autograd.grad(x, leaves, v.view(x.shape).to(x.dtype))]
+
+    given = found(A * scales, b, lam, weights)
+    assert len(tightenings) == 1 and 0 < tightenings[0] <= 8
+    exact = found((A * scales).cdouble(), b.cdouble(), lam.double(), weights.double(), tol=1e-11)
+    for gradient, expected in zip(given, exact, strict=True):
+        assert ((gradient - expected).norm(dim=1) <= 0.3 * expected.norm(dim=1)).all()
+
+
+def test_a_users_operator_sees_single_precision_alone(tightenings):
+    (A, b, v), seen = spikes(4), set()
+    own = l1.FunctionOp(lambda x: seen.add(x.dtype) or A(x), lambda y: seen.add(y.dtype) or A.H(y), (300,), (300,))
+    assert pulled_back("bpdn", own, b, 0.055, v).isfinite().all()
+    assert tightenings and seen == {torch.float32}
+
+
+def test_the_answer_and_the_callback_are_left_alone(tightenings):
+    (A, b, v), calls = tones(16), []
+    x = l1.penalized(A, b.requires_grad_(), 0.03, callback=calls.append).x
+    before, count = x.detach().clone(), len(calls)
+    first, second = (torch.autograd.grad(x, b, v, retain_graph=True)[0] for _ in range(2))
+    assert tightenings and torch.equal(x, before) and len(calls) == count
+    assert_close(first, second)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("on_failure", ["warn", "raise", "ignore"])
+def test_a_doubt_that_remains_is_a_warning_and_never_an_error(on_failure):
+    A = torch.randn(40, 30, dtype=torch.complex64) / 40**0.5
+    A = 1.0 * ops.Matrix(torch.cat([A, A + 2e-4 * torch.randn_like(A)], 1))
+    b = A(torch.randn(8, 60, dtype=torch.complex64) * (torch.rand(8, 60) < 0.1)).requires_grad_()
+    loss = (l1.penalized(A, b, 0.05, on_failure=on_failure).x * torch.randn(60)).real.sum()
+    if on_failure == "ignore":
+        loss.backward()
+    else:
+        with pytest.warns(l1.ConvergenceWarning, match=r"may be far too large in \d of 8 items"):
+            loss.backward()
+    assert b.grad.isfinite().all()
