@@ -33,7 +33,8 @@ LAYERS = [
     "kernels linop",
     "norms operators",
     "solver",
-    "autograd _backward _conjugate _factored _narrowing _projected _sensitivity _tightening _support _transforms",
+    "autograd _backward _conjugate _doubt _factored _narrowing _projected _sensitivity _support "
+    "_tightening _transforms",
     "api analysis projection",
     "nn pareto compat _compat_parts",
     "problems mri io",

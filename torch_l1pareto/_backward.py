@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto._sensitivity import HIGH_GAIN, Checks, Data, Gradients, Point, length, slack, solve_backward
+from torch_l1pareto._doubt import HIGH_GAIN, Checks
+from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, solve_backward
 from torch_l1pareto._support import column_norms
-from torch_l1pareto._tightening import spare_steps, tightened
+from torch_l1pareto._tightening import in_chunks, spare_steps, tightened
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.base import LinearOp
@@ -171,7 +172,7 @@ def _report(checks: Checks, batch: Shape, options: Options) -> None:
     if doubted.size and options.on_failure != "ignore":
         signal_failure(  # never an error, as the gradient may well be right
             f"the gradient may be far too large{_where(doubted, batch)}: x uses nearly dependent columns, and a "
-            "tighter solve did not settle which of them it needs; pass tol=1e-8 in float64, or clip the gradient",
+            "tighter solve did not settle which of them it needs. Clip the gradient, or ask for a sparser x",
             "warn",
         )
 
@@ -200,24 +201,24 @@ def _store(gradients: Gradients, items: int, index: np.ndarray, parts: Iterable[
 
 
 def _revise(
-    request: Request, options: Options, point: Point, found: Survey, gradients: Gradients, checks: Checks
-) -> Checks:
-    """Replace the gradients that are in doubt by those of a tighter solve, and return the checks that then hold.
+    request: Request, options: Options, point: Point, found: Survey, gradients: Gradients, checks: Checks,
+    index: np.ndarray,
+) -> None:  # fmt: skip
+    """Replace the gradients and checks of the items `index`, in place, by those of a tighter solve.
 
     A much larger gradient is not taken. It belongs to a spiky minimiser, and says little of a smooth x near it.
     """
-    index, (failure, gain, doubt) = np.flatnonzero(checks.doubt), (values.copy() for values in checks)
+    failure, gain, doubt = checks
     part, tight, closer = tightened(request, options, point, found, index)
     status = closer.status.flatten().cpu().numpy()
     if not (usable := ~np.isin(status, (Status.NONFINITE, Status.INFEASIBLE))).any():
-        return checks
+        return
     revised, again = _pull(part, tight, closer, survey(part.A, closer.r, part.batch), np.flatnonzero(usable))
-    proved = (status == Status.CONVERGED) & (again.failure == 0) & (again.doubt == 0)
+    proved = (status == Status.CONVERGED) & (again.failure == 0)
     better = usable & (again.failure == 0) & (again.gain < gain[index] * np.where(proved, _GROWTH, 1))
     kept = torch.from_numpy(np.flatnonzero(better)).to(point.x.device)
     _store(gradients, len(gain), index[better], (whole.view(len(index), -1)[kept] for whole in revised))
     failure[index[better]], gain[index[better]], doubt[index[proved]] = 0, again.gain[better], 0
-    return Checks(failure, gain, doubt)
 
 
 def pull_back(options: Options, findings: Findings, request: Request, *tensors: Tensor) -> Gradients:
@@ -235,7 +236,8 @@ def pull_back(options: Options, findings: Findings, request: Request, *tensors: 
     with iterating(point.x.device):
         found = survey(request.A, point.r, request.batch)._replace(findings=dict(findings))
         gradients, checks = _pull(request, options, point, found, wanted)
-        if checks.doubt.any():
-            checks = _revise(request, options, point, found, gradients, checks)
+        if len(doubted := np.flatnonzero(checks.doubt)):
+            for index in in_chunks(request, options, point, found, doubted):
+                _revise(request, options, point, found, gradients, checks, index)
     _report(checks, request.batch, options)
     return gradients

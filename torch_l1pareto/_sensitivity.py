@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._conjugate import Outcome
+from torch_l1pareto._doubt import Checks, assess
 from torch_l1pareto._factored import can_factor, solve_factored
 from torch_l1pareto._narrowing import solve_on_support
 from torch_l1pareto._support import Conditions, unit_of
@@ -29,10 +30,6 @@ from torch_l1pareto.solver.terms import Terms
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
 _EXACT = 1e-10  # about the gap that round-off leaves in double precision
-TIGHT = 1e-8  # a gap that settles the support among similar columns
-_FEW = 512  # terms on a support; with more, such a gap is mostly out of reach
-# One entry too many on a support gives a high gain, and spoils the more of the gradient the fewer others there are.
-_GAIN_PER_TERM, _LOW_GAIN, HIGH_GAIN = 3, 30, 1000
 _ALIGNED = 0.99  # the least cosine between x and Aᴴr in a term at which they count as one direction
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
@@ -71,14 +68,6 @@ class Gradients(NamedTuple):
     weights: Tensor
 
 
-class Checks(NamedTuple):
-    """What the backward solve says of itself, for each item."""
-
-    failure: np.ndarray  # the relative residual, where the iterations ran out
-    gain: np.ndarray  # ‖K⁺ḡ‖/‖ḡ‖: about the reciprocal of the least eigenvalue that matters
-    doubt: np.ndarray  # whether that is high, and a tighter solve is within reach and could change the support
-
-
 def _inner(kernels: Kernels, u: Tensor, v: Tensor) -> Tensor:
     """Re⟨u, v⟩ as a column, in double precision where the device has it."""
     return kernels.xp.to_tensor(kernels.measure(kernels.from_tensor(u), kernels.from_tensor(v))[1]).unsqueeze(1)
@@ -105,13 +94,6 @@ def _is_exact(request: Request, point: Point, system: Conditions, bound: Tensor)
         closed = (point.gap.abs() < 4 * eps) & (system.u is None)
     telling = bound | (request.form is not Lasso)  # a slack Lasso's gap says nothing
     return closed & telling & (point.status == Status.CONVERGED)
-
-
-def _is_doubtful(point: Point, free: Tensor, gain: Tensor) -> Tensor:
-    """Whether a proved answer has a high gain on a small support, and a gap that is too wide to vouch for that."""
-    size, loose = free.sum(1), (point.gap > TIGHT) | (point.gap.dtype != torch.float64)
-    high = gain > (_GAIN_PER_TERM * size).clamp(_LOW_GAIN, HIGH_GAIN)
-    return high & (size <= _FEW) & (loose & (point.status == Status.CONVERGED)).flatten()
 
 
 class _Face(NamedTuple):
@@ -180,8 +162,8 @@ def _least_squares(system: Conditions, rhs: Vector, tol: float, max_iter: int, l
 
 def _solve_system(
     system: Conditions, products: Products, g_bar: Tensor, options: Options, limit: Tensor, exact: Tensor
-) -> tuple[Tensor, Tensor, Tensor, np.ndarray, Tensor]:
-    """p, Ap, q, and the `failure` and `gain` of `Checks`."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor, np.ndarray]:
+    """p, Ap, q, the scaled system's own solution z, and the relative residual where the iterations ran out."""
     kernels, xp = system.kernels, system.kernels.xp
     rhs = kernels.to_tensor(system.transform(kernels.from_tensor(g_bar)))
     unit = unit_of(rhs)
@@ -205,8 +187,7 @@ def _solve_system(
     left = kernels.combine((1.0, rhs), (-1.0, system.transform(products.adjoint(Ap))))
     q = xp.to_tensor(system.project(left)[2]).to(unit.dtype).unsqueeze(1)
     failure = xp.read(xp.where(outcome.solved > 0, 0.0, outcome.residual2**0.5))
-    gain = xp.to_tensor(kernels.measure(z, z)[0] ** 0.5)
-    return kernels.to_tensor(p) * size, kernels.to_tensor(Ap) * size, q * size, failure, gain
+    return kernels.to_tensor(p) * size, kernels.to_tensor(Ap) * size, q * size, kernels.to_tensor(z), failure
 
 
 def solve_backward(
@@ -227,9 +208,9 @@ def solve_backward(
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
     exact = _is_exact(request, point, system, bound)
-    p, Ap, q, failure, gain = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
-    doubt = _is_doubtful(point, free, gain) & (~exact & (bound | (request.form is Penalized))).flatten()
-    checks = Checks(failure, *torch.stack([gain, doubt]).cpu().numpy())
+    p, Ap, q, z, failure = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
+    movable = (point.status == Status.CONVERGED) & ~exact & (bound | (request.form is Penalized))
+    checks = Checks(failure, *assess(terms, z, free, point.gap, movable))
 
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along

@@ -1,8 +1,4 @@
-"""A tighter solve, for the items whose gradient hangs on more digits of x than their proof covers.
-
-Among similar columns, a proved x can keep a neighbour that the minimiser does not use. That moves x very little, but
-gives H an eigenvalue near zero, and so can make the gradient a thousand times too large.
-"""
+"""A tighter solve, for the items whose gradient hangs on more digits of x than their proof covers."""
 
 from __future__ import annotations
 
@@ -13,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto._sensitivity import TIGHT, Point
+from torch_l1pareto._doubt import TIGHT
+from torch_l1pareto._sensitivity import Point
 from torch_l1pareto.kernels.choice import has_double
 from torch_l1pareto.linop.convert import with_precision
+from torch_l1pareto.solver.chunk_sizes import chunk_size
 from torch_l1pareto.solver.chunks import Chunk
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import Request
@@ -45,16 +43,22 @@ class _Picked(Chunk):
         return self.rows.to(device)
 
 
-def precision_for(point: Point, found: Survey) -> torch.dtype:
+def _precision(point: Point, found: Survey) -> torch.dtype:
     """Double, unless the device lacks it, or the operator is a user's and has only seen single."""
     return torch.float64 if has_double(point.x.device) and not found.products else point.tau.dtype
+
+
+def in_chunks(request: Request, options: Options, point: Point, found: Survey, index: np.ndarray) -> list[np.ndarray]:
+    """The items `index` in runs that keep to the memory, although each run holds a copy of its part of the problem."""
+    precise = found._replace(dtype=torch.promote_types(found.dtype, _precision(point, found)))
+    return np.array_split(index, math.ceil(len(index) / chunk_size(options, precise, point.x.device, request.A)))
 
 
 def tightened(
     request: Request, options: Options, point: Point, found: Survey, index: np.ndarray
 ) -> tuple[Request, Options, Point]:
     """The items `index` as a problem of their own, and the point that a tight solve from theirs reaches."""
-    batch, precision = request.batch, precision_for(point, found)
+    batch, precision = request.batch, _precision(point, found)
     if len(index) < math.prod(batch):
         picked = _Picked(batch, torch.from_numpy(index))
         request = picked.request(request, found)[0]

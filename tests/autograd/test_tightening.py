@@ -54,7 +54,7 @@ def test_tones_have_the_gradient_of_the_minimiser():
 
 
 def test_where_nothing_settles_the_gradient_keeps_a_sane_size(monkeypatch):
-    monkeypatch.setattr(_backward, "_revise", lambda *arguments: arguments[-1])
+    monkeypatch.setattr(_backward, "_revise", lambda *arguments: None)
     assert 1 < errors_on_tones("penalized", items=64).max() < 100
 
 
@@ -82,9 +82,15 @@ def test_unlike_columns_need_no_second_solve(form, parameter, tightenings):
     assert not tightenings
 
 
+def test_a_nearly_full_support_needs_no_second_solve(tightenings):
+    A, b = torch.randn(60, 160, dtype=torch.complex64) / 60**0.5, torch.randn(16, 60, dtype=torch.complex64)
+    assert pulled_back("penalized", A, b, 1e-3, torch.randn(16, 160, dtype=b.dtype)).any()
+    assert not tightenings
+
+
 def test_each_item_keeps_its_own_operator_weights_and_parameter(tightenings):
     A, b, v = tones(12)
-    scales, weights, lam = 1 + torch.rand(12, 1, 1), 1 + 0.01 * torch.rand(12, 160), 0.02 + 0.02 * torch.rand(12)
+    scales, weights, lam = 1 + torch.rand(12, 1, 1), 1 + 0.01 * torch.rand(12, 160), 0.003 + 0.003 * torch.rand(12)
     v[::3] = 0
 
     def found(*tensors, **keywords):
@@ -107,8 +113,8 @@ def test_a_users_operator_sees_single_precision_alone(tightenings):
 
 
 def test_the_answer_and_the_callback_are_left_alone(tightenings):
-    (A, b, v), calls = tones(16), []
-    x = l1.penalized(A, b.requires_grad_(), 0.03, callback=calls.append).x
+    (A, b, v), calls = spikes(2), []
+    x = l1.bpdn(A, b.requires_grad_(), 0.055, callback=calls.append).x
     before, count = x.detach().clone(), len(calls)
     first, second = (torch.autograd.grad(x, b, v, retain_graph=True)[0] for _ in range(2))
     assert tightenings and torch.equal(x, before) and len(calls) == count
@@ -128,3 +134,15 @@ def test_a_doubt_that_remains_is_a_warning_and_never_an_error(on_failure):
         with pytest.warns(l1.ConvergenceWarning, match=r"may be far too large in \d of 8 items"):
             loss.backward()
     assert b.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("max_memory", [None, 1e5])
+def test_some_items_of_an_operator_that_hides_its_batch(max_memory, tightenings):
+    A, b, v = spikes(4)
+    scales, v[0] = 1 + torch.rand(4, 1), 0
+    hiding = l1.FunctionOp(lambda x: A(x) * scales, lambda y: A.H(y * scales), 300, 300)
+    found = pulled_back("bpdn", hiding, b * scales, 0.055 * scales[:, 0], v, max_memory=max_memory) * scales
+    assert 0 < sum(tightenings) < 4 and (max_memory is None or max(tightenings) == 1)
+    expected = pulled_back("bpdn", A.to_dense().double(), b.double(), 0.055, v.double())
+    # Such an operator gets no exact finish, so only the last item, whose spikes lie apart, can be settled.
+    assert not found[0].any() and found.isfinite().all() and (found - expected)[3].norm() < 0.01 * expected[3].norm()

@@ -45,6 +45,12 @@ class _Window(LinearOp):
         whole[rows] = vectors
         return function(whole.reshape(batch + vectors.shape[1:])).flatten(0, len(batch) - 1)[rows].clone()
 
+    def forward(self, x: Tensor) -> Tensor:
+        return self._apply_within(self.A, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._apply_within(self.A.H, y)
+
     def _plan(self, dtype: torch.dtype, device: torch.device) -> tuple[Map, Map]:
         forward, adjoint = self.A._plan(dtype, device)
         return partial(self._apply_within, forward), partial(self._apply_within, adjoint)
