@@ -171,3 +171,24 @@ def test_a_gram_matrix_grows_by_columns(dtype):
     M = torch.randn(4000, 150, dtype=dtype)
     double = M.to(torch.promote_types(dtype, torch.float64))
     torch.testing.assert_close(gram.upper_gram(M, gram.upper_gram(M[:, :70])), (double.mH @ double).triu())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (5, 3), (300, 8), (131, 13), (9000, 31), (700, 263)])
+def test_the_compiled_gram_matrix_in_either_layout(shape, dtype, two_threads, monkeypatch):
+    monkeypatch.setattr(gram, "_COMPILED", 0)
+    M = torch.randn(shape, dtype=dtype)
+    expected = np.triu((precise := M.numpy().astype(np.longdouble)).T @ precise)
+    for stored in (M, M.T.contiguous().T):
+        assert abs(gram.upper_gram(stored).numpy() - expected).max() < 1e-14 * expected.max()
+
+
+@pytest.mark.parametrize("entries, reduced", [(2, False), (40, True)])
+def test_a_penalized_fit_with_many_entries_is_reduced_at_once_and_stays_exact(entries, reduced, monkeypatch):
+    rows, pivot = [], active_set.pivot
+    monkeypatch.setattr(active_set, "pivot", lambda problem, *a: rows.append(problem.b.shape[1]) or pivot(problem, *a))
+    A = regression(20000, 60)[0]
+    b = A[:, :entries].sum(1) + 1e-3 * torch.randn(20000)
+    sol = l1.penalized(A, b, 0.3)
+    assert rows == [61 if reduced else 20000] and sol.gap < 1e-10 and sol.x.count_nonzero() == entries
+    assert_proved("penalized", A, b, 0.3, sol)

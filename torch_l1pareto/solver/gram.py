@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 _BLOCK = 2**19  # entries that are converted to double precision at a time
+_COMPILED = 2**19  # entries, from which a kernel for the Gram matrix saves a millisecond
 _STRIP = 64  # columns
 _SHIFTS = (1e-14, 1e-12)  # of the diagonal, for dependent columns: about its round-off
 _CANCELLED = 1e-8  # of ‖b‖²: a smaller difference of squares has too few digits
@@ -29,13 +30,23 @@ def _blocks(M: Tensor) -> Iterator[Tensor]:
     return (with_precision(block, torch.float64) for block in M.split(max(_BLOCK // M.shape[1], 256)))
 
 
+def _is_compiled(M: Tensor) -> bool:
+    """Whether compiled loops can read M where it is."""
+    return M.dtype in (torch.float32, torch.float64) and (M.is_contiguous() or M.T.is_contiguous())
+
+
 def forward(M: Tensor | csc_array, x: Tensor) -> Tensor:
     if not isinstance(M, Tensor):
         return torch.from_numpy(x.numpy() @ M.T)
+    if _is_compiled(M) and M.dtype == x.dtype:
+        from torch_l1pareto.linop.matrix_plans import dense
+
+        return torch.from_numpy(dense(M.numpy())[0](x.numpy()))
     return torch.cat([x @ block.to(x.dtype).T for block in _blocks(M)], 1)
 
 
 def adjoint(M: Tensor | csc_array, y: Tensor) -> Tensor:
+    """In blocks, whose long sums lose fewer digits than those of a `Matrix`'s plan."""
     if not isinstance(M, Tensor):
         return torch.from_numpy(y.numpy() @ M)
     total, start = y.new_zeros((len(y), M.shape[1])), 0
@@ -48,6 +59,10 @@ def adjoint(M: Tensor | csc_array, y: Tensor) -> Tensor:
 def upper_gram(M: Tensor | csc_array, known: Tensor | None = None) -> Tensor:
     """The upper triangle of MᴴM, given that of the first columns if it is `known`. Strips halve the work."""
     n, first = M.shape[1], 0 if known is None else len(known)
+    if known is None and isinstance(M, Tensor) and _is_compiled(M) and M.numel() >= _COMPILED:
+        from torch_l1pareto.kernels import numba_gram
+
+        return torch.from_numpy(numba_gram.upper_gram(M.numpy()))
     dtype = torch.complex128 if isinstance(M, Tensor) and M.is_complex() else torch.float64
     upper = torch.zeros((n, n), dtype=dtype, device="cpu")
     if known is not None:

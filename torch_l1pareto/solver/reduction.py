@@ -14,7 +14,7 @@ from torch_l1pareto.linop.convert import real_dtype
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver import gram, refinement
 from torch_l1pareto.solver.active_set_choice import SMALL
-from torch_l1pareto.solver.forms import Bpdn
+from torch_l1pareto.solver.forms import Bpdn, Penalized
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, NONFINITE, STALLED, Record
@@ -27,7 +27,7 @@ _PASSES = 4  # products with the matrix that go past its plan
 
 # Costs, in about nanoseconds.
 _STEP_CALLS, _REDUCTION_CALLS = 1e5, 1.5e6  # of Python
-_STEP, _GRAM = 0.6, 0.025  # for each entry of the matrix, and for each of (m + n)n²
+_STEP, _GRAM = 0.6, 0.012  # for each entry of the matrix, and for each of (m + n)n²
 _PIVOTING = 0.05  # for each of an item's n³
 _SHARING = 6  # items, beyond which a product is bound by arithmetic
 
@@ -43,12 +43,24 @@ def cost_in_steps(problem: Problem) -> float:
         return math.inf
     if isinstance(form := problem.form, Bpdn) and problem.kernels.xp.maybe(form.parameter < _CLOSE * form.b_norm):
         return math.inf
-    factoring = _GRAM * (m + n) * n * n * (2 if A.matrix.is_complex() else 1)
+    factoring = _GRAM * (m + n) * n * n * (4 if A.matrix.is_complex() else 1)
     return (factoring + _REDUCTION_CALLS) / _step(m, n, items)
 
 
 def _step(m: int, n: int, items: int) -> float:
     return _STEP * m * n * max(items / _SHARING, 1) + _STEP_CALLS
+
+
+def likely_support(problem: Problem, record: Record, g: Vector | None) -> int:
+    """The most entries that an item of the penalized form starts with, or that want in from x = 0. g is Aᴴb.
+
+    Other forms do not know their λ, and give zero.
+    """
+    if not isinstance(problem.form, Penalized):
+        return 0
+    weights = 1 if problem.gauge.weights is None else problem.gauge.weights
+    wanting = record.x != 0 if g is None else abs(g) > np.reshape(problem.form.parameter, (-1, 1)) * weights
+    return int(wanting.sum(1).max())
 
 
 def pivoting_in_steps(reduced: Problem) -> float:

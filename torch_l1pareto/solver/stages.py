@@ -37,6 +37,8 @@ _EARLY = 16  # the steps after which the columns are worth one product to look a
 # A tall matrix is reduced once other methods have cost as much and, unless it is cheap, have had the steps that an easy
 # problem takes.
 _CHEAP, _EASY = 10, 16
+# At a slight cost it goes before the active-set method, if more entries want in than that would admit meanwhile.
+_SLIGHT, _PER_STEP = 4, 4
 _IMAGE = 4096  # measurements, from which uneven columns mostly mean a blur, which has no outsized singular value
 
 
@@ -51,6 +53,9 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     if (patience := cost + min(4 * cost, _EASY)) >= driver.max_iter:
         return _choose(driver, problem, record, g)
     pivots = choice.can_start(problem)
+    if pivots and cost < _SLIGHT and reduction.likely_support(problem, record, g) > _PER_STEP * max(cost, 1):
+        record.finish(problem, record.running, STALLED)
+        return driver.retry(partial(_reduce, _choose), problem, record)
     if cost < 1 and (not pivots or choice.can_hold_any_support(problem)):
         record.finish(problem, record.running, STALLED)
     elif pivots:
