@@ -171,7 +171,7 @@ def _report(checks: Checks, batch: Shape, options: Options) -> None:
     doubted = np.flatnonzero(checks.doubt * checks.gain > HIGH_GAIN)
     if doubted.size and options.on_failure != "ignore":
         signal_failure(  # never an error, as the gradient may well be right
-            f"the gradient may be far too large{_where(doubted, batch)}: x uses nearly dependent columns, and a "
+            f"the gradient may be far off{_where(doubted, batch)}: x uses nearly dependent columns, and a "
             "tighter solve did not settle which of them it needs. Clip the gradient, or ask for a sparser x",
             "warn",
         )

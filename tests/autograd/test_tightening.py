@@ -9,7 +9,7 @@ from tests.autograd.problems import FORMS
 from torch_l1pareto import _backward
 from torch_l1pareto import operators as ops
 
-pytestmark = pytest.mark.filterwarnings("ignore:the gradient may be far too large")
+pytestmark = pytest.mark.filterwarnings("ignore:the gradient may be far off")
 
 
 def tones(items):
@@ -131,7 +131,7 @@ def test_a_doubt_that_remains_is_a_warning_and_never_an_error(on_failure):
     if on_failure == "ignore":
         loss.backward()
     else:
-        with pytest.warns(l1.ConvergenceWarning, match=r"may be far too large in \d of 8 items"):
+        with pytest.warns(l1.ConvergenceWarning, match=r"may be far off in \d of 8 items"):
             loss.backward()
     assert b.grad.isfinite().all()
 

@@ -175,15 +175,19 @@ def test_a_gram_matrix_grows_by_columns(dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shape", [(1, 1), (5, 3), (300, 8), (131, 13), (9000, 31), (700, 263)])
-def test_the_compiled_gram_matrix_in_either_layout(shape, dtype, two_threads, monkeypatch):
+def test_the_compiled_gram_matrix_and_products_in_either_layout(shape, dtype, two_threads, monkeypatch):
     monkeypatch.setattr(gram, "_COMPILED", 0)
     M = torch.randn(shape, dtype=dtype)
     expected = np.triu((precise := M.numpy().astype(np.longdouble)).T @ precise)
     for stored in (M, M.T.contiguous().T):
         assert abs(gram.upper_gram(stored).numpy() - expected).max() < 1e-14 * expected.max()
+        for items in (1, 3, 9):
+            x, y = (torch.randn(items, size, dtype=torch.float64) for size in shape[::-1])
+            torch.testing.assert_close(gram.forward(stored, x), x @ M.double().T, rtol=0, atol=1e-10)
+            torch.testing.assert_close(gram.adjoint(stored, y), y @ M.double(), rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("entries, reduced", [(2, False), (40, True)])
+@pytest.mark.parametrize("entries, reduced", [(2, False), (55, True)])
 def test_a_penalized_fit_with_many_entries_is_reduced_at_once_and_stays_exact(entries, reduced, monkeypatch):
     rows, pivot = [], active_set.pivot
     monkeypatch.setattr(active_set, "pivot", lambda problem, *a: rows.append(problem.b.shape[1]) or pivot(problem, *a))
@@ -192,3 +196,19 @@ def test_a_penalized_fit_with_many_entries_is_reduced_at_once_and_stays_exact(en
     sol = l1.penalized(A, b, 0.3)
     assert rows == [61 if reduced else 20000] and sol.gap < 1e-10 and sol.x.count_nonzero() == entries
     assert_proved("penalized", A, b, 0.3, sol)
+
+
+def test_a_small_support_under_wide_peaks_keeps_its_exact_gradient():
+    t = torch.linspace(0, 1, 20000, dtype=torch.float64)
+    A, v = torch.exp(-((t[:, None] - torch.linspace(0, 1, 60)) ** 2) / 0.005), torch.randn(60, dtype=torch.float64)
+    b = (A[:, ::8].sum(1) + 1e-3 * torch.randn(20000)).requires_grad_()
+    x = l1.penalized(A, b, 1e-8 * (b.detach() @ A).max()).x
+    expected = torch.linalg.pinv(A[:, x != 0]).T @ v[x != 0]
+    assert (torch.autograd.grad(x @ v, b)[0] - expected).norm() < 0.05 * expected.norm()
+
+
+def test_duplicate_columns_reach_a_gap_that_their_gram_matrix_cannot():
+    A = regression(20000, 50)[0].repeat(1, 2)
+    b = A[:, :5].sum(1)
+    sol = l1.penalized(A, b, 1e-8, tol=1e-8)
+    assert sol.converged and sol.iterations < 20

@@ -22,7 +22,7 @@ from torch_l1pareto.kernels.threads import Threaded, allocating, helper, serial,
 
 Array = np.ndarray
 
-_FEW = 6  # with more vectors than this, dense products are bound by arithmetic, and BLAS is better
+FEW = 6  # with more vectors than this, dense products are bound by arithmetic, and BLAS is better
 _NARROW_AFTER = 10  # products that pay for a bfloat16 copy of a matrix that it holds exactly, such as one of 0 and ±1
 _NARROW_ABOVE = 2**20  # bytes; a smaller matrix stays in the cache anyway
 _CACHED = 2**17  # bytes of rows that stay in the cache while one vector after another uses them
@@ -152,8 +152,9 @@ class DenseProducts:
         with np.errstate(all="ignore"):
             return y.sum(0)
 
-    def _dense(self, x: Array, combine: bool) -> Array:
-        if len(x) > _FEW:
+    def dense(self, x: Array, combine: bool) -> Array:
+        """x @ M if that is to `combine` the rows, or x @ M.T. Up to `FEW` vectors may be more precise than M."""
+        if len(x) > FEW:
             M = torch.from_numpy(self._matrix)
             return (torch.from_numpy(x) @ (M if combine else M.T)).numpy()
         self._products += 1
@@ -165,20 +166,20 @@ class DenseProducts:
 
     def combine_rows(self, x: Array) -> Array:
         """x @ M."""
-        if len(x) > _FEW and (nonzeros := np.count_nonzero(x)) * _FEW < x.size:
+        if len(x) > FEW and (nonzeros := np.count_nonzero(x)) * FEW < x.size:
             return self._launch(self._stored, self._rows, x, nonzeros * self._matrix.shape[1], True)
-        return self._dense(x, True)
+        return self.dense(x, True)
 
     def combine_columns(self, x: Array) -> Array:
         """x @ M.T."""
         m, n = self._matrix.shape
         nonzeros, count = _find_missing(x, self._slots, self._missing)
-        if nonzeros * (2 if len(x) == 1 else _FEW) > x.size or self._used + count > self._capacity:
-            return self._dense(x, False)
+        if nonzeros * (2 if len(x) == 1 else FEW) > x.size or self._used + count > self._capacity:
+            return self.dense(x, False)
         # Copying a column costs some 16 times its share of a dense product: spend only what dense products have cost.
-        self._credit += n * max(1, len(x) // _FEW)
+        self._credit += n * max(1, len(x) // FEW)
         if 16 * count > self._credit:
-            return self._dense(x, False)
+            return self.dense(x, False)
         if count:
             if not self._used:
                 self._columns = np.empty((self._capacity, m), x.dtype)  # its pages are mapped as they are written

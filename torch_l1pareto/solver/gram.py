@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 _BLOCK = 2**19  # entries that are converted to double precision at a time
-_COMPILED = 2**19  # entries, from which a kernel for the Gram matrix saves a millisecond
+_COMPILED = 2**19  # entries, from which compiled loops save a millisecond
 _STRIP = 64  # columns
 _SHIFTS = (1e-14, 1e-12)  # of the diagonal, for dependent columns: about its round-off
 _CANCELLED = 1e-8  # of ‖b‖²: a smaller difference of squares has too few digits
@@ -35,20 +35,30 @@ def _is_compiled(M: Tensor) -> bool:
     return M.dtype in (torch.float32, torch.float64) and (M.is_contiguous() or M.T.is_contiguous())
 
 
+def _compiled_product(M: Tensor, vectors: Tensor, transposed: bool) -> Tensor | None:
+    """The product with a few real vectors, for which M is read once and never converted; or None."""
+    from torch_l1pareto.linop.matvec import FEW, DenseProducts
+
+    if not (_is_compiled(M) and M.numel() >= _COMPILED and vectors.dtype == torch.float64 and len(vectors) <= FEW):
+        return None
+    products = DenseProducts((M if M.is_contiguous() else M.T).numpy())
+    return torch.from_numpy(products.dense(vectors.contiguous().numpy(), transposed == M.is_contiguous()))
+
+
 def forward(M: Tensor | csc_array, x: Tensor) -> Tensor:
     if not isinstance(M, Tensor):
         return torch.from_numpy(x.numpy() @ M.T)
-    if _is_compiled(M) and M.dtype == x.dtype:
-        from torch_l1pareto.linop.matrix_plans import dense
-
-        return torch.from_numpy(dense(M.numpy())[0](x.numpy()))
+    if (found := _compiled_product(M, x, transposed=False)) is not None:
+        return found
     return torch.cat([x @ block.to(x.dtype).T for block in _blocks(M)], 1)
 
 
 def adjoint(M: Tensor | csc_array, y: Tensor) -> Tensor:
-    """In blocks, whose long sums lose fewer digits than those of a `Matrix`'s plan."""
     if not isinstance(M, Tensor):
         return torch.from_numpy(y.numpy() @ M)
+    # Sums in blocks lose fewer digits, which only a matrix in double precision has.
+    if M.dtype == torch.float32 and (found := _compiled_product(M, y, transposed=True)) is not None:
+        return found
     total, start = y.new_zeros((len(y), M.shape[1])), 0
     for block in _blocks(M):
         total += y[:, start : start + len(block)].conj() @ block.to(y.dtype)

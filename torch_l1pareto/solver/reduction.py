@@ -14,7 +14,7 @@ from torch_l1pareto.linop.convert import real_dtype
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver import gram, refinement
 from torch_l1pareto.solver.active_set_choice import SMALL
-from torch_l1pareto.solver.forms import Bpdn, Penalized
+from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, NONFINITE, STALLED, Record
@@ -49,18 +49,6 @@ def cost_in_steps(problem: Problem) -> float:
 
 def _step(m: int, n: int, items: int) -> float:
     return _STEP * m * n * max(items / _SHARING, 1) + _STEP_CALLS
-
-
-def likely_support(problem: Problem, record: Record, g: Vector | None) -> int:
-    """The most entries that an item of the penalized form starts with, or that want in from x = 0. g is Aᴴb.
-
-    Other forms do not know their λ, and give zero.
-    """
-    if not isinstance(problem.form, Penalized):
-        return 0
-    weights = 1 if problem.gauge.weights is None else problem.gauge.weights
-    wanting = record.x != 0 if g is None else abs(g) > np.reshape(problem.form.parameter, (-1, 1)) * weights
-    return int(wanting.sum(1).max())
 
 
 def pivoting_in_steps(reduced: Problem) -> float:
@@ -116,6 +104,6 @@ class Reduction:
 def reduce(problem: Problem) -> Reduction | None:
     """The reduction of a problem with a finite `cost_in_steps`, unless its matrix has no factor."""
     matrix = cast(Matrix, problem.products.A).matrix
-    M = matrix.detach().reshape(matrix.shape[-2:])
+    M = matrix.detach().resolve_neg().reshape(matrix.shape[-2:])
     factor = problem.products.once("factor", lambda: gram.factor_of(gram.upper_gram(M)))
     return factor and Reduction(problem, M, factor)

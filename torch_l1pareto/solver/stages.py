@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set_choice as choice
-from torch_l1pareto.solver import reduction
+from torch_l1pareto.solver import early_reduction, reduction
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.active_set import ActiveSet
 from torch_l1pareto.solver.columns import glance, known_squares
@@ -37,8 +37,7 @@ _EARLY = 16  # the steps after which the columns are worth one product to look a
 # A tall matrix is reduced once other methods have cost as much and, unless it is cheap, have had the steps that an easy
 # problem takes.
 _CHEAP, _EASY = 10, 16
-# At a slight cost it goes before the active-set method, if more entries want in than that would admit meanwhile.
-_SLIGHT, _PER_STEP = 4, 4
+_SLIGHT = 4  # a cost at which it may even be tried before the active-set method
 _IMAGE = 4096  # measurements, from which uneven columns mostly mean a blur, which has no outsized singular value
 
 
@@ -53,9 +52,8 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     if (patience := cost + min(4 * cost, _EASY)) >= driver.max_iter:
         return _choose(driver, problem, record, g)
     pivots = choice.can_start(problem)
-    if pivots and cost < _SLIGHT and reduction.likely_support(problem, record, g) > _PER_STEP * max(cost, 1):
-        record.finish(problem, record.running, STALLED)
-        return driver.retry(partial(_reduce, _choose), problem, record)
+    if pivots and cost < _SLIGHT and (finished := early_reduction.attempt(driver, problem, record, g)) is not None:
+        return finished
     if cost < 1 and (not pivots or choice.can_hold_any_support(problem)):
         record.finish(problem, record.running, STALLED)
     elif pivots:
