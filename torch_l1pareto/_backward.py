@@ -39,7 +39,7 @@ _SETTLED = 3e-3  # the largest such gap that vouches for a support, whatever `to
 # warm start, whose steps were taken in other calls.
 _SOLVE_SHARE = 0.25
 _SOLVE_ITERATIONS = 24
-_GROWTH = 3  # the most by which a tighter solve may raise the gain
+_GROWTH = 10  # the most by which a tighter solve may raise the gain
 
 
 def _check_unchanged(A: LinearOp, products: Products, point: Point, data: Data) -> None:

@@ -212,3 +212,13 @@ def test_duplicate_columns_reach_a_gap_that_their_gram_matrix_cannot():
     b = A[:, :5].sum(1)
     sol = l1.penalized(A, b, 1e-8, tol=1e-8)
     assert sol.converged and sol.iterations < 20
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_lifted_dual_point_loses_its_round_off(dtype, at_once):
+    A = torch.randn(5000, 20, dtype=dtype) + 100
+    b = A @ (1 + torch.rand(20)).to(dtype) + torch.randn(5000)
+    compressed = gram.Compressed(A, gram.factor_of(gram.upper_gram(A)), b[None])
+    g = torch.randn(1, 20, dtype=dtype)
+    torch.testing.assert_close(compressed.with_adjoint(g) @ A.conj(), g, rtol=0, atol=1e-7)
+    assert l1.penalized(A.real.contiguous(), b.real, 50.0).gap < 1e-9

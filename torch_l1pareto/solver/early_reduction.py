@@ -13,8 +13,6 @@ from torch_l1pareto.solver.forms import Penalized
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import CONVERGED, Record
 
-_EXACT = 1e-10  # a gap that the backward pass takes for round-off, in double precision
-
 
 def _seems_crowded(problem: Problem, g: Vector) -> bool:
     """Whether more entries want in from x = 0 than the active-set method holds. Other forms do not know their λ."""
@@ -37,7 +35,7 @@ def attempt(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
     start = reduced.start(record)
     found = driver.run(ActiveSet(reduced.problem, start, driver), start)
     tried, xp = reduced.conclude(Record.opened(problem, g), found), problem.kernels.xp
-    exact = problem.form.gap(tried.objective, tried.bound) < max(_EXACT, 2 * problem.eps)
+    exact = problem.form.gap(tried.objective, tried.bound) < max(reduction.EXACT, 2 * problem.eps)
     large = xp.from_host(np.count_nonzero(tried.x, 1)) > largest_support(problem)
     if np.all((tried.status == CONVERGED) & (exact | large | ~record.running)):
         return tried

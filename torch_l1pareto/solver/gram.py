@@ -130,6 +130,10 @@ class Compressed:
         self.matrix = torch.nn.functional.pad(factor.unit * factor.norms, (0, 0, 0, 1)).contiguous()
         self.b = torch.cat([fitted, self.least_residual], 1).contiguous()
 
+    def with_adjoint(self, g: Tensor) -> Tensor:
+        """The shortest long vector whose adjoint is g."""
+        return forward(self._M, self._factor.solve(self._factor.solve_adjoint(g)))
+
     def lift(self, y: Tensor) -> Tensor:
         """The long vector with the same norm, overlap with b and adjoint as a compressed one."""
         share = torch.where(self.least_residual > 0, y[:, -1:] / self.least_residual, 0)

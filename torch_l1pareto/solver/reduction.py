@@ -23,6 +23,7 @@ from torch_l1pareto.solver.rescaling import can_scale
 _TALL = 2  # rows for each column
 _HELD = 64  # bytes for each entry of the Gram matrix, at most
 _CLOSE = 1e-4  # of ‖b‖: a closer fit may need the small singular values that squaring loses
+EXACT = 1e-10  # a gap that the backward pass takes for round-off, in double precision
 _PASSES = 4  # products with the matrix that go past its plan
 
 # Costs, in about nanoseconds.
@@ -84,15 +85,34 @@ class Reduction:
         reduced.offer_vector(problem, self._double(record.x))
         return reduced.replace(iterations=record.iterations, products=record.products + reduced.products)
 
+    def _offer_dual(self, record: Record, y: Vector) -> Tensor:
+        """Returns Aᴴy."""
+        whole, kernels = self.whole, self.whole.kernels
+        g = gram.adjoint(self._M, kernels.to_tensor(self._double(y)))
+        rounded = self._rounded(kernels.from_tensor((g if np.iscomplexobj(record.x) else g.real).contiguous()))
+        y_norm2, along_b = kernels.measure(y, whole.b)
+        record.offer_dual(whole, y, along_b, y_norm2**0.5, whole.gauge.dual(rounded))
+        return g
+
+    def _corrected(self, reduced: Record, y: Vector, g: Tensor) -> Vector | None:
+        """The lifted y less its round-off, if that would hide an exact answer's proof. It grows as ‖Aᴴb‖/λ does."""
+        kernels, form = self.whole.kernels, self.problem.form
+        wanted = kernels.to_tensor(reduced.y)[:, :-1] @ self._compressed.matrix[:-1].to(g.dtype).conj()
+        error = kernels.xp.from_tensor((wanted - g).abs().amax(1) / wanted.abs().amax(1))
+        hidden = (error > EXACT) & (error > 10 * abs(form.gap(reduced.objective, reduced.bound)))
+        if self.whole.eps > EXACT or not kernels.xp.maybe(hidden):
+            return None
+        return kernels.from_tensor(kernels.to_tensor(y) + self._compressed.with_adjoint(wanted - g))
+
     def conclude(self, record: Record, reduced: Record) -> Record:
         """The whole's record with the reduced answer. An item that this does not prove after all has stalled."""
         whole, kernels, xp = self.whole, self.whole.kernels, self.whole.kernels.xp
         record.iterations, record.products = reduced.iterations, reduced.products + _PASSES
         y = self._rounded(kernels.from_tensor(self._compressed.lift(kernels.to_tensor(reduced.y))))
-        g = gram.adjoint(self._M, kernels.to_tensor(self._double(y)))
-        g = self._rounded(kernels.from_tensor((g if np.iscomplexobj(record.x) else g.real).contiguous()))
-        y_norm2, along_b = kernels.measure(y, whole.b)
-        record.offer_dual(whole, y, along_b, y_norm2**0.5, whole.gauge.dual(g))
+        g = self._offer_dual(record, y)
+        if (better := self._corrected(reduced, y, g)) is not None:
+            record.products = record.products + 2
+            self._offer_dual(record, better)
         record.offer_vector(whole, self._rounded(reduced.x))
         within_reach = xp.from_tensor(self._compressed.least_residual[:, 0]) <= whole.form.parameter + whole.form.slack
         status = reduced.status
