@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_l1pareto._doubt import HIGH_GAIN, Checks
 from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, solve_backward
 from torch_l1pareto._support import column_norms
-from torch_l1pareto._tightening import in_chunks, spare_steps, tightened
+from torch_l1pareto._tightening import spare_steps, tight_survey, tightened
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.base import LinearOp
@@ -177,13 +177,17 @@ def _report(checks: Checks, batch: Shape, options: Options) -> None:
         )
 
 
+def _in_chunks(request: Request, options: Options, found: Survey, index: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(index, math.ceil(len(index) / chunk_size(options, found, request.b.device, request.A)))
+
+
 def _pull(
     request: Request, options: Options, point: Point, found: Survey, wanted: np.ndarray
 ) -> tuple[Gradients, Checks]:
     """The gradients with the request's batch, and flat checks. Both are zero but for the `wanted` items."""
-    gradients, items, device = _zeros(request, point), math.prod(request.batch), point.x.device
+    gradients, items = _zeros(request, point), math.prod(request.batch)
     checks = np.zeros((len(Checks._fields), items))
-    for index in np.array_split(wanted, math.ceil(len(wanted) / chunk_size(options, found, device, request.A))):
+    for index in _in_chunks(request, options, found, wanted):
         parts, checks[:, index] = _pull_items(request, options, point, found, index)
         _store(gradients, items, index, parts)
     return gradients, Checks(*checks)
@@ -237,7 +241,7 @@ def pull_back(options: Options, findings: Findings, request: Request, *tensors: 
         found = survey(request.A, point.r, request.batch)._replace(findings=dict(findings))
         gradients, checks = _pull(request, options, point, found, wanted)
         if len(doubted := np.flatnonzero(checks.doubt)):
-            for index in in_chunks(request, options, point, found, doubted):
+            for index in _in_chunks(request, options, tight_survey(point, found), doubted):
                 _revise(request, options, point, found, gradients, checks, index)
     _report(checks, request.batch, options)
     return gradients

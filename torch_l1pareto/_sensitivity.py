@@ -21,7 +21,7 @@ from torch_l1pareto._support import Conditions, unit_of
 from torch_l1pareto.kernels.interface import Kernels, Vector
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.norms import NonNegativeL1
-from torch_l1pareto.solver.forms import Bpdn, Lasso, Penalized
+from torch_l1pareto.solver.forms import EXACT, Bpdn, Lasso, Penalized, exact_gap
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request
@@ -29,7 +29,6 @@ from torch_l1pareto.solver.solution import Status
 from torch_l1pareto.solver.terms import Terms
 
 _TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
-_EXACT = 1e-10  # about the gap that round-off leaves in double precision
 _ALIGNED = 0.99  # the least cosine between x and Aᴴr in a term at which they count as one direction
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
@@ -88,8 +87,8 @@ def _is_exact(request: Request, point: Point, system: Conditions, bound: Tensor)
 
     Other methods reach such a gap in single precision, so there it counts only under a norm that has an exact method.
     """
-    if (eps := torch.finfo(point.tau.dtype).eps) < _EXACT:
-        closed = (point.gap < 10 * _EXACT) & (point.gap > -1000 * _EXACT)
+    if (eps := torch.finfo(point.tau.dtype).eps) < EXACT:
+        closed = (point.gap < 10 * EXACT) & (point.gap > -1000 * EXACT)
     else:
         closed = (point.gap.abs() < 4 * eps) & (system.u is None)
     telling = bound | (request.form is not Lasso)  # a slack Lasso's gap says nothing
@@ -176,7 +175,7 @@ def _solve_system(
     projected, limits = system.project(rhs)[0], (tol, options.max_iter, xp.from_tensor(limit))
     outcome = _least_squares(system, projected, *limits, flat)
     z = outcome.z
-    if xp.on_host and flat > (finest := max(_EXACT, 2 * eps)):
+    if xp.on_host and flat > (finest := exact_gap(eps)):
         # An exact x is determined along those too. The finer solve counts only if it ends with no residual.
         again = xp.from_tensor(exact.double()) * (outcome.residual2 > tol**2) * outcome.solved
         if xp.maybe(again > 0):

@@ -13,7 +13,6 @@ from torch_l1pareto._doubt import TIGHT
 from torch_l1pareto._sensitivity import Point
 from torch_l1pareto.kernels.choice import has_double
 from torch_l1pareto.linop.convert import with_precision
-from torch_l1pareto.solver.chunk_sizes import chunk_size
 from torch_l1pareto.solver.chunks import Chunk
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.request import Request
@@ -48,10 +47,9 @@ def _precision(point: Point, found: Survey) -> torch.dtype:
     return torch.float64 if has_double(point.x.device) and not found.products else point.tau.dtype
 
 
-def in_chunks(request: Request, options: Options, point: Point, found: Survey, index: np.ndarray) -> list[np.ndarray]:
-    """The items `index` in runs that keep to the memory, although each run holds a copy of its part of the problem."""
-    precise = found._replace(dtype=torch.promote_types(found.dtype, _precision(point, found)))
-    return np.array_split(index, math.ceil(len(index) / chunk_size(options, precise, point.x.device, request.A)))
+def tight_survey(point: Point, found: Survey) -> Survey:
+    """The survey at the precision of the tighter solve, for sizing its chunks."""
+    return found._replace(dtype=torch.promote_types(found.dtype, _precision(point, found)))
 
 
 def tightened(

@@ -1,5 +1,7 @@
 """Gradients among similar columns, where a proved x may use a neighbour that the minimiser does not."""
 
+import warnings
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -39,23 +41,23 @@ def by_dense_algebra(A, x, lam, v):
     return torch.complex(*(M @ p).chunk(2))
 
 
-def errors_on_tones(form, wrap=lambda A: A, items=32, **keywords):
+def errors_on_tones(items=32):
     A, b, v = tones(items)
     best = l1.penalized(A.cdouble(), b.cdouble(), 0.03, tol=1e-11)
     expected = torch.stack(
         [by_dense_algebra(A.cdouble(), x, 0.03, w) for x, w in zip(best.x, v.cdouble(), strict=True)]
     )
-    return (pulled_back(form, wrap(A), b, 0.03, v, **keywords) - expected).norm(dim=1) / expected.norm(dim=1)
+    return (pulled_back("penalized", A, b, 0.03, v) - expected).norm(dim=1) / expected.norm(dim=1)
 
 
 def test_tones_have_the_gradient_of_the_minimiser():
-    errors = errors_on_tones("penalized")
+    errors = errors_on_tones()
     assert errors.max() < 1 and errors.quantile(0.9) < 0.05
 
 
 def test_where_nothing_settles_the_gradient_keeps_a_sane_size(monkeypatch):
     monkeypatch.setattr(_backward, "_revise", lambda *arguments: None)
-    assert 1 < errors_on_tones("penalized", items=64).max() < 100
+    assert 1 < errors_on_tones(items=64).max() < 100
 
 
 def test_default_bpdn_on_spikes_has_about_the_gradient_of_the_minimiser():
@@ -121,7 +123,6 @@ def test_the_answer_and_the_callback_are_left_alone(tightenings):
     assert_close(first, second)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("on_failure", ["warn", "raise", "ignore"])
 def test_a_doubt_that_remains_is_a_warning_and_never_an_error(on_failure):
     A = torch.randn(40, 30, dtype=torch.complex64) / 40**0.5
@@ -129,7 +130,8 @@ def test_a_doubt_that_remains_is_a_warning_and_never_an_error(on_failure):
     b = A(torch.randn(8, 60, dtype=torch.complex64) * (torch.rand(8, 60) < 0.1)).requires_grad_()
     loss = (l1.penalized(A, b, 0.05, on_failure=on_failure).x * torch.randn(60)).real.sum()
     if on_failure == "ignore":
-        loss.backward()
+        with warnings.catch_warnings(action="error"):  # a mark would lose to the module's
+            loss.backward()
     else:
         with pytest.warns(l1.ConvergenceWarning, match=r"may be far off in \d of 8 items"):
             loss.backward()
@@ -146,3 +148,13 @@ def test_some_items_of_an_operator_that_hides_its_batch(max_memory, tightenings)
     expected = pulled_back("bpdn", A.to_dense().double(), b.double(), 0.055, v.double())
     # Such an operator gets no exact finish, so only the last item, whose spikes lie apart, can be settled.
     assert not found[0].any() and found.isfinite().all() and (found - expected)[3].norm() < 0.01 * expected[3].norm()
+
+
+def test_a_linear_solve_that_grows_too_long_is_not_spoilt_at_its_end(monkeypatch):
+    monkeypatch.setattr(_backward, "_revise", lambda *arguments: None)
+    A = torch.randn(40, 30, dtype=torch.complex128) / 40**0.5
+    A = torch.cat([A, A + 1e-3 * torch.randn_like(A) / 40**0.5], 1)
+    b, v = (torch.randn(64, 60, dtype=A.dtype) * (torch.rand(64, 60) < 0.1)) @ A.T, torch.randn(64, 60, dtype=A.dtype)
+    found = pulled_back("penalized", 1.0 * ops.Matrix(A), b, 0.05, v)
+    # Columns that differ by 10⁻³ amplify v by about the reciprocal of that.
+    assert (found.norm(dim=1) < v.norm(dim=1) / 1e-3).all()

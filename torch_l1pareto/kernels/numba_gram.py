@@ -5,15 +5,12 @@ Some rows at a time are copied into panels of eight columns, from which tiles of
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from torch_l1pareto.kernels.numba_scalars import Array, span
 from torch_l1pareto.kernels.simd import Pointer, add_product, aligned, load, load_like, pointer, repeat, store, zero
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper, threads_for
-
-Array = Any
 
 _WIDTH, _HEIGHT = 8, 6  # of a tile: one vector, and as many rows as AVX2 has registers for
 _DEPTH = 128  # rows of a panel
@@ -22,24 +19,24 @@ _SMALL = 256  # columns, up to which each thread sums its own rows into its own 
 
 
 @helper
+def _column(panels: Pointer, j: int) -> Pointer:
+    return panels + (j // _WIDTH * _PANEL + j % _WIDTH)
+
+
+@helper
 def _pack(panels: Pointer, M: Array, transposed: bool, first: int, depth: int) -> None:
     """Copy `depth` rows from the `first`. M is contiguous, and holds the matrix or its transpose."""
     source, stride = pointer(M), M.shape[1]
     if transposed:
         for j in range(len(M)):
-            target, column = panels + (j // _WIDTH * _PANEL + j % _WIDTH), source + (j * stride + first)
+            target, column = _column(panels, j), source + (j * stride + first)
             for k in range(depth):
                 target[k * _WIDTH] = column[k]
         return
     for k in range(depth):
         for j in range(0, stride, _WIDTH):
             values = load_like(zero(panels), source + ((first + k) * stride + j), stride - j)
-            store(panels + (j // _WIDTH * _PANEL + k * _WIDTH), _WIDTH, values)
-
-
-@helper
-def _column(panels: Pointer, j: int) -> Pointer:
-    return panels + (j // _WIDTH * _PANEL + j % _WIDTH)
+            store(_column(panels, j) + k * _WIDTH, _WIDTH, values)
 
 
 @helper
@@ -64,8 +61,8 @@ def _add_tile(sums: Array, panels: Pointer, depth: int, i: int, j: int) -> None:
 def _sum(task: int, shares: int, sums: Array, room: Array, M: Array, transposed: bool) -> None:
     """Each matrix of `sums` takes a run of rows, and `shares` tasks take turns at its panels."""
     part, m, n = task // shares, M.shape[1] if transposed else len(M), len(M) if transposed else M.shape[1]
-    panels, stop = aligned(room[task]), m * (part + 1) // len(sums)
-    for first in range(m * part // len(sums), stop, _DEPTH):
+    panels, (_, start, stop) = aligned(room[task]), span(part, len(sums), m)
+    for first in range(start, stop, _DEPTH):
         depth = min(_DEPTH, stop - first)
         _pack(panels, M, transposed, first, depth)
         for j in range(task % shares * _WIDTH, n, shares * _WIDTH):

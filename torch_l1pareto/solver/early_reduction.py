@@ -9,7 +9,7 @@ from torch_l1pareto.solver import reduction
 from torch_l1pareto.solver.active_set import ActiveSet
 from torch_l1pareto.solver.active_set_choice import largest_support
 from torch_l1pareto.solver.driver import Driver
-from torch_l1pareto.solver.forms import Penalized
+from torch_l1pareto.solver.forms import Penalized, exact_gap
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import CONVERGED, Record
 
@@ -35,7 +35,7 @@ def attempt(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
     start = reduced.start(record)
     found = driver.run(ActiveSet(reduced.problem, start, driver), start)
     tried, xp = reduced.conclude(Record.opened(problem, g), found), problem.kernels.xp
-    exact = problem.form.gap(tried.objective, tried.bound) < max(reduction.EXACT, 2 * problem.eps)
+    exact = problem.form.gap(tried.objective, tried.bound) < exact_gap(problem.eps)
     large = xp.from_host(np.count_nonzero(tried.x, 1)) > largest_support(problem)
     if np.all((tried.status == CONVERGED) & (exact | large | ~record.running)):
         return tried

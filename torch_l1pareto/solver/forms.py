@@ -12,6 +12,13 @@ from torch_l1pareto.solver.options import Options
 _RESIDUAL_ROUNDOFF = 16
 _GAP_ROUNDOFF = 2
 
+EXACT = 1e-10  # about the gap that round-off leaves in double precision
+
+
+def exact_gap(eps: float) -> float:
+    """About the gap that round-off leaves at this precision, as after the active-set method."""
+    return max(EXACT, 2 * eps)
+
 
 class Form(PerItem):
     """Works on numbers alone: ‖x‖ and ‖r‖ of a point, and Re⟨b, y⟩, ‖y‖ and ‖Aᴴy‖∞ of a dual point."""

@@ -31,15 +31,16 @@ def _blocks(M: Tensor) -> Iterator[Tensor]:
 
 
 def _is_compiled(M: Tensor) -> bool:
-    """Whether compiled loops can read M where it is."""
-    return M.dtype in (torch.float32, torch.float64) and (M.is_contiguous() or M.T.is_contiguous())
+    """Whether M is worth compiled loops, and they can read it where it is."""
+    readable = M.dtype in (torch.float32, torch.float64) and (M.is_contiguous() or M.T.is_contiguous())
+    return readable and M.numel() >= _COMPILED
 
 
 def _compiled_product(M: Tensor, vectors: Tensor, transposed: bool) -> Tensor | None:
     """The product with a few real vectors, for which M is read once and never converted; or None."""
     from torch_l1pareto.linop.matvec import FEW, DenseProducts
 
-    if not (_is_compiled(M) and M.numel() >= _COMPILED and vectors.dtype == torch.float64 and len(vectors) <= FEW):
+    if not (_is_compiled(M) and vectors.dtype == torch.float64 and len(vectors) <= FEW):
         return None
     products = DenseProducts((M if M.is_contiguous() else M.T).numpy())
     return torch.from_numpy(products.dense(vectors.contiguous().numpy(), transposed == M.is_contiguous()))
@@ -69,7 +70,7 @@ def adjoint(M: Tensor | csc_array, y: Tensor) -> Tensor:
 def upper_gram(M: Tensor | csc_array, known: Tensor | None = None) -> Tensor:
     """The upper triangle of MᴴM, given that of the first columns if it is `known`. Strips halve the work."""
     n, first = M.shape[1], 0 if known is None else len(known)
-    if known is None and isinstance(M, Tensor) and _is_compiled(M) and M.numel() >= _COMPILED:
+    if known is None and isinstance(M, Tensor) and _is_compiled(M):
         from torch_l1pareto.kernels import numba_gram
 
         return torch.from_numpy(numba_gram.upper_gram(M.numpy()))

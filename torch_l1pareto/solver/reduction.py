@@ -14,7 +14,7 @@ from torch_l1pareto.linop.convert import real_dtype
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver import gram, refinement
 from torch_l1pareto.solver.active_set_choice import SMALL
-from torch_l1pareto.solver.forms import Bpdn
+from torch_l1pareto.solver.forms import EXACT, Bpdn
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, NONFINITE, STALLED, Record
@@ -23,7 +23,6 @@ from torch_l1pareto.solver.rescaling import can_scale
 _TALL = 2  # rows for each column
 _HELD = 64  # bytes for each entry of the Gram matrix, at most
 _CLOSE = 1e-4  # of ‖b‖: a closer fit may need the small singular values that squaring loses
-EXACT = 1e-10  # a gap that the backward pass takes for round-off, in double precision
 _PASSES = 4  # products with the matrix that go past its plan
 
 # Costs, in about nanoseconds.
@@ -96,11 +95,13 @@ class Reduction:
 
     def _corrected(self, reduced: Record, y: Vector, g: Tensor) -> Vector | None:
         """The lifted y less its round-off, if that would hide an exact answer's proof. It grows as ‖Aᴴb‖/λ does."""
+        if self.whole.eps > EXACT:  # rounding y would undo it
+            return None
         kernels, form = self.whole.kernels, self.problem.form
         wanted = kernels.to_tensor(reduced.y)[:, :-1] @ self._compressed.matrix[:-1].to(g.dtype).conj()
         error = kernels.xp.from_tensor((wanted - g).abs().amax(1) / wanted.abs().amax(1))
         hidden = (error > EXACT) & (error > 10 * abs(form.gap(reduced.objective, reduced.bound)))
-        if self.whole.eps > EXACT or not kernels.xp.maybe(hidden):
+        if not kernels.xp.maybe(hidden):
             return None
         return kernels.from_tensor(kernels.to_tensor(y) + self._compressed.with_adjoint(wanted - g))
 
