@@ -1,6 +1,8 @@
-"""Compiled linear algebra on the first k rows of `columns`, and on the lower Cholesky factor L of their Gram matrix.
+"""Compiled linear algebra on k columns C = QLᵀ of a matrix M, where Q is orthonormal and L is lower triangular.
 
-They are columns of the matrix M. One that is not square may be given as its transpose.
+A `Factor` holds `rows`, L, and whether the rows are Qᵀ or just Cᵀ. Adding a column to Cᵀ is a quarter of the work, but
+L then comes from the Gram matrix, which has half the digits. The last row of L is spare. An M that is not square may be
+given as its transpose.
 """
 
 from __future__ import annotations
@@ -15,7 +17,11 @@ from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, helper
 
 Array = Any
-_DEPENDENT = 1e-11  # of a column's squared norm: what may be left of it outside the span of the others
+Factor = tuple[Array, Array, bool]
+_ALL = np.int64(0)  # where whole rows start; for a literal, Numba would compile `add_rows` again
+
+# Of a column's squared norm, what must be left outside the span of the others: by the Gram matrix, and by Q.
+_DEPENDENT, _LOST = 1e-11, 1e-27
 
 
 @helper
@@ -101,24 +107,75 @@ def backward_solve(L: Array, v: Array, k: int) -> None:
 
 
 @helper
-def append(M: Array, j: int, columns: Array, L: Array, k: int) -> bool:
-    """Factor column j in as entry k, unless it depends on the others. Either way, `L[k]` is L⁻¹ of its overlaps."""
-    m = columns.shape[1]
+def coordinates(u: Array, factor: Factor, r: Array, k: int) -> None:
+    """u = Qᵀr."""
+    rows, L, orthonormal = factor
+    overlaps(u, rows, r, k)
+    if not orthonormal:
+        forward_solve(L, u, k)
+
+
+@helper
+def subtract(r: Array, factor: Factor, u: Array, k: int) -> None:
+    """r −= Qu, which may overwrite u."""
+    rows, L, orthonormal = factor
+    if not orthonormal:
+        backward_solve(L, u, k)
+    add_rows(r, -1.0, rows, _ALL, u, k)
+
+
+@helper
+def residual(r: Array, b: Array, factor: Factor, x: Array, k: int) -> None:
+    """r = b − Cx."""
+    rows, L, orthonormal = factor
+    copy(r, b, len(b))
+    if orthonormal:
+        u = L[-1]
+        for i in range(k):
+            u[i] = 0.0
+            add(u, x[i], L[i], i + 1)
+        x = u
+    add_rows(r, -1.0, rows, _ALL, x, k)
+
+
+@helper
+def _orthogonalize(rows: Array, L: Array, k: int) -> float:
+    """Take from row k what the others explain, twice, and give it unit length. Returns the square of what was left."""
+    row, again = rows[k], L[-1]
+    add_rows(row, -1.0, rows, _ALL, L[k], k)
+    overlaps(again, rows, row, k)
+    add_rows(row, -1.0, rows, _ALL, again, k)
+    add(L[k], 1.0, again, k)
+    left = dot(row, row, len(row))
+    scale = 1 / math.sqrt(left)
+    for i in range(len(row)):
+        row[i] *= scale
+    return left
+
+
+@helper
+def append(M: Array, j: int, factor: Factor, k: int) -> bool:
+    """Factor column j in as entry k, unless it depends on the others. Either way, `L[k]` is Qᵀ of it."""
+    rows, L, orthonormal = factor
+    m = rows.shape[1]
     for i in range(m):
-        columns[k, i] = M[i, j] if len(M) == m else M[j, i]
-    overlaps(L[k], columns, columns[k], k + 1)
-    forward_solve(L, L[k], k)
-    left = L[k, k] - dot(L[k], L[k], k)
-    independent = left > _DEPENDENT * L[k, k] and k + 1 < len(L)
+        rows[k, i] = M[i, j] if len(M) == m else M[j, i]
+    overlaps(L[k], rows, rows[k], k + 1)
+    if orthonormal:
+        left, least = _orthogonalize(rows, L, k), _LOST
+    else:
+        forward_solve(L, L[k], k)
+        left, least = L[k, k] - dot(L[k], L[k], k), _DEPENDENT
+    independent = left > least * L[k, k] and k + 1 < len(rows)
     L[k, k] = math.sqrt(abs(left))
     return independent
 
 
 @helper
-def remove(gone: int, columns: Array, L: Array, solved: Array, k: int) -> None:
+def remove(gone: int, factor: Factor, solved: Array, k: int) -> None:
     """Take an entry out. Each row of `solved` stays L⁻¹ of its vector, and is left with what it loses at k − 1."""
+    rows, L, orthonormal = factor
     for i in range(gone, k - 1):
-        copy(columns[i], columns[i + 1], columns.shape[1])
         copy(L[i], L[i + 1], i + 2)
     for i in range(gone, k - 1):  # Givens rotations clear the entries that now stand above the diagonal
         length = math.sqrt(L[i, i] ** 2 + L[i, i + 1] ** 2)
@@ -127,3 +184,9 @@ def remove(gone: int, columns: Array, L: Array, solved: Array, k: int) -> None:
             L[j, i], L[j, i + 1] = cos * L[j, i] + sin * L[j, i + 1], cos * L[j, i + 1] - sin * L[j, i]
         for v in solved:
             v[i], v[i + 1] = cos * v[i] + sin * v[i + 1], cos * v[i + 1] - sin * v[i]
+        p, q = rows[i], rows[i + 1]
+        if orthonormal:
+            for j in range(len(p)):
+                p[j], q[j] = cos * p[j] + sin * q[j], cos * q[j] - sin * p[j]
+        else:
+            copy(p, q, len(p))

@@ -1,7 +1,7 @@
 """The compiled loop of the active-set method, in double precision under a matrix of either, one item at a time.
 
-A support of k entries is `index[:k]`, with values x and signed weights s in the first rows of `work`, the matrix's
-`columns` as rows, and the lower Cholesky factor `L` of their Gram matrix.
+A support of k entries is `index[:k]`, with values x and signed weights s in the first rows of `work`, and a
+`Factor` C = QLᵀ of its columns.
 """
 
 from __future__ import annotations
@@ -12,23 +12,24 @@ from typing import Any
 import numpy as np
 
 from torch_l1pareto.kernels.numba_factor import (
+    Factor,
     add,
-    add_rows,
     adjoint,
     append,
     backward_solve,
-    copy,
+    coordinates,
     dot,
     forward_solve,
     overlaps,
     remove,
+    residual,
+    subtract,
 )
 from torch_l1pareto.kernels.spread import spread
 from torch_l1pareto.kernels.threads import Threaded, allocating, helper
 
 Array = Any
 BPDN, LASSO, PENALIZED = range(3)
-_ALL = np.int64(0)  # where whole rows start; for a literal, Numba would compile `add_rows` again
 
 _FALL = 0.35  # of the largest correlation off the support: how far λ may come down in a step
 _NOTHING = 1e-15  # a change in the residual that is round-off, as b is scaled to about one
@@ -41,17 +42,11 @@ _MISSES = 3  # columns that fail this, after which the step tries no more
 
 
 @helper
-def _residual(out: Array, b: Array, columns: Array, x: Array, k: int) -> None:
-    copy(out, b, len(b))
-    add_rows(out, -1.0, columns, _ALL, x, k)
-
-
-@helper
-def _drop(gone: int, work: Array, index: Array, columns: Array, L: Array, k: int) -> None:
+def _drop(gone: int, work: Array, index: Array, factor: Factor, k: int) -> None:
     x, s = work[0], work[1]
     for i in range(gone, k - 1):
         index[i], x[i], s[i] = index[i + 1], x[i + 1], s[i + 1]
-    remove(gone, columns, L, work[2:4], k)
+    remove(gone, factor, work[2:4], k)
 
 
 @helper
@@ -68,32 +63,22 @@ def _advance(x: Array, s: Array, move: Array, k: int, length: float) -> tuple[in
 
 @helper
 def _descend(
-    form: int,
-    target: float,
-    floor: float,
-    b: Array,
-    r: Array,
-    work: Array,
-    index: Array,
-    columns: Array,
-    L: Array,
-    k: int,
+    form: int, target: float, floor: float, b: Array, r: Array, work: Array, index: Array, factor: Factor, k: int
 ) -> tuple[int, float]:
     """Go to the optimum over the support with its signs, dropping entries that reach zero. Returns k and λ.
 
-    With u = L⁻¹ of r's overlaps and v = L⁻¹s, that optimum is x + L⁻ᵀ(u − λv), and each form gives λ in closed form;
+    With u = Qᵀr and v = L⁻¹s, that optimum is x + L⁻ᵀ(u − λv), and each form gives λ in closed form;
     it is raised to the `floor`. Only the start and the end pass over the columns.
     """
     x, s, u, v, move, rest = work[0], work[1], work[2], work[3], work[4], 0.0
-    _residual(r, b, columns, x, k)
-    overlaps(u, columns, r, k)
-    forward_solve(L, u, k)
+    _, L, orthonormal = factor
+    residual(r, b, factor, x, k)
+    coordinates(u, factor, r, k)
     for i in range(k):
         v[i], move[i] = s[i], u[i]
     forward_solve(L, v, k)
     if form == BPDN:  # what least squares would leave of r, squared; as ‖r‖² − ‖u‖² it would drown a small σ
-        backward_solve(L, move, k)
-        add_rows(r, -1.0, columns, _ALL, move, k)
+        subtract(r, factor, move, k)
         rest = dot(r, r, len(r))
     while True:
         lam, slope = target if form == PENALIZED else 0.0, dot(v, v, k)
@@ -107,26 +92,26 @@ def _descend(
         backward_solve(L, move, k)
         blocking, length = _advance(x, s, move, k, 1.0)
         if blocking < 0:
-            _residual(r, b, columns, x, k)
-            if dot(r, r, len(r)) < _FAINT**2 * dot(b, b, len(b)):
-                _sharpen(r, lam, work, columns, L, k)
+            residual(r, b, factor, x, k)
+            if orthonormal or dot(r, r, len(r)) < _FAINT**2 * dot(b, b, len(b)):
+                _sharpen(r, lam, work, factor, k)
             return k, lam
         for i in range(k):
             u[i] -= length * (u[i] - lam * v[i])
-        _drop(blocking, work, index, columns, L, k)
+        _drop(blocking, work, index, factor, k)
         k -= 1
         rest += u[k] ** 2
 
 
 @helper
-def _sharpen(r: Array, lam: float, work: Array, columns: Array, L: Array, k: int) -> None:
+def _sharpen(r: Array, lam: float, work: Array, factor: Factor, k: int) -> None:
     """Make r's overlaps with the support λs again. Round-off in b − Ax would blur the dual point that a faint r is."""
-    s, error = work[1], work[4]
-    overlaps(error, columns, r, k)
-    add(error, -lam, s, k)
-    forward_solve(L, error, k)
-    backward_solve(L, error, k)
-    add_rows(r, -1.0, columns, _ALL, error, k)
+    (rows, L, orthonormal), s, v, error = factor, work[1], work[3], work[4]
+    overlaps(error, rows, r, k)
+    add(error, -lam, v if orthonormal else s, k)
+    if not orthonormal:
+        forward_solve(L, error, k)
+    subtract(r, factor, error, k)
 
 
 @helper
@@ -169,12 +154,13 @@ def _pop(listed: Array, count: int, g: Array, w: Array) -> int:
 
 
 @helper
-def _trade(M: Array, j: int, signed_weight: float, work: Array, index: Array, columns: Array, L: Array, k: int) -> int:
+def _trade(M: Array, j: int, signed_weight: float, work: Array, index: Array, factor: Factor, k: int) -> int:
     """Put column j, which `append` has refused, in place of a combination of the others, until one of them runs out.
 
     Returns k. Column j stays out unless it lowers the norm.
     """
     x, s, move, sign, value = work[0], work[1], work[4], math.copysign(1.0, signed_weight), 0.0
+    L = factor[1]
     while True:  # more than once if the entry that ran out had next to no part in the combination
         for i in range(k):
             move[i] = -sign * L[k, i]
@@ -184,26 +170,26 @@ def _trade(M: Array, j: int, signed_weight: float, work: Array, index: Array, co
         blocking, length = _advance(x, s, move, k, math.inf)
         if blocking < 0:
             return k
-        _drop(blocking, work, index, columns, L, k)
+        _drop(blocking, work, index, factor, k)
         k, value = k - 1, value + length
-        if append(M, j, columns, L, k):
+        if append(M, j, factor, k):
             index[k], x[k], s[k] = j, sign * value, signed_weight
             return k + 1
 
 
 @helper
 def _admit(
-    M: Array, w: Array, g: Array, lam: float, listed: Array, count: int, work: Array, index: Array, columns: Array,
-    L: Array, k: int, most: float,
+    M: Array, w: Array, g: Array, lam: float, listed: Array, count: int, work: Array, index: Array, factor: Factor,
+    k: int, most: float,
 ) -> int:  # fmt: skip
     """Let in listed columns, the most correlated first, but none that those before it nearly explain. Returns k."""
-    x, s, gains, first, misses = work[0], work[1], work[4], k, 0
+    x, s, gains, L, first, misses = work[0], work[1], work[4], factor[1], k, 0
     while count and misses < _MISSES and k <= most:
         j = _pop(listed, count, g, w)
         count, signed_weight = count - 1, math.copysign(w[j], g[j])
-        if not append(M, j, columns, L, k):
+        if not append(M, j, factor, k):
             if k == first and lam > 0:  # at λ = 0, r is orthogonal to the span, and the correlation is round-off
-                return _trade(M, j, signed_weight, work, index, columns, L, k)
+                return _trade(M, j, signed_weight, work, index, factor, k)
             return k
         excess = left = g[j] - lam * signed_weight
         for i in range(first, k):
@@ -239,7 +225,7 @@ def _pivot(shared: Any, numbers: Array, M: Array, w: Array, b: Array, dense: Arr
     From x = 0, λ comes down by degrees. At a small λ from the start, columns would enter as in a greedy fit, which
     can be all but singular and takes many trades to undo.
     """
-    team, parts, form, positive = shared
+    team, parts, form, positive, orthonormal = shared
     target, limit, floor, most = numbers[0], numbers[1], numbers[2], numbers[3]
     size, numbers[1] = 0, 0
     for value in dense:
@@ -248,13 +234,14 @@ def _pivot(shared: Any, numbers: Array, M: Array, w: Array, b: Array, dense: Arr
         return
     m, n = len(b), len(dense)
     room = min(m, n, int(most) + 2) + 1
-    work, columns, L, g = np.zeros((5, room)), np.empty((room, m)), np.empty((room, room)), np.empty(n)
+    work, rows, L, g = np.zeros((5, room)), np.empty((room, m)), np.empty((room + 1, room)), np.empty(n)
+    factor = rows, L, orthonormal
     index, listed, x, s, k = np.empty(room, np.int64), np.empty(n, np.int64), work[0], work[1], np.int64(0)
     for j in range(n):
-        if dense[j] != 0 and append(M, j, columns, L, k):
+        if dense[j] != 0 and append(M, j, factor, k):
             index[k], x[k], s[k] = j, dense[j], math.copysign(w[j], dense[j])
             k += 1
-    k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
+    k, lam = _descend(form, target, floor, b, r, work, index, factor, k)
     steps = 0
     while steps < limit and k <= most:
         spread(team, parts, adjoint, (parts, g, M, r))
@@ -265,13 +252,13 @@ def _pivot(shared: Any, numbers: Array, M: Array, w: Array, b: Array, dense: Arr
         count = _list(listed, g, w, lam, top)
         if count == 0 and not held:
             break
-        k = _admit(M, w, g, lam, listed, count, work, index, columns, L, k, most)
-        k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
+        k = _admit(M, w, g, lam, listed, count, work, index, factor, k, most)
+        k, lam = _descend(form, target, floor, b, r, work, index, factor, k)
         if floor == before and _growth(g, x, index, L, k) < _NOTHING:
             if not lam == floor > 0:
                 break
             floor = 0.0
-            k, lam = _descend(form, target, floor, b, r, work, index, columns, L, k)
+            k, lam = _descend(form, target, floor, b, r, work, index, factor, k)
         steps += 1
     for j in range(n):
         dense[j] = 0.0
@@ -288,8 +275,8 @@ def _item(i: int, shared: Any, numbers: Array, M: Array, which: Array, w: Array,
 
 @Threaded
 def pivot(
-    team: int, threads: int, form: int, positive: bool, numbers: Array, M: Array, which: Array, w: Array, b: Array,
-    x: Array, r: Array,
+    team: int, threads: int, form: int, positive: bool, orthonormal: bool, numbers: Array, M: Array, which: Array,
+    w: Array, b: Array, x: Array, r: Array,
 ) -> None:  # fmt: skip
     """`_pivot` for each item, under x ≥ 0 if `positive`. The threads share the items, or a lone item's reads of M.
 
@@ -297,4 +284,4 @@ def pivot(
     floor under λ, which is infinite at x = 0 and is lowered; and the size of a support beyond which to end.
     """
     outer, inner, parts = (0, team, threads) if len(b) == 1 else (team, 0, 1)
-    spread(outer, len(b), _item, ((inner, parts, form, positive), numbers, M, which, w, b, x, r))
+    spread(outer, len(b), _item, ((inner, parts, form, positive, orthonormal), numbers, M, which, w, b, x, r))

@@ -66,6 +66,14 @@ def can_rescue(problem: Problem) -> bool:
     return len(problem.b) > 1 and can_finish(problem) and can_hold_any_support(problem)
 
 
+def can_repair(problem: Problem) -> bool:
+    """Whether the method could restore, in a batch of any size, the digits that a reduced answer lacks.
+
+    Single precision lacks none, and BPDN at its loose gap seldom needs them.
+    """
+    return not isinstance(problem.form, Bpdn) and problem.b.dtype == np.float64 and _fits(problem)
+
+
 def is_ripe(record: Record, problem: Problem) -> Mask:
     """Whether basis pursuit has about found its support, and one so small that factoring it costs a few products.
 

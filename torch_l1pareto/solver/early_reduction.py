@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.solver import reduction
-from torch_l1pareto.solver.active_set import ActiveSet
+from torch_l1pareto.solver.active_set import run_active_set
 from torch_l1pareto.solver.active_set_choice import largest_support
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import Penalized, exact_gap
@@ -32,8 +32,7 @@ def attempt(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
     watched = driver.monitor and driver.monitor.follows_steps  # who would see the steps go back
     if g is None or watched or not _seems_crowded(problem, g) or (reduced := reduction.reduce(problem)) is None:
         return None
-    start = reduced.start(record)
-    found = driver.run(ActiveSet(reduced.problem, start, driver), start)
+    found = run_active_set(driver, reduced.problem, reduced.start(record))
     tried, xp = reduced.conclude(Record.opened(problem, g), found), problem.kernels.xp
     exact = problem.form.gap(tried.objective, tried.bound) < exact_gap(problem.eps)
     large = xp.from_host(np.count_nonzero(tried.x, 1)) > largest_support(problem)

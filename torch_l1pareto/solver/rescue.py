@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_l1pareto.solver.active_set import ActiveSet
+from torch_l1pareto.solver.active_set import run_active_set
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import CONVERGED, STOPPED, Record
@@ -36,8 +36,7 @@ class Rescuing(Driver):
         part.products.spent()  # forgets those that were charged elsewhere
         tried = Record(part, np.zeros((len(due), record.x.shape[1]), part.b.dtype))
         tried.iterations, tried.products = record.iterations[due], record.products[due]
-        driver = Driver(self.max_iter, None)
-        tried = driver.run(ActiveSet(part, tried, driver, whole=True), tried)
+        tried = run_active_set(Driver(self.max_iter, None), part, tried, whole=True)
         tried.iterations = record.iterations[due] + 1  # which is all that a callback or the history sees of it
 
         proved, done = tried.status == CONVERGED, np.zeros(len(items), bool)

@@ -13,7 +13,7 @@ from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set_choice as choice
 from torch_l1pareto.solver import early_reduction, reduction
 from torch_l1pareto.solver.accelerated import Accelerated
-from torch_l1pareto.solver.active_set import ActiveSet
+from torch_l1pareto.solver.active_set import run_active_set
 from torch_l1pareto.solver.columns import glance, known_squares
 from torch_l1pareto.solver.coordinate_choice import can_descend, is_suited
 from torch_l1pareto.solver.coordinate_descent import CoordinateDescent
@@ -57,7 +57,7 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     if cost < 1 and (not pivots or choice.can_hold_any_support(problem)):
         record.finish(problem, record.running, STALLED)
     elif pivots:
-        record = driver.run(ActiveSet(problem, record, driver), record)
+        record = run_active_set(driver, problem, record)
         if cost >= _CHEAP:
             record = driver.retry(partial(_until, patience, _iterate, g=None), problem, record)
     else:
@@ -92,7 +92,7 @@ def _reduce(run: Run, driver: Driver, problem: Problem, record: Record) -> Recor
     if (reduced := reduction.reduce(problem)) is None:
         return _choose(driver, problem, record)
     record = reduced.conclude(record, run(driver, reduced.problem, reduced.start(record), None))
-    return driver.retry(_choose, problem, record)
+    return driver.retry(partial(_pivot, whole=True) if choice.can_repair(problem) else _choose, problem, record)
 
 
 def _choose(driver: Driver, problem: Problem, record: Record, g: Vector | None = None) -> Record:
@@ -121,8 +121,8 @@ def _iterate_and_finish(driver: Driver, problem: Problem, record: Record, g: Vec
     return driver.retry(_persevere, problem, driver.retry(_pivot, problem, record, ripe), ~ripe)
 
 
-def _pivot(driver: Driver, problem: Problem, record: Record) -> Record:
-    return driver.retry(_iterate, problem, driver.run(ActiveSet(problem, record, driver), record))
+def _pivot(driver: Driver, problem: Problem, record: Record, whole: bool = False) -> Record:
+    return driver.retry(_iterate, problem, run_active_set(driver, problem, record, whole))
 
 
 def _descend(driver: Driver, problem: Problem, record: Record, g: Vector) -> Record:
