@@ -10,6 +10,7 @@ target is only reported. The report covers every benchmark whose output is in th
 from __future__ import annotations
 
 import argparse
+import os
 import re
 import subprocess
 import sys
@@ -84,6 +85,8 @@ def main() -> int:
     (arguments.output / "summary.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
     chart(results, arguments.output / "speedups.png")
     print("\n## summary\n", *lines, f"\nThe results are in {arguments.output}", sep="\n")
+    if kernels := os.environ.get("OPENBLAS_CORETYPE"):
+        print(f"OPENBLAS_CORETYPE holds the peers to {kernels} kernels, which may flatter the ratios", file=sys.stderr)
     if failed:
         print(f"These failed: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))
