@@ -7,6 +7,7 @@ import torch
 
 import torch_l1pareto as l1
 from tests.solver.oracles import cone_solution
+from torch_l1pareto.kernels import numba_gemm
 from torch_l1pareto.linop.sparse_columns import by_columns
 from torch_l1pareto.operators import Matrix
 
@@ -95,6 +96,30 @@ def test_one_sparse_row_or_column(shape):
         x, y = np.ones((*batch, shape[1])), np.ones((*batch, shape[0]))
         check(A, x, x @ M.T)
         check(A.H, y, y @ M)
+
+
+@pytest.mark.parametrize(("of_matrix", "of_vectors"), PAIRS)
+@pytest.mark.parametrize(("items", "shape"), [(7, (1, 1)), (9, (5, 33)), (21, (300, 531)), (200, (515, 13))])
+def test_many_vectors_in_tiles(of_matrix, of_vectors, items, shape, monkeypatch):
+    monkeypatch.setattr(numba_gemm, "pays", lambda items, entries: True)
+    rng = np.random.default_rng(0)
+    M = draw(rng, shape, of_matrix)
+    for stored in (M, np.asfortranarray(M)):
+        (forward, adjoint), x, y = plan(stored), *(draw(rng, (items, size), of_vectors) for size in shape[::-1])
+        check(forward, x, x @ M.T)
+        check(adjoint, y, y @ M.conj())
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_tiles_keep_a_nan_in_its_row_or_column_and_do_not_depend_on_the_threads(transposed):
+    rng = np.random.default_rng(0)
+    x, M = rng.standard_normal((11, 300)), rng.standard_normal((300, 301))
+    x[-1, 3] = M[-1, -1] = np.nan
+    stored = M.T.copy() if transposed else M
+    y = numba_gemm.multiply(x, stored, transposed)
+    np.testing.assert_allclose(y, x @ M, atol=1e-12)
+    torch.set_num_threads(1)
+    np.testing.assert_array_equal(numba_gemm.multiply(x, stored, transposed), y)
 
 
 def test_a_nan_stays_in_its_item_of_a_tile():

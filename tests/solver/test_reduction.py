@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution
+from torch_l1pareto.kernels import numba_gemm
 from torch_l1pareto.solver import active_set, columns, gram, reduction
 
 every_form = pytest.mark.parametrize("form", FORMS)
@@ -177,11 +178,12 @@ def test_a_gram_matrix_grows_by_columns(dtype):
 @pytest.mark.parametrize("shape", [(1, 1), (5, 3), (300, 8), (131, 13), (9000, 31), (700, 263)])
 def test_the_compiled_gram_matrix_and_products_in_either_layout(shape, dtype, two_threads, monkeypatch):
     monkeypatch.setattr(gram, "_COMPILED", 0)
+    monkeypatch.setattr(numba_gemm, "pays", lambda items, entries: items > 8)
     M = torch.randn(shape, dtype=dtype)
     expected = np.triu((precise := M.numpy().astype(np.longdouble)).T @ precise)
     for stored in (M, M.T.contiguous().T):
         assert abs(gram.upper_gram(stored).numpy() - expected).max() < 1e-14 * expected.max()
-        for items in (1, 3, 9):
+        for items in (1, 3, 7, 9):
             x, y = (torch.randn(items, size, dtype=torch.float64) for size in shape[::-1])
             torch.testing.assert_close(gram.forward(stored, x), x @ M.double().T, rtol=0, atol=1e-10)
             torch.testing.assert_close(gram.adjoint(stored, y), y @ M.double(), rtol=0, atol=1e-10)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from torch_l1pareto.kernels import numba_gemm
 from torch_l1pareto.kernels.simd import (
     add_product,
     broadcast,
@@ -22,7 +23,7 @@ from torch_l1pareto.kernels.threads import Threaded, allocating, helper, serial,
 
 Array = np.ndarray
 
-FEW = 6  # with more vectors than this, dense products are bound by arithmetic, and BLAS is better
+FEW = 6  # with more vectors than this, dense products are bound by arithmetic
 _NARROW_AFTER = 10  # products that pay for a bfloat16 copy of a matrix that it holds exactly, such as one of 0 and ±1
 _NARROW_ABOVE = 2**20  # bytes; a smaller matrix stays in the cache anyway
 _CACHED = 2**17  # bytes of rows that stay in the cache while one vector after another uses them
@@ -130,6 +131,11 @@ def _as_bfloat16(M: Array) -> Array | None:
     return narrow.view(torch.int16).numpy()
 
 
+def is_compiled(items: int, entries: int) -> bool:
+    """Whether a dense product of this size is ours, and not torch's."""
+    return items <= FEW or numba_gemm.pays(items, entries)
+
+
 class DenseProducts:
     """x @ M.T and x @ M for the rows x of a matrix, M being row-major. It serves one solve, and learns as it goes."""
 
@@ -153,8 +159,10 @@ class DenseProducts:
             return y.sum(0)
 
     def dense(self, x: Array, combine: bool) -> Array:
-        """x @ M if that is to `combine` the rows, or x @ M.T. Up to `FEW` vectors may be more precise than M."""
+        """x @ M if that is to `combine` the rows, or x @ M.T. If that `is_compiled`, x may be more precise than M."""
         if len(x) > FEW:
+            if is_compiled(len(x), self._matrix.size):
+                return numba_gemm.multiply(x, self._matrix, transposed=not combine)
             M = torch.from_numpy(self._matrix)
             return (torch.from_numpy(x) @ (M if combine else M.T)).numpy()
         self._products += 1

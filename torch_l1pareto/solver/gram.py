@@ -37,10 +37,10 @@ def _is_compiled(M: Tensor) -> bool:
 
 
 def _compiled_product(M: Tensor, vectors: Tensor, transposed: bool) -> Tensor | None:
-    """The product with a few real vectors, for which M is read once and never converted; or None."""
-    from torch_l1pareto.linop.matvec import FEW, DenseProducts
+    """The product with real vectors, for which M is read once and never converted; or None."""
+    from torch_l1pareto.linop.matvec import DenseProducts, is_compiled
 
-    if not (_is_compiled(M) and vectors.dtype == torch.float64 and len(vectors) <= FEW):
+    if not (_is_compiled(M) and vectors.dtype == torch.float64 and is_compiled(len(vectors), M.numel())):
         return None
     products = DenseProducts((M if M.is_contiguous() else M.T).numpy())
     return torch.from_numpy(products.dense(vectors.contiguous().numpy(), transposed == M.is_contiguous()))
@@ -57,8 +57,10 @@ def forward(M: Tensor | csc_array, x: Tensor) -> Tensor:
 def adjoint(M: Tensor | csc_array, y: Tensor) -> Tensor:
     if not isinstance(M, Tensor):
         return torch.from_numpy(y.numpy() @ M)
-    # Sums in blocks lose fewer digits, which only a matrix in double precision has.
-    if M.dtype == torch.float32 and (found := _compiled_product(M, y, transposed=True)) is not None:
+    from torch_l1pareto.linop.matvec import FEW
+
+    # Sums in blocks lose fewer digits, which only a matrix in double precision has. Many vectors always get blocks.
+    if (M.dtype == torch.float32 or len(y) > FEW) and (found := _compiled_product(M, y, transposed=True)) is not None:
         return found
     total, start = y.new_zeros((len(y), M.shape[1])), 0
     for block in _blocks(M):
