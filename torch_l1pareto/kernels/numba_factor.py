@@ -22,6 +22,7 @@ _ALL = np.int64(0)  # where whole rows start; for a literal, Numba would compile
 
 # Of a column's squared norm, what must be left outside the span of the others: by the Gram matrix, and by Q.
 _DEPENDENT, _LOST = 1e-11, 1e-27
+_ROUNDED = 1e-13  # by Q in single precision, where rounding the entries makes any columns a little independent
 
 
 @helper
@@ -162,7 +163,7 @@ def append(M: Array, j: int, factor: Factor, k: int) -> bool:
         rows[k, i] = M[i, j] if len(M) == m else M[j, i]
     overlaps(L[k], rows, rows[k], k + 1)
     if orthonormal:
-        left, least = _orthogonalize(rows, L, k), _LOST
+        left, least = _orthogonalize(rows, L, k), _LOST if M.itemsize == 8 else _ROUNDED
     else:
         forward_solve(L, L[k], k)
         left, least = L[k, k] - dot(L[k], L[k], k), _DEPENDENT
