@@ -172,7 +172,7 @@ def _report(checks: Checks, batch: Shape, options: Options) -> None:
     if doubted.size and options.on_failure != "ignore":
         signal_failure(  # never an error, as the gradient may well be right
             f"the gradient may be far off{_where(doubted, batch)}: x uses nearly dependent columns, and a "
-            "tighter solve did not settle which of them it needs. Clip the gradient, or ask for a sparser x",
+            "tighter solve did not confirm that it needs them. Clip the gradient, or ask for a sparser x",
             "warn",
         )
 
@@ -222,7 +222,7 @@ def _revise(
     better = usable & (again.failure == 0) & (again.gain < gain[index] * np.where(proved, _GROWTH, 1))
     kept = torch.from_numpy(np.flatnonzero(better)).to(point.x.device)
     _store(gradients, len(gain), index[better], (whole.view(len(index), -1)[kept] for whole in revised))
-    failure[index[better]], gain[index[better]], doubt[index[proved]] = 0, again.gain[better], 0
+    failure[index[better]], gain[index[better]], doubt[index[proved & better]] = 0, again.gain[better], 0
 
 
 def pull_back(options: Options, findings: Findings, request: Request, *tensors: Tensor) -> Gradients:

@@ -86,6 +86,24 @@ def test_noise_within_the_tolerance_is_not_called_infeasible():
         assert l1.bp(A, b, max_iter=300, on_failure="ignore").status != l1.Status.INFEASIBLE
 
 
+def test_the_rounding_of_a_low_rank_matrix_in_single_precision_gives_no_room_to_fit_noise():
+    rng = np.random.default_rng(0)
+    M = rng.standard_normal((60, 20)) @ rng.standard_normal((20, 200))
+    A, x, b = zip(*(mixture(M, 3, seed, noise=3e-5) for seed in range(100)), strict=True)
+    x = torch.stack(x).float()
+    sol = l1.lasso(A[0].float(), torch.stack(b).float(), 2 * x.sum(1))
+    assert sol.converged.all() and (sol.tau < 1.5 * x.sum(1)).all()
+
+
+def test_a_gradient_that_the_tighter_solve_contradicts_comes_with_a_warning():
+    rng, A, x = np.random.default_rng(19), torch.tensor(decays(64, 200)), torch.zeros(200, dtype=torch.float64)
+    x[rng.choice(200, 4, replace=False)] = 1
+    noise = 1e-4 * torch.tensor(rng.standard_normal(64))
+    loss = l1.bpdn(A, (A @ x + noise).requires_grad_(), noise.norm()).x @ torch.tensor(rng.standard_normal(200))
+    with pytest.warns(l1.ConvergenceWarning, match="may be far off"):
+        loss.backward()
+
+
 def test_a_sigma_that_is_plainly_out_of_reach_gets_no_second_run(monkeypatch):
     monkeypatch.setattr(active_set, "Orthonormal", None)
     assert (
