@@ -29,6 +29,7 @@ l1.mri.reconstruct((b + 0.01 * torch.randn_like(b) * A.mask).to(device), on_fail
 PROBLEMS = {
     "dense 100 x 400": "A, b = torch.randn(100, 400), torch.randn(100)",
     "dense 400 x 1600": "A, b = torch.randn(400, 1600), torch.randn(400)",
+    "dense 400 x 1600, batch 16": "A, b = torch.randn(400, 1600), torch.randn(16, 400)",
     "complex 100 x 400": "A, b = torch.randn(100, 400, dtype=torch.cfloat), torch.randn(100)",
     "sparse 400 x 1600, batch 8": "A, b = torch.randn(400, 1600).hardshrink(2).to_sparse(), torch.randn(8, 400)",
     "deblurring 256²": _IMAGING.format("ops.Blur.gaussian((256, 256), 1)"),
