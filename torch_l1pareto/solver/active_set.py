@@ -87,14 +87,10 @@ class _Pivoting(Method):
 
     def _offer(self, record: Record, y: np.ndarray, ended: Mask) -> tuple[Point, Mask]:
         """The end of a step. Items that have `ended` without a proof have stalled."""
-        problem = self.problem
+        problem, xp = self.problem, self.problem.kernels.xp
         point = certify(problem, record, self.x.astype(y.dtype), y)
         record.offer(problem, point)
-        if (
-            y.dtype == np.float32
-            and isinstance(problem.form, Lasso)
-            and problem.kernels.xp.maybe(ended & record.running)
-        ):
+        if y.dtype == np.float32 and isinstance(problem.form, Lasso) and xp.maybe(ended & record.running):
             self._offer_precisely(record, y)
             record.offer(problem, point)
         record.finish(problem, ended, STALLED)
