@@ -161,7 +161,7 @@ class DenseProducts:
     def dense(self, x: Array, combine: bool) -> Array:
         """x @ M if that is to `combine` the rows, or x @ M.T. If that `is_compiled`, x may be more precise than M."""
         if len(x) > FEW:
-            if is_compiled(len(x), self._matrix.size):
+            if numba_gemm.pays(len(x), self._matrix.size):
                 return numba_gemm.multiply(x, self._matrix, transposed=not combine)
             M = torch.from_numpy(self._matrix)
             return (torch.from_numpy(x) @ (M if combine else M.T)).numpy()

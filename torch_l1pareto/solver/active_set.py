@@ -22,6 +22,8 @@ from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import STALLED, Point, Record
 
+Stored = tuple[np.ndarray, np.ndarray]  # the matrices, which may be a copy, and which of them each item has
+
 _FINISHING_STEPS = 24  # more would mean that the support was not found after all
 _AMPLIFIED = 2  # times the norm at which the Gram matrix gave out: an x beyond that fits noise
 _HOPELESS = 1000  # times that norm: such a bound already shows that σ is out of reach
@@ -69,40 +71,39 @@ class _Pivoting(Method):
         self.problem, self.x, self.limit = problem, record.x.astype(np.float64), limit
         self.floor = np.where(self.x.any(1), 0.0, math.inf)  # under λ; a warm start needs none
 
-    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The matrices, and which of them each item has."""
+    def _matrices(self) -> Stored:
         matrix = cast(Matrix, self.problem.products.A).matrix.detach()
         return stored(matrix), owners(matrix.shape[:-2], self.problem.products.batch)
 
-    def _pivot(self, record: Record, stride: Numbers, orthonormal: bool) -> tuple[np.ndarray, Numbers]:
+    def _pivot(
+        self, matrices: Stored, record: Record, stride: Numbers, orthonormal: bool
+    ) -> tuple[np.ndarray, Numbers]:
         """Advance x. Returns its residual, and the steps taken."""
         problem, weights, limits = self.problem, self.problem.gauge.weights, np.where(record.running, stride, 0)
         w, most = np.ones((1, self.x.shape[1])) if weights is None else weights, choice.largest_support(problem)
-        r, steps, self.floor = pivot(
-            problem, *self._matrices(), w, problem.b, self.x, limits, self.floor, most, orthonormal
-        )
+        r, steps, self.floor = pivot(problem, *matrices, w, problem.b, self.x, limits, self.floor, most, orthonormal)
         steps = problem.kernels.xp.from_host(steps)
         record.products = record.products + record.running * 2 * steps
         return r.astype(problem.b.dtype), steps
 
-    def _offer(self, record: Record, y: np.ndarray, ended: Mask) -> tuple[Point, Mask]:
+    def _offer(self, matrices: Stored, record: Record, y: np.ndarray, ended: Mask) -> tuple[Point, Mask]:
         """The end of a step. Items that have `ended` without a proof have stalled."""
         problem, xp = self.problem, self.problem.kernels.xp
         point = certify(problem, record, self.x.astype(y.dtype), y)
         record.offer(problem, point)
         if y.dtype == np.float32 and isinstance(problem.form, Lasso) and xp.maybe(ended & record.running):
-            self._offer_precisely(record, y)
+            self._offer_precisely(matrices, record, y)
             record.offer(problem, point)
         record.finish(problem, ended, STALLED)
         return point, ended
 
-    def _offer_precisely(self, record: Record, y: np.ndarray) -> None:
+    def _offer_precisely(self, matrices: Stored, record: Record, y: np.ndarray) -> None:
         """Offer y with Aᴴy summed in double precision. At a faint residual, the sums in single hide a Lasso's proof."""
         from torch_l1pareto.kernels.numba_factor import adjoints
         from torch_l1pareto.kernels.threads import threads_for
 
         g = np.empty_like(self.x)
-        adjoints(threads_for(y.shape[1] * g.size), *self._matrices(), y.astype(np.float64), g)
+        adjoints(threads_for(y.shape[1] * g.size), *matrices, y.astype(np.float64), g)
         record.products = record.products + record.running * 1.0
         _offer_dual(self.problem, record, y, g.astype(y.dtype))
 
@@ -116,9 +117,10 @@ class ActiveSet(_Pivoting):
 
     def step(self, record: Record) -> tuple[Point, Mask]:
         stride = 1 if self.watched else self.limit + 1 - record.iterations
-        y, steps = self._pivot(record, stride, orthonormal=False)
+        matrices = self._matrices()
+        y, steps = self._pivot(matrices, record, stride, orthonormal=False)
         record.iterations = record.iterations + record.running * self.problem.kernels.xp.maximum(steps - 1, 0.0)
-        return self._offer(record, y, (steps < stride) | (record.iterations >= self.limit))
+        return self._offer(matrices, record, y, (steps < stride) | (record.iterations >= self.limit))
 
 
 class Orthonormal(_Pivoting):
@@ -132,8 +134,8 @@ class Orthonormal(_Pivoting):
         super().__init__(problem, record, limit)
 
     def step(self, record: Record) -> tuple[Point, Mask]:
-        kernels, form = self.problem.kernels, self.problem.form
-        y = self._pivot(record, self.limit, orthonormal=True)[0]
+        kernels, form, matrices = self.problem.kernels, self.problem.form, self._matrices()
+        y = self._pivot(matrices, record, self.limit, orthonormal=True)[0]
         norm = self.problem.gauge.value(self.x.astype(y.dtype))
         if isinstance(form, Lasso):  # long moves that mostly cancel can end just outside the ball
             self.x = kernels.combine((kernels.xp.where(norm > form.parameter, form.parameter / norm, 1.0), self.x))
@@ -145,7 +147,7 @@ class Orthonormal(_Pivoting):
             amplified = swollen & (norm > _AMPLIFIED * record.norm)  # either alone may be a shift among uneven weights
             self.x = kernels.select(feasible & ~amplified, self.x, record.x.astype(np.float64))
             y = kernels.select(feasible & amplified, record.y, y)
-        return self._offer(record, y, record.running)
+        return self._offer(matrices, record, y, record.running)
 
 
 def run_active_set(driver: Driver, problem: Problem, record: Record, whole: bool = False) -> Record:
