@@ -79,9 +79,15 @@ def two_threads(monkeypatch):
 
 
 @pytest.fixture
-def iterative(monkeypatch, gradient_first):
+def no_factors(monkeypatch):
+    """Make the backward pass of a dense matrix iterate, as that of any other operator does."""
+    for limit in ("_factored.SMALL", "_orthogonal._MOST"):
+        monkeypatch.setattr(f"torch_l1pareto.{limit}", 0)
+
+
+@pytest.fixture
+def iterative(monkeypatch, gradient_first, no_factors):
     """Make small dense matrices take gradient steps to the end, as on a device, and iterate in the backward pass."""
-    monkeypatch.setattr("torch_l1pareto._factored.SMALL", 0)
     for limit in ("active_set_choice._LARGE", "block_finish._MOST"):
         monkeypatch.setattr(f"torch_l1pareto.solver.{limit}", 0)
 
@@ -108,10 +114,10 @@ def method(request):
 
 
 @pytest.fixture(params=["factored", "iterated"])
-def either_backward(request, monkeypatch):
+def either_backward(request):
     """Each way to solve the backward system of a small real matrix."""
     if request.param == "iterated":
-        monkeypatch.setattr("torch_l1pareto._factored.SMALL", 0)
+        request.getfixturevalue("no_factors")
 
 
 @pytest.fixture

@@ -29,6 +29,10 @@ class Checks(NamedTuple):
     gain: np.ndarray  # how much it amplified ḡ: about the reciprocal of the least eigenvalue that matters
     doubt: np.ndarray  # whether a tighter solve is called for
 
+    def cleared(self, mask: np.ndarray, gain: np.ndarray) -> Checks:
+        """With the items in `mask` solved exactly, at this gain."""
+        return Checks(np.where(mask, 0, self.failure), np.where(mask, gain, self.gain), self.doubt & ~mask)
+
 
 def assess(terms: Terms, z: Tensor, free: Tensor, gap: Tensor, movable: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """`gain` and `doubt`, from the solution z for a right-hand side of length one. Only `movable` items have doubt."""

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._conjugate import Outcome
-from torch_l1pareto._doubt import Checks, assess
-from torch_l1pareto._factored import can_factor, solve_factored
+from torch_l1pareto._doubt import HIGH_GAIN, Checks, assess
+from torch_l1pareto._factored import can_factor, has_columns, solve_factored
 from torch_l1pareto._narrowing import solve_on_support
+from torch_l1pareto._orthogonal import Given, Solved, solve_orthogonal
 from torch_l1pareto._support import Conditions, unit_of
 from torch_l1pareto.kernels.interface import Kernels, Vector
 from torch_l1pareto.kernels.numbers import Numbers
@@ -148,21 +149,40 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
     return _Face(u * terms.spread(free), moduli, free, torch.where(bound, lam, 0), bound, fitted)
 
 
-def _least_squares(system: Conditions, rhs: Vector, tol: float, max_iter: int, limit: Numbers, flat: float) -> Outcome:
-    """By a factor for the items that have one, and by iterating for the rest."""
+def _least_squares(
+    system: Conditions, rhs: Vector, tol: float, max_iter: int, limit: Numbers, flat: float
+) -> tuple[Outcome, Tensor | None]:
+    """By a factor for the items that have one, and by iterating for the rest. Also which have, if any could."""
     if not can_factor(system):
-        return solve_on_support(system, rhs, tol, flat, max_iter, limit)
+        return solve_on_support(system, rhs, tol, flat, max_iter, limit), None
     kernels = system.kernels
     known, regular = solve_factored(system, kernels.to_tensor(rhs), flat)
     remaining = kernels.combine((kernels.xp.from_tensor((~regular).double()), rhs))
     outcome = solve_on_support(system, remaining, tol, flat, max_iter, limit)
-    return outcome.replace(z=kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known))))
+    return outcome.replace(z=kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))), regular
+
+
+class _Found(NamedTuple):
+    p: Tensor
+    Ap: Tensor
+    q: Tensor
+    z: Tensor  # the scaled system's own solution, for a right-hand side of length one
+    size: Tensor  # the length of its true one
+    failure: np.ndarray  # the relative residual, where the iterations ran out
+    rough: Tensor | None  # for a dense matrix, whether its columns seem nearly dependent
+
+
+def _is_rough(system: Conditions, outcome: Outcome, regular: Tensor | None, tol: float) -> Tensor | None:
+    if regular is not None or not has_columns(system):
+        return None if regular is None else ~regular
+    kernels = system.kernels
+    rough = (outcome.residual2 > tol**2) | (kernels.measure(outcome.z, outcome.z)[0] > HIGH_GAIN**2)
+    return torch.from_numpy(kernels.xp.read(rough))
 
 
 def _solve_system(
     system: Conditions, products: Products, g_bar: Tensor, options: Options, limit: Tensor, exact: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor, np.ndarray]:
-    """p, Ap, q, the scaled system's own solution z, and the relative residual where the iterations ran out."""
+) -> _Found:
     kernels, xp = system.kernels, system.kernels.xp
     rhs = kernels.to_tensor(system.transform(kernels.from_tensor(g_bar)))
     unit = unit_of(rhs)
@@ -173,20 +193,21 @@ def _solve_system(
     tol = max(min(_TOLERANCE * options.tol, 0.01), 10 * eps)
     flat = max(min(options.tol, 1e-3), 1000 * eps)  # the solve did not determine x along flatter directions either
     projected, limits = system.project(rhs)[0], (tol, options.max_iter, xp.from_tensor(limit))
-    outcome = _least_squares(system, projected, *limits, flat)
+    outcome, regular = _least_squares(system, projected, *limits, flat)
     z = outcome.z
     if xp.on_host and flat > (finest := exact_gap(eps)):
         # An exact x is determined along those too. The finer solve counts only if it ends with no residual.
         again = xp.from_tensor(exact.double()) * (outcome.residual2 > tol**2) * outcome.solved
         if xp.maybe(again > 0):
-            finer = _least_squares(system, kernels.combine((again, projected)), *limits, finest)
+            finer = _least_squares(system, kernels.combine((again, projected)), *limits, finest)[0]
             z = kernels.select((again > 0) & (finer.residual2 <= tol**2), finer.z, z)
     p = system.transform(system.project(z)[0])
     Ap = products.forward(p)
     left = kernels.combine((1.0, rhs), (-1.0, system.transform(products.adjoint(Ap))))
     q = xp.to_tensor(system.project(left)[2]).to(unit.dtype).unsqueeze(1)
     failure = xp.read(xp.where(outcome.solved > 0, 0.0, outcome.residual2**0.5))
-    return kernels.to_tensor(p) * size, kernels.to_tensor(Ap) * size, q * size, kernels.to_tensor(z), failure
+    unscaled = kernels.to_tensor(p) * size, kernels.to_tensor(Ap) * size, q * size
+    return _Found(*unscaled, kernels.to_tensor(z), size, failure, _is_rough(system, outcome, regular, tol))
 
 
 def solve_backward(
@@ -207,10 +228,18 @@ def solve_backward(
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
     exact = _is_exact(request, point, system, bound)
-    p, Ap, q, z, failure = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
-    movable = (point.status == Status.CONVERGED) & ~exact & (bound | (request.form is Penalized))
-    checks = Checks(failure, *assess(terms, z, free, point.gap, movable))
+    found = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
+    solved, converged = Solved(*found[:3], lam, bound), point.status == Status.CONVERGED
+    movable = converged & ~exact & (bound | (request.form is Penalized))
+    checks = Checks(found.failure, *assess(terms, found.z, free, point.gap, movable))
+    if found.rough is not None and (among := found.rough & (converged & limit.isinf()).flatten()).any():
+        given = Given(data.b, data.parameter, fitted, r_bar, point.x, s, point.x_bar + point.tau_bar * s)
+        better, holds = solve_orthogonal(request, system, given, w, data.columns, among, options.max_memory)
+        solved = Solved(*(new.where(holds.unsqueeze(1), old) for new, old in zip(better, solved, strict=True)))
+        gain = (better.p / found.size / system.scale).where(free, 0).norm(dim=1)
+        checks = checks.cleared(holds.numpy(), gain.numpy())
 
+    p, Ap, q, lam, bound = solved
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along
     if request.form is Bpdn:
