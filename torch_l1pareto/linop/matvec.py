@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 
@@ -27,6 +29,9 @@ FEW = 6  # with more vectors than this, dense products are bound by arithmetic
 _NARROW_AFTER = 10  # products that pay for a bfloat16 copy of a matrix that it holds exactly, such as one of 0 and ±1
 _NARROW_ABOVE = 2**20  # bytes; a smaller matrix stays in the cache anyway
 _CACHED = 2**17  # bytes of rows that stay in the cache while one vector after another uses them
+# One long sum loses digits that the proof of an exact answer needs. From so many rows on, it is made of runs, whose own
+# sums have up to so many entries.
+_LONG, _PARTIAL = 4096, 2**15
 _COLUMN_BYTES = 2**28  # the most that is spent on contiguous copies of columns
 
 
@@ -149,10 +154,12 @@ class DenseProducts:
         self._slots, self._missing = np.full(n, -1), np.empty(n, np.int64)
         self._capacity, self._used, self._credit = min(n, _COLUMN_BYTES // (len(M) * M.itemsize)), 0, 0
 
-    def _launch(self, M: Array, rows: Array, x: Array, work: int, combine: bool, step: int = 0) -> Array:
+    def _launch(self, M: Array, rows: Array, x: Array, work: int, combine: bool, step: int = 0, runs: int = 1) -> Array:
+        """The threads share at least so many `runs` of rows."""
         threads = threads_for(work // 4)
-        y = np.empty((threads if combine else 1, len(x), M.shape[combine]), x.dtype)
-        _product(threads, M, rows, x, y, threads, combine, step or x.shape[1])
+        parts = -(-runs // threads) * threads
+        y = np.empty((parts if combine else 1, len(x), M.shape[combine]), x.dtype)
+        _product(threads, M, rows, x, y, parts, combine, step or x.shape[1])
         if len(y) == 1:
             return y[0]
         with np.errstate(all="ignore"):
@@ -170,7 +177,9 @@ class DenseProducts:
             narrow = _as_bfloat16(self._matrix)
             self._stored = self._matrix if narrow is None else narrow
         step = 4 * max(1, _CACHED // (4 * self._matrix.shape[1] * x.itemsize))
-        return self._launch(self._stored, self._rows, x, len(x) * self._matrix.size, combine, step)
+        m, n = self._matrix.shape
+        runs = 1 if m < _LONG else max(min(math.isqrt(m), _PARTIAL // (len(x) * n)), 1)
+        return self._launch(self._stored, self._rows, x, len(x) * self._matrix.size, combine, step, runs)
 
     def combine_rows(self, x: Array) -> Array:
         """x @ M."""

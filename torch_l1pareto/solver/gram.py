@@ -57,10 +57,7 @@ def forward(M: Tensor | csc_array, x: Tensor) -> Tensor:
 def adjoint(M: Tensor | csc_array, y: Tensor) -> Tensor:
     if not isinstance(M, Tensor):
         return torch.from_numpy(y.numpy() @ M)
-    from torch_l1pareto.linop.matvec import FEW
-
-    # Sums in blocks lose fewer digits, which only a matrix in double precision has. Many vectors always get blocks.
-    if (M.dtype == torch.float32 or len(y) > FEW) and (found := _compiled_product(M, y, transposed=True)) is not None:
+    if (found := _compiled_product(M, y, transposed=True)) is not None:
         return found
     total, start = y.new_zeros((len(y), M.shape[1])), 0
     for block in _blocks(M):
@@ -120,16 +117,24 @@ def factor_of(upper: Tensor) -> Factor | None:
     return None
 
 
+def _squares(v: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(v, dim=1, keepdim=True) ** 2
+
+
 class Compressed:
     """The `matrix` and the data `b` of n + 1 rows, and the way back."""
 
-    def __init__(self, M: Tensor | csc_array, factor: Factor, b: Tensor) -> None:
-        self._M, self._factor, b = M, factor, with_precision(b, torch.float64)
-        fitted = factor.solve_adjoint(adjoint(M, b))
-        self._rest = b - forward(M, factor.solve(fitted))
-        b2, fitted2, rest2 = (torch.linalg.vector_norm(v, dim=1, keepdim=True) ** 2 for v in (b, fitted, self._rest))
+    def __init__(self, M: Tensor | csc_array, factor: Factor, b: Tensor, g: Tensor | None = None) -> None:
+        """g is Mᴴb, if that is known in double precision."""
+        self._M, self._factor, self._b = M, factor, (b := with_precision(b, torch.float64))
+        self.products = int(g is None)  # with M, that this has taken
+        fitted = factor.solve_adjoint(adjoint(M, b) if g is None else g)
         # Under similar columns, noise makes z huge. The difference of squares does not depend on it.
-        self.least_residual = torch.where(b2 - fitted2 > _CANCELLED * b2, b2 - fitted2, rest2).sqrt()
+        rest2 = (b2 := _squares(b)) - _squares(fitted)
+        if not (kept := rest2 > _CANCELLED * b2).all():
+            rest2 = rest2.where(kept, _squares(b - forward(M, factor.solve(fitted))))
+            self.products += 1
+        self.least_residual = rest2.sqrt()
         self.matrix = torch.nn.functional.pad(factor.unit * factor.norms, (0, 0, 0, 1)).contiguous()
         self.b = torch.cat([fitted, self.least_residual], 1).contiguous()
 
@@ -140,4 +145,4 @@ class Compressed:
     def lift(self, y: Tensor) -> Tensor:
         """The long vector with the same norm, overlap with b and adjoint as a compressed one."""
         share = torch.where(self.least_residual > 0, y[:, -1:] / self.least_residual, 0)
-        return forward(self._M, self._factor.solve(y[:, :-1])).addcmul_(self._rest, share)
+        return forward(self._M, self._factor.solve((y - share * self.b)[:, :-1])).addcmul_(self._b, share)

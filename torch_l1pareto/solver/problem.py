@@ -27,6 +27,7 @@ class Problem(PerItem):
     rayleigh: Numbers  # ‖Aᴴb‖²/‖b‖²
     uneven: Mask | None = None  # whether the caller's weights differ, if there are any
     lightest: Numbers  # the least of them
+    adjoint_b: Vector | None = None  # Aᴴb, where a reduction may want it
     gap_noise: Numbers | None = None  # in refinement, the most that a light weight makes of round-off
 
     def __init__(
@@ -61,6 +62,16 @@ def _units(kernels: Kernels, b: Vector, request: Request, precision: torch.dtype
     return kernels.xp.from_host(np.ldexp(1.0, np.maximum(np.minimum(np.frexp(peak)[1], limit), -limit)))
 
 
+def _adjoint_of_b(products: Products, b: Vector, alike: bool) -> Vector:
+    """Aᴴb, by one item's product if all are `alike` in both, as along a path."""
+    kernels = products.kernels
+    if not (alike and products.shared and len(b) > 1):
+        return products.adjoint(b)
+    single, first = products.for_probes(kernels.to_tensor(b), 1)
+    g = kernels.to_tensor(single.adjoint(kernels.from_tensor(first)))
+    return kernels.from_tensor(g.expand(len(b), -1).contiguous())
+
+
 def prepare(kernels: Kernels, request: Request, found: Survey, options: Options) -> tuple[Problem, Vector]:
     """The problem, and Aᴴb."""
     A, batch, xp, device = request.A, found.batch, kernels.xp, request.b.device
@@ -71,7 +82,7 @@ def prepare(kernels: Kernels, request: Request, found: Survey, options: Options)
 
     products = Products(kernels, A, batch, found.shared, found.dtype, device)
     products.count, products.findings = found.products, found.findings
-    g = products.adjoint(b)
+    g = _adjoint_of_b(products, b, alike=request.b.numel() == b.shape[1])
     x_dtype = complex_dtype(precision) if kernels.to_tensor(g).is_complex() else precision
     # Real data under a complex operator is complex, unless the operator's range is real, as a curvelet frame's is.
     if x_dtype.is_complex and not found.dtype.is_complex and kernels.to_tensor(products.apply(0, g, None)).is_complex():

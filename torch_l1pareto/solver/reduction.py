@@ -13,22 +13,23 @@ from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.linop.convert import real_dtype
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver import gram, refinement
-from torch_l1pareto.solver.active_set_choice import SMALL
+from torch_l1pareto.solver.active_set_choice import SMALL, can_start
+from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import EXACT, Bpdn
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.products import Products
-from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, NONFINITE, STALLED, Record
+from torch_l1pareto.solver.record import CONVERGED, INFEASIBLE, MAX_ITER, NONFINITE, STALLED, Record
 from torch_l1pareto.solver.rescaling import can_scale
 
 _TALL = 2  # rows for each column
 _HELD = 64  # bytes for each entry of the Gram matrix, at most
 _CLOSE = 1e-4  # of ‖b‖: a closer fit may need the small singular values that squaring loses
-_PASSES = 4  # products with the matrix that go past its plan
+_PASSES = 2  # products that lift and check a dual point, past the matrix's plan
 
 # Costs, in about nanoseconds.
 _STEP_CALLS, _REDUCTION_CALLS = 1e5, 1.5e6  # of Python
 _STEP, _GRAM = 0.6, 0.012  # for each entry of the matrix, and for each of (m + n)n²
-_PIVOTING = 0.05  # for each of an item's n³
+_PIVOTING, _SCANNING = 0.05, 1.0  # for each of an item's nk², with k nonzeros, and for each of its n²
 _SHARING = 6  # items, beyond which a product is bound by arithmetic
 
 
@@ -51,10 +52,29 @@ def _step(m: int, n: int, items: int) -> float:
     return _STEP * m * n * max(items / _SHARING, 1) + _STEP_CALLS
 
 
-def pivoting_in_steps(reduced: Problem) -> float:
-    """The iterations on a reduced problem that cost about as much as solving it exactly."""
-    items, n = reduced.b.shape
-    return _PIVOTING * items * n**3 / _step(n, n, items)
+class Impatient(Driver):
+    """On a reduced problem, an item's iterations run out once they have cost as much as solving it exactly would."""
+
+    def __init__(self, driver: Driver, reduced: Problem, record: Record) -> None:
+        super().__init__(driver.max_iter, driver.monitor)
+        items, n = reduced.b.shape
+        self._start, self._per_step = record.iterations.max(), items * n / _step(n, n, items)
+        self._by_support = can_start(reduced)  # otherwise the active-set method waits for the last few items
+
+    def interlude(self, problem: Problem, record: Record) -> None:
+        n = record.x.shape[1]
+        k = problem.kernels.xp.from_host(
+            np.count_nonzero(record.x, 1) if self._by_support else np.full(len(record.x), n)
+        )
+        patience = self._per_step * (_PIVOTING * k * k + _SCANNING * n)
+        record.finish(problem, record.iterations - self._start >= patience, MAX_ITER)
+
+
+def remembering(problem: Problem, g: Vector | None) -> Problem:
+    """The problem with g = Aᴴb for a reduction to use, if that has all its parts and digits."""
+    if g is None or g.dtype != problem.b.dtype or problem.eps > EXACT:
+        return problem
+    return problem.replace(adjoint_b=g.copy())
 
 
 class Reduction:
@@ -62,7 +82,8 @@ class Reduction:
 
     def __init__(self, whole: Problem, M: Tensor, factor: gram.Factor) -> None:
         kernels = whole.kernels
-        self.whole, self._M, self._compressed = whole, M, gram.Compressed(M, factor, kernels.to_tensor(whole.b))
+        g = None if whole.adjoint_b is None else kernels.to_tensor(whole.adjoint_b)
+        self.whole, self._M, self._compressed = whole, M, gram.Compressed(M, factor, kernels.to_tensor(whole.b), g)
         b = self._compressed.b
         products = Products(kernels, Matrix(self._compressed.matrix), (len(b),), True, b.dtype, b.device)
         products.x_dtype = torch.promote_types(cast(torch.dtype, whole.products.x_dtype), torch.float64)
@@ -108,7 +129,7 @@ class Reduction:
     def conclude(self, record: Record, reduced: Record) -> Record:
         """The whole's record with the reduced answer. An item that this does not prove after all has stalled."""
         whole, kernels, xp = self.whole, self.whole.kernels, self.whole.kernels.xp
-        record.iterations, record.products = reduced.iterations, reduced.products + _PASSES
+        record.iterations, record.products = reduced.iterations, reduced.products + self._compressed.products + _PASSES
         y = self._rounded(kernels.from_tensor(self._compressed.lift(kernels.to_tensor(reduced.y))))
         g = self._offer_dual(record, y)
         if (better := self._corrected(reduced, y, g)) is not None:

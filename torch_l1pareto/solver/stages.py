@@ -51,7 +51,7 @@ def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None)
     cost = reduction.cost_in_steps(problem)
     if (patience := cost + min(4 * cost, _EASY)) >= driver.max_iter:
         return _choose(driver, problem, record, g)
-    pivots = choice.can_start(problem)
+    problem, pivots = reduction.remembering(problem, g), choice.can_start(problem)
     if pivots and cost < _SLIGHT and (finished := early_reduction.attempt(driver, problem, record, g)) is not None:
         return finished
     if cost < 1 and (not pivots or choice.can_hold_any_support(problem)):
@@ -84,8 +84,11 @@ def _run_for_reduced(whole: Problem) -> Run:
 
 
 def _iterate_then_choose(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
-    patience = record.iterations.max() + reduction.pivoting_in_steps(problem)
-    return driver.retry(_choose, problem, _until(patience, _iterate, driver, problem, record, g))
+    record = _iterate(reduction.Impatient(driver, problem, record), problem, record, g)
+    early = (record.status == MAX_ITER) & (record.iterations < driver.max_iter)
+    return driver.retry(
+        _choose, problem, record.replace(status=problem.kernels.xp.where(early, STALLED, record.status))
+    )
 
 
 def _reduce(run: Run, driver: Driver, problem: Problem, record: Record) -> Record:
