@@ -61,6 +61,15 @@ class Record(PerItem):
     def point(self) -> Point:
         return Point(self.x, self.r, self.norm, self.rnorm)
 
+    def gap(self, problem: Problem) -> Numbers:
+        """That of the best points."""
+        gap = problem.form.gap(self.objective, self.bound)
+        return problem.kernels.xp.where((self.excess > 0) & (self.norm == 0), 1.0, gap)
+
+    def is_proved(self, problem: Problem) -> Mask:
+        """Whether the best points make a proof, even one at which a method would not stop."""
+        return (self.excess == 0) & (self.gap(problem) <= 0.99 * problem.form.gap_tol) & (self.status != NONFINITE)
+
     def finish(self, problem: Problem, mask: Mask, status: Numbers) -> None:
         """Give the running items among `mask` their status."""
         xp, mask = problem.kernels.xp, mask & self.running

@@ -21,7 +21,7 @@ from torch_l1pareto.solver.monitor import Monitor
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.packing import packed, unpacked
 from torch_l1pareto.solver.problem import Problem, flatten, prepare
-from torch_l1pareto.solver.record import CONVERGED, NONFINITE, Record
+from torch_l1pareto.solver.record import CONVERGED, Record
 from torch_l1pareto.solver.request import Request, check_finite, check_sign
 from torch_l1pareto.solver.solution import History, Solution
 from torch_l1pareto.solver.stages import Run, run_auto, run_on, run_spg
@@ -107,8 +107,6 @@ def _conclude(request: Request, batch: Shape, problem: Problem, record: Record, 
     def numbers(values: Numbers, dtype: torch.dtype = precision) -> Tensor:
         return xp.to_tensor(values).to(dtype).reshape(batch)
 
-    gap = xp.where((record.excess > 0) & (record.norm == 0), 1.0, form.gap(record.objective, record.bound))
-    proved = (record.excess == 0) & (gap <= 0.99 * form.gap_tol) & (record.status != NONFINITE)
     return Solution(
         x=vectors(unit, record.x, request.A.in_shape),
         residual=vectors(unit, record.r, request.A.out_shape),
@@ -116,8 +114,8 @@ def _conclude(request: Request, batch: Shape, problem: Problem, record: Record, 
         tau=numbers(record.norm * unit),
         residual_norm=numbers(record.rnorm * unit),
         lam=numbers(unit * (form.parameter if isinstance(form, Penalized) else record.slope * record.rnorm)),
-        gap=numbers(gap),
-        status=numbers(xp.where(proved, CONVERGED, record.status), torch.int64),
+        gap=numbers(record.gap(problem)),
+        status=numbers(xp.where(record.is_proved(problem), CONVERGED, record.status), torch.int64),
         iterations=numbers(record.iterations, torch.int64),
         n_products=numbers(record.products, torch.int64),
         history=history,
