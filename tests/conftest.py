@@ -120,6 +120,13 @@ def either_backward(request):
         request.getfixturevalue("no_factors")
 
 
+@pytest.fixture(params=["QR", "no QR"])
+def with_or_without_qr(request, monkeypatch):
+    """For a gradient on a dense matrix's similar columns that must be right even if their support is not confirmed."""
+    if request.param == "no QR":
+        monkeypatch.setattr("torch_l1pareto._orthogonal._MOST", 0)
+
+
 @pytest.fixture
 def record_products(monkeypatch):
     """Call it with "host" or "torch" to choose where products that record a gradient run, whatever their size."""

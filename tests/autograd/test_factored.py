@@ -29,7 +29,7 @@ def test_default_tolerances_give_the_exact_gradient(matrices, at_once, monkeypat
         assert_close(found[item], expected, rtol=0, atol=1e-11)
 
 
-def test_items_that_cannot_be_factored_iterate_beside_the_others(monkeypatch):
+def test_items_that_cannot_be_factored_iterate_beside_the_others(monkeypatch, with_or_without_qr):
     monkeypatch.setattr("torch_l1pareto._factored._WORK", 20 * 6**2)
     A = (
         torch.linalg.qr(torch.randn(20, 20, dtype=torch.float64)).Q

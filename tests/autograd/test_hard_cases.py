@@ -368,7 +368,7 @@ def test_single_precision_gradients_do_not_depend_on_the_units_of_b(scale):
 
 
 @pytest.mark.parametrize("shape", [(40, 100), (100, 300)])
-def test_an_exact_answer_on_coherent_atoms_has_its_exact_gradient(shape):
+def test_an_exact_answer_on_coherent_atoms_has_its_exact_gradient(shape, with_or_without_qr):
     rng, lam = np.random.default_rng(0), 3e-5
     A = torch.tensor(gaussian_filter1d(rng.standard_normal(shape), 4, 1))
     A, v = A / A.norm(dim=0), torch.tensor(rng.standard_normal(shape[1]))
@@ -381,7 +381,7 @@ def test_an_exact_answer_on_coherent_atoms_has_its_exact_gradient(shape):
 
 
 @pytest.mark.parametrize("dense", [False, True])
-def test_neighbouring_spikes_have_their_gradient_in_single_precision(dense):
+def test_neighbouring_spikes_have_their_gradient_in_single_precision(dense, with_or_without_qr):
     A = ops.Convolution((300,), torch.exp(-(torch.arange(-40.0, 41) ** 2) / 72), "zero")
     M, x = A.to_dense(), torch.zeros(300).scatter(0, torch.rand(300).topk(8).indices, 0.5 + torch.rand(8))
     b, v, step = (A(x) + 1e-3 * torch.randn(300)).requires_grad_(), torch.randn(300), 1e-8 * torch.eye(300).double()

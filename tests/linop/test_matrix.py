@@ -184,3 +184,9 @@ def test_a_batch_over_a_sparse_matrix_reaches_a_cone_solvers_optimum():
     for x, measured in zip(solution.x, b, strict=True):
         optimum = cone_solution("bpdn", torch.from_numpy(M).double(), torch.from_numpy(measured).double(), 1.0)
         assert x.abs().sum().item() == pytest.approx(optimum.abs().sum().item(), rel=2e-3)
+
+
+def test_a_long_sum_over_rows_keeps_its_digits():
+    M, y = 1 + torch.rand(400_000, 3), 1 + torch.rand(400_000)
+    found = Matrix(M)._plan(torch.float32, y.device)[1](y)
+    torch.testing.assert_close(found.double(), y.double() @ M.double(), rtol=1e-6, atol=0)

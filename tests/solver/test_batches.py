@@ -142,3 +142,15 @@ def test_polishing_leaves_out_the_items_that_it_cannot_help(kernels, shared):
     assert together.n_products[sigma == 0].max() < 2 * 59 + 10
     torch.testing.assert_close(together.dual[3], alone.dual)
     torch.testing.assert_close(together.gap[3], alone.gap)
+
+
+def test_a_path_takes_the_adjoint_of_its_one_b_once():
+    M, b, seen = torch.randn(20, 50, dtype=torch.float64), torch.randn(20, dtype=torch.float64), []
+    A = l1.FunctionOp(lambda x: x @ M.T, lambda y: seen.append(y.shape[:-1].numel()) or y @ M, 50, 20)
+    lams = torch.tensor([[2.0], [4.0]]) * torch.tensor([1.0, 1.1, 1.2])
+    with torch.no_grad():
+        path = l1.penalized(A, b, lams)
+        assert seen[:3] == [1, 1, 6]  # the first is the probe of an unknown operator
+        repeated = l1.penalized(A, b.repeat(2, 3, 1), lams)
+    assert path.n_products.equal(repeated.n_products)
+    torch.testing.assert_close(path.x, repeated.x)

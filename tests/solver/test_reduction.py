@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import nnls
+from scipy.signal import lfilter
 
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution
 from torch_l1pareto.kernels import numba_gemm
 from torch_l1pareto.solver import active_set, columns, gram, reduction
+from torch_l1pareto.solver.products import Products
 
 every_form = pytest.mark.parametrize("form", FORMS)
 
@@ -132,6 +134,26 @@ def test_an_easy_batch_takes_no_active_set_steps(monkeypatch):
     monkeypatch.setattr(active_set, "pivot", None)
     A, b = regression(3000, 200, batch=(100,))
     assert_proved("penalized", A, b, 0.01, l1.penalized(A, b, 0.01))
+
+
+def test_a_batch_with_small_supports_soon_takes_active_set_steps():
+    A = torch.tensor(lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal((3000, 200))))
+    b = (torch.rand(100, 200) < 0.05).double() @ A.T + torch.randn(100, 3000)
+    sol = l1.penalized(A, b, 300.0)
+    assert sol.iterations.max() < 45 and sol.gap.median() < 1e-10
+    assert_proved("penalized", A, b, 300.0, sol)
+
+
+@pytest.mark.parametrize("dtype, adjoints", [(torch.float64, 1), (torch.float32, 2)])
+def test_a_reduction_makes_few_products_and_counts_them(dtype, adjoints, at_once, monkeypatch):
+    calls = []
+    for name in ("forward", "adjoint"):
+        product = getattr(gram, name)
+        monkeypatch.setattr(gram, name, lambda *a, name=name, product=product: calls.append(name) or product(*a))
+    monkeypatch.setattr(Products, "apply", lambda self, *a, apply=Products.apply: calls.append("") or apply(self, *a))
+    sol = l1.penalized(*regression(dtype=dtype), 0.1)
+    assert (calls.count("forward"), calls.count("adjoint")) == (1, adjoints)
+    assert sol.n_products == len(calls) + 2 * sol.iterations  # the active-set method's own are compiled
 
 
 def test_raw_features_of_a_batch_are_scaled_by_their_exact_norms(monkeypatch):

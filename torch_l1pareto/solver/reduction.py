@@ -13,7 +13,7 @@ from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.linop.convert import real_dtype
 from torch_l1pareto.linop.matrix import Matrix
 from torch_l1pareto.solver import gram, refinement
-from torch_l1pareto.solver.active_set_choice import SMALL, can_start
+from torch_l1pareto.solver.active_set_choice import SMALL, can_hold_any_support, can_start
 from torch_l1pareto.solver.driver import Driver
 from torch_l1pareto.solver.forms import EXACT, Bpdn
 from torch_l1pareto.solver.problem import Problem
@@ -59,13 +59,11 @@ class Impatient(Driver):
         super().__init__(driver.max_iter, driver.monitor)
         items, n = reduced.b.shape
         self._start, self._per_step = record.iterations.max(), items * n / _step(n, n, items)
-        self._by_support = can_start(reduced)  # otherwise the active-set method waits for the last few items
+        self._by_support = can_start(reduced) and can_hold_any_support(reduced)  # or the method may not take over
 
     def interlude(self, problem: Problem, record: Record) -> None:
         n = record.x.shape[1]
-        k = problem.kernels.xp.from_host(
-            np.count_nonzero(record.x, 1) if self._by_support else np.full(len(record.x), n)
-        )
+        k = problem.kernels.xp.from_host(np.count_nonzero(record.x, 1)) if self._by_support else n
         patience = self._per_step * (_PIVOTING * k * k + _SCANNING * n)
         record.finish(problem, record.iterations - self._start >= patience, MAX_ITER)
 

@@ -90,9 +90,8 @@ def _run_for_reduced(whole: Problem) -> Run:
 def _iterate_then_choose(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     record = _iterate(reduction.Impatient(driver, problem, record), problem, record, g)
     early = (record.status == MAX_ITER) & (record.iterations < driver.max_iter)
-    return driver.retry(
-        _choose, problem, record.replace(status=problem.kernels.xp.where(early, STALLED, record.status))
-    )
+    record.status = problem.kernels.xp.where(early, STALLED, record.status)
+    return driver.retry(_choose, problem, record)
 
 
 def _reduce(run: Run, driver: Driver, problem: Problem, record: Record) -> Record:
