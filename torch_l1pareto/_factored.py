@@ -67,10 +67,10 @@ def _solve_items(columns: Tensor, scale: Tensor, sides: Tensor, flat: float) -> 
     return torch.where(regular.unsqueeze(1), z, 0).to(sides.dtype), regular
 
 
-def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor, Tensor]:
-    """z = K⁺·rhs for ‖rhs‖ ≤ 1, and which items have it.
+def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor, Tensor, Tensor]:
+    """z = K⁺·rhs for ‖rhs‖ ≤ 1, which items have it, and which have columns that are dependent to within `flat`.
 
-    The others get zero: their support is too large, or its columns are dependent to within `flat`.
+    Those get zero, and so do items whose support is too large.
     """
     normal = system.kernels.to_tensor(system.normal)
     m, sizes = system.products.A.out_shape[0], system.scale.count_nonzero(1)
@@ -80,4 +80,4 @@ def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor
         items = part.unsqueeze(1)
         sides = torch.stack([rhs[items, index], normal[items, index]], 2)
         z[items, index], regular[part] = _solve_items(columns, scale, sides, flat)
-    return z, regular
+    return z, regular, among & ~regular

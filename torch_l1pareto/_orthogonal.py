@@ -20,7 +20,9 @@ from torch_l1pareto.solver.request import Request
 
 _MOST = 512  # entries of a support
 _HELD, _BUDGET = 32, 2**28  # bytes for each entry of a support's columns, and for all of them
-_LOST = 4  # in units of round-off in a column: what must be left of it outside the span of the others
+# A singular value of unit columns is taken for zero under so many units of round-off, or under the floor. Without a λ,
+# no sign would show a mistake.
+_LOST, _LOST_IN_A_FIT, _FLOOR = 4, 300, 1e-12
 _NEAR = 0.03  # of ‖x‖: how far the optimum may be, as the products that carry gradients on are made at x
 _ROUNDOFF = 4  # units of it in an entry of Aᴴr
 
@@ -51,6 +53,12 @@ def _dot(u: Tensor, v: Tensor) -> Tensor:
     return (u * v).sum(1, keepdim=True)
 
 
+def _least_singular(R: Tensor, used: Tensor) -> Tensor:
+    """A close lower bound on the least singular value of R's columns at unit length. R's diagonal would not show it."""
+    inverse = torch.linalg.solve_triangular(R, used.diag_embed().to(R.dtype), upper=True)
+    return 1 / (inverse * R.norm(dim=1).unsqueeze(2)).flatten(1).norm(dim=1)
+
+
 def _solve_items(
     form: type[Form], columns: Tensor, used: Tensor, given: Given, eps: float
 ) -> tuple[Solved, Tensor, Tensor]:
@@ -60,8 +68,8 @@ def _solve_items(
     """
     b, parameter, fitted, r_bar, x, s, x_bar = given
     Q, R = torch.linalg.qr(columns.mT)
-    Q, diagonal = Q.mul_(used.unsqueeze(1)), R.diagonal(0, 1, 2).add_(~used)
-    independent = diagonal.abs() > _LOST * eps * columns.norm(dim=2)
+    Q.mul_(used.unsqueeze(1))
+    R.diagonal(0, 1, 2).add_(~used)
     r = b - (x.unsqueeze(1) @ columns).squeeze(1)
     u, through_r = (torch.stack([r, r_bar], 1) @ Q).unbind(1)
     v, through_x = torch.linalg.solve_triangular(R.mT, torch.stack([s, x_bar], 2), upper=False).unbind(2)
@@ -76,7 +84,8 @@ def _solve_items(
     (move, p), (change, Ap) = torch.linalg.solve_triangular(R, sides, upper=True).unbind(2), (Q @ sides).unbind(2)
     signs_hold = ((x + move) * s.sign() > 0) | ~used | (lam == 0)
     near = move.abs().sum(1) < _NEAR * x.abs().sum(1)
-    return Solved(p, Ap, q, lam, bound), r - change, (independent & signs_hold).all(1) & near
+    lost = (torch.where(lam[:, 0] > 0, _LOST, _LOST_IN_A_FIT) * eps).clamp(min=_FLOOR)
+    return Solved(p, Ap, q, lam, bound), r - change, signs_hold.all(1) & near & (_least_singular(R, used) > lost)
 
 
 def _none_enters(request: Request, system: Conditions, y: Tensor, limits: Tensor, columns: Tensor) -> Tensor:

@@ -151,15 +151,15 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
 
 def _least_squares(
     system: Conditions, rhs: Vector, tol: float, max_iter: int, limit: Numbers, flat: float
-) -> tuple[Outcome, Tensor | None]:
-    """By a factor for the items that have one, and by iterating for the rest. Also which have, if any could."""
+) -> tuple[Outcome, Tensor | bool]:
+    """By a factor for the items that have one, and by iterating for the rest. Also which a factor found dependent."""
     if not can_factor(system):
-        return solve_on_support(system, rhs, tol, flat, max_iter, limit), None
+        return solve_on_support(system, rhs, tol, flat, max_iter, limit), False
     kernels = system.kernels
-    known, regular = solve_factored(system, kernels.to_tensor(rhs), flat)
+    known, regular, dependent = solve_factored(system, kernels.to_tensor(rhs), flat)
     remaining = kernels.combine((kernels.xp.from_tensor((~regular).double()), rhs))
     outcome = solve_on_support(system, remaining, tol, flat, max_iter, limit)
-    return outcome.replace(z=kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))), regular
+    return outcome.replace(z=kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))), dependent
 
 
 class _Found(NamedTuple):
@@ -172,9 +172,8 @@ class _Found(NamedTuple):
     rough: Tensor | None  # for a dense matrix, whether its columns seem nearly dependent
 
 
-def _is_rough(system: Conditions, outcome: Outcome, regular: Tensor | None, tol: float) -> Tensor | None:
-    if regular is not None or not has_columns(system):
-        return None if regular is None else ~regular
+def _is_rough(system: Conditions, outcome: Outcome, tol: float) -> Tensor:
+    """Whether the iteration has met eigenvalues near zero."""
     kernels = system.kernels
     rough = (outcome.residual2 > tol**2) | (kernels.measure(outcome.z, outcome.z)[0] > HIGH_GAIN**2)
     return torch.from_numpy(kernels.xp.read(rough))
@@ -193,7 +192,7 @@ def _solve_system(
     tol = max(min(_TOLERANCE * options.tol, 0.01), 10 * eps)
     flat = max(min(options.tol, 1e-3), 1000 * eps)  # the solve did not determine x along flatter directions either
     projected, limits = system.project(rhs)[0], (tol, options.max_iter, xp.from_tensor(limit))
-    outcome, regular = _least_squares(system, projected, *limits, flat)
+    outcome, dependent = _least_squares(system, projected, *limits, flat)
     z = outcome.z
     if xp.on_host and flat > (finest := exact_gap(eps)):
         # An exact x is determined along those too. The finer solve counts only if it ends with no residual.
@@ -207,7 +206,8 @@ def _solve_system(
     q = xp.to_tensor(system.project(left)[2]).to(unit.dtype).unsqueeze(1)
     failure = xp.read(xp.where(outcome.solved > 0, 0.0, outcome.residual2**0.5))
     unscaled = kernels.to_tensor(p) * size, kernels.to_tensor(Ap) * size, q * size
-    return _Found(*unscaled, kernels.to_tensor(z), size, failure, _is_rough(system, outcome, regular, tol))
+    rough = _is_rough(system, outcome, tol) | dependent if has_columns(system) else None
+    return _Found(*unscaled, kernels.to_tensor(z), size, failure, rough)
 
 
 def solve_backward(

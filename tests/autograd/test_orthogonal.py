@@ -1,5 +1,7 @@
 """Gradients on nearly dependent columns of a dense matrix, beside finite differences and NumPy's SVD."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -107,18 +109,33 @@ def test_the_scale_of_b_does_not_matter(scale):
     assert distance(found, at_b(A, x, x_bar)) < 1e-6
 
 
-@pytest.mark.parametrize("fault", ["a neighbour too many", "a duplicate", "a column too few"])
-def test_a_support_that_is_not_the_minimisers_is_refused(fault, confirmed):
+@pytest.mark.parametrize("fault", [None, "a column too many", "a duplicate", "a column too few", "far off"])
+def test_only_the_minimisers_support_is_confirmed(fault, confirmed):
     A, b, x = planted(30, 10, 3, 0, 1e-5)
-    r = b - A @ x
+    r, start = b - A @ x, l1.penalized(A, b, 1e-5)
     if fault == "a column too few":
-        A[:, 6] += 1.5e-5 * r / (r @ r)
-    else:
-        A[:, 6] = A[:, 0] if fault == "a duplicate" else A[:, 0] + 1e-3 * A[:, 6] - 1e-14 * r / (r @ r)
-        x[6] = 1e-7
-    sol = l1.penalized(A, b.requires_grad_(), 1e-5, x0=x, gap_tol=torch.inf, on_failure="ignore")
+        A[:, 6] += 1.001e-5 * r / (r @ r)
+    elif fault == "far off":
+        x[:6] += 0.5 * torch.linalg.svd(A[:, :6]).Vh[-1]
+    elif fault:
+        A[:, 6], x[6] = A[:, 0] if fault == "a duplicate" else A[:, 6], 1e-7
+    sol = l1.penalized(A, b.requires_grad_(), 1e-5, x0=replace(start, x=x), gap_tol=0.1, on_failure="ignore")
     (sol.x * torch.randn(10)).sum().backward()
-    assert confirmed[0] is False
+    assert sol.x.equal(x) and confirmed[0] is (fault is None)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_fit_under_columns_that_sum_to_zero_keeps_the_pseudo_inverse(dtype):
+    A, x_bar = torch.randn(40, 300, 100, dtype=dtype), torch.randn(40, 100)
+    A, x = A - A.mean(2, keepdim=True), torch.randn(40, 100, 1, dtype=dtype)
+    found = gradient_at_b(lambda b: l1.lasso(A, b, 3 * x.abs().sum((1, 2))), (A @ x)[..., 0], x_bar)[1]
+    assert distance(found, (x_bar.double().unsqueeze(1) @ torch.linalg.pinv(A.double(), rtol=1e-4))[:, 0]) < 0.01
+
+
+def test_a_large_support_that_is_well_conditioned_is_not_factored(confirmed):
+    A, x = torch.randn(1000, 100) / 1000**0.5, torch.randn(4, 100)
+    gradient_at_b(lambda b: l1.penalized(A, b, 0.02), x @ A.T, x)
+    assert not confirmed
 
 
 def test_max_memory_is_kept_to(confirmed):

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution
 from torch_l1pareto import operators as ops
-from torch_l1pareto.solver import gram, working_set
+from torch_l1pareto.solver import gram, last_resort, working_set
 from torch_l1pareto.solver.working_columns import Columns
 
 PARAMETERS = {"bpdn": 0.001 * 300**0.5, "lasso": 7.0, "penalized": 0.002}
@@ -164,7 +164,7 @@ def test_bpdn_at_its_default_gap_makes_no_attempt(monkeypatch):
 @pytest.fixture
 def few_are_many(monkeypatch):
     """A `max_iter` at which the last resort is tried."""
-    monkeypatch.setattr(working_set, "_MANY", 1000)
+    monkeypatch.setattr(last_resort, "_MANY", 1000)
     return 1000
 
 
@@ -193,15 +193,16 @@ def test_the_last_resort_changes_only_an_x_that_cannot_be_proved(few_are_many, r
     assert (tried.n_products > plain.n_products)[rescued].all() and tried.iterations.equal(plain.iterations)
     optimum = l1.bpdn(M, b, sigmas, norm=l1.NonNegativeL1()).tau
     assert (tried.tau * (1 - tried.gap) <= optimum * (1 + 1e-9)).all() and (tried.gap[rescued] < 0.01).all()
+    assert kept[(plain.residual_norm <= sigmas) & (plain.tau < 1.009 * optimum)].all()
     assert ((b - A(tried.x)).norm(dim=1) < 1.001 * sigmas)[rescued].all()
 
 
-def test_the_last_resort_makes_no_comb_of_a_smooth_shape(few_are_many):
+def test_the_last_resort_sees_a_shape_beside_a_bright_spike(few_are_many):
     (A, _, _), t = spikes(), torch.arange(300, dtype=torch.float64)
-    x, noise = torch.exp(-((t - 100) ** 2) / 200), 1e-3 * torch.randn(12, 300, dtype=torch.float64)
-    sigmas = noise.norm(dim=1) * torch.linspace(0.93, 0.98, 12)
-    sol = l1.bpdn(A, A(x) + noise, sigmas, max_iter=few_are_many, on_failure="ignore")
-    assert (sol.status == l1.Status.MAX_ITER).any() and (sol.x - x).norm(dim=1).max() < 0.3 * x.norm()
+    x, noise = ((t - 100).abs() < 12) + 30.0 * (t == 200), 1e-4 * torch.randn(6, 300, dtype=torch.float64)
+    b, norm = A(x.double()) + noise, l1.NonNegativeL1()
+    sol = l1.bpdn(A, b, noise.norm(dim=1), norm=norm, max_iter=few_are_many, on_failure="ignore")
+    assert (sol.iterations == few_are_many).all() and (sol.x - x)[:, :150].norm(dim=1).max() < 0.5 * x[:150].norm()
 
 
 def test_a_smaller_max_iter_gets_no_last_resort(monkeypatch):

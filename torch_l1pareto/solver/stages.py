@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set_choice as choice
-from torch_l1pareto.solver import early_reduction, reduction, working_set
+from torch_l1pareto.solver import early_reduction, last_resort, reduction
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.active_set import run_active_set
 from torch_l1pareto.solver.columns import glance, known_squares
@@ -48,7 +48,7 @@ def run_spg(driver: Driver, problem: Problem, record: Record, g: Vector | None) 
 
 def run_auto(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """`method="auto"`. Easy problems end in the first stage, and pay for nothing else."""
-    return working_set.last_resort(problem, _run_or_reduce(driver, problem, record, g))
+    return last_resort.attempt(problem, _run_or_reduce(driver, problem, record, g))
 
 
 def _run_or_reduce(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:

@@ -16,6 +16,7 @@ from torch_l1pareto.solver.problem import Problem
 Array = np.ndarray
 
 _SPARSE = 12  # rows for each entry of a column, from which a sparse Gram matrix is the quicker
+_FAINTEST = 0.01  # of Σ‖xⱼaⱼ‖: less than this is no shape
 
 
 def as_real(y: Array) -> Array:
@@ -95,6 +96,15 @@ class Columns:
         """‖Σ xⱼaⱼ‖² over Σ ‖xⱼaⱼ‖². It is one for spikes that stand apart, and more as they make up one shape."""
         rows, x = self.rows[np.flatnonzero(x)].astype(float), x[x != 0]
         return float(np.square(x @ rows).sum() / (x**2 @ (rows * rows).sum(1)))
+
+    def faint_pile_up(self, x: Array) -> float:
+        """The most `pile_up` as x loses its brightest entries one by one, which would hide a shape beside them."""
+        rows, x = self.rows[np.flatnonzero(x)].astype(float), x[x != 0]
+        overlaps = ((rows @ rows.T).toarray() if self._sparse else rows @ rows.T) * x * x[:, None]
+        order = overlaps.diagonal().argsort()
+        squares, overlaps = overlaps.diagonal()[order], np.tril(overlaps[order][:, order], -1)
+        piles, shares = 1 + 2 * overlaps.sum(1).cumsum() / squares.cumsum(), np.sqrt(squares).cumsum()
+        return float(piles[shares >= _FAINTEST * shares[-1:]].max(initial=1))
 
     def compressed(self) -> gram.Compressed | None:
         """The problem on these columns in as many rows, unless they have no factor."""

@@ -5,13 +5,14 @@ come from one product each, and the active-set method solves the problem on thos
 correlated than λ joins them, until none is, and those that turn out not to matter leave. An attempt may cost about as
 much as the steps before it.
 
-BPDN at its loose gap gets an attempt only if it would otherwise fail: the minimiser turns any smooth part of x into
-spikes, and no test tells all of those from true ones.
+BPDN at its loose gap gets it only as a `last_resort`: the minimiser turns any smooth part of x into spikes, and no test
+tells all of those from true ones.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,22 +24,29 @@ from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.record import CONVERGED, MAX_ITER, RUNNING, Point, Record
+from torch_l1pareto.solver.record import Point, Record
 from torch_l1pareto.solver.working_columns import Columns, as_real, sparse_fill
 from torch_l1pareto.solver.working_set_budget import Budget
 
 Array = np.ndarray
 
 _FIRST, _LATER = 100, 3  # the iteration of the first attempt, and the factor to each next
-_MANY = 10_000  # iterations, as by default; whoever allows fewer may want them to keep x smooth
-_GROWTH, _LAST_GROWTH = 2.0, 1.1  # of the iterate's norm, which a solution may have: on the way, and at the end
 _BULK = 0.99  # of ‖x‖₁: the first working set is the largest entries that make it up
 _APART = 2  # the `pile_up` that few true spikes exceed; blurred shapes mostly give 2.3 to 25
 _TIGHT = 5e-5  # a gap that gradient steps seldom prove for such a shape
 _KEEP, _SPARE = 1.25, 100  # columns that stay for the next round: for each entry of the support, and besides
 
 
-def _suits(problem: Problem, x: Vector) -> bool:
+class Optimum(NamedTuple):
+    """The solution of one item, and its residual."""
+
+    x: Array
+    y: Array
+    has_comb: bool  # under a loose gap: whether it, or a faint part of it, builds a smooth shape from spikes
+
+
+def suits(problem: Problem, x: Vector) -> bool:
+    """Whether x is real and on the Numba kernels, under a one-norm."""
     return type(x) is np.ndarray and x.dtype.kind == "f" and has_one_norm(problem)
 
 
@@ -47,43 +55,17 @@ def finish(problem: Problem, record: Record, point: Point) -> Point:
     xp = problem.kernels.xp
     if type(point.x) is not np.ndarray or not xp.maybe(due := (record.iterations % _FIRST == 0) & record.running):
         return point
-    if not _suits(problem, point.x) or is_loose(problem):
+    if not suits(problem, point.x) or is_loose(problem):
         return point
-    iterations = xp.read(record.iterations)
-    items = np.flatnonzero(xp.read(due) & _is_scheduled(iterations))
-    return _attempt(problem, record, point, items, _GROWTH, np.zeros(len(iterations), bool)) or point
+    rounds = np.round(np.log(np.maximum((iterations := xp.read(record.iterations)) / _FIRST, 1)) / math.log(_LATER))
+    found = optima(problem, record, point, np.flatnonzero(xp.read(due) & (_FIRST * _LATER**rounds == iterations)))
+    return certified(problem, record, point, found) if found else point
 
 
-def _is_scheduled(iterations: Array) -> Array:
-    rounds = np.round(np.log(np.maximum(iterations / _FIRST, 1)) / math.log(_LATER))
-    return np.equal(_FIRST * _LATER**rounds, iterations)
-
-
-def last_resort(problem: Problem, record: Record) -> Record:
-    """An attempt on the items of a loose BPDN whose many iterations have run out without a proof."""
-    xp = problem.kernels.xp
-    if not (is_loose(problem) and _suits(problem, record.x)):
-        return record
-    due = (record.status == MAX_ITER) & (record.iterations >= _MANY) & ~record.is_proved(problem)
-    if not xp.maybe(due):
-        return record
-    record.status, record.running = xp.where(due, RUNNING, record.status), due
-    items, feasible = np.flatnonzero(xp.read(due)), xp.read(record.excess == 0)
-    if point := _attempt(problem, record, record.point, items, _LAST_GROWTH, feasible):
-        record.charge(problem)
-        record.finish(problem, record.is_proved(problem), CONVERGED)  # an x that only lacked a dual point stays
-        record.offer(problem, point)
-    record.finish(problem, due, MAX_ITER)
-    return record
-
-
-def _attempt(
-    problem: Problem, record: Record, point: Point, items: Array, growth: float, provable: Array
-) -> Point | None:
-    """Offer the dual points that are found for these items, and return the `point` with their x; or None.
-
-    An x may have up to `growth` times the point's norm. For a `provable` item, a dual point alone is of use.
-    """
+def optima(
+    problem: Problem, record: Record, point: Point, items: Array, growth: float = 2, despite_combs: Array | None = None
+) -> dict[int, Optimum]:
+    """Those that are found for these items, with up to `growth` times the point's norm. The record pays for them."""
     xp = problem.kernels.xp
     record.charge(problem)
     iterations, norms, spent, solved = xp.read(record.iterations), xp.read(point.norm), np.zeros(len(point.x)), {}
@@ -92,18 +74,19 @@ def _attempt(
         if not budget.affords(len(first := _bulk(point.x[item])), len(first), 0):
             continue
         one = problem if len(point.x) == 1 else problem.take(problem.kernels, np.array([item]))
-        if innermost(one.products).is_cut and (
-            found := _optimum(one, first, budget, growth * norms[item], provable[item])
-        ):
+        combs = problem.form.gap_tol <= _TIGHT or (despite_combs is not None and despite_combs[item])
+        if innermost(one.products).is_cut and (found := _optimum(one, first, budget, growth * norms[item], combs)):
             solved[item] = found
         spent[item] = one.products.spent()
     record.products = record.products + xp.from_host(spent)
-    if not solved:
-        return None
+    return solved
+
+
+def certified(problem: Problem, record: Record, point: Point, found: dict[int, Optimum]) -> Point:
+    """The `point` with the x that were found. The record is offered their dual points."""
     x, y = point.x.copy(), point.r.copy()
-    for item, (optimum, y[item]) in solved.items():
-        if optimum is not None:
-            x[item] = optimum
+    for item, optimum in found.items():
+        x[item], y[item] = optimum.x, optimum.y
     return certify(problem, record, x, y)
 
 
@@ -117,14 +100,11 @@ def _bulk(x: Array) -> Array:
     return nonzero[sizes >= ordered[np.searchsorted(sums, (1 - _BULK) * sums[-1])]]
 
 
-def _optimum(
-    problem: Problem, new: Array, budget: Budget, most: float, provable: bool
-) -> tuple[Array | None, Array] | None:
-    """The solution of one item and its residual, from the `new` columns on. None if that takes too long.
+def _optimum(problem: Problem, new: Array, budget: Budget, most: float, combs: bool) -> Optimum | None:
+    """That of one item, from the `new` columns on. None if that takes too long.
 
     A solution whose norm is over the `most` is amplified noise, which is left to the tests for an infeasible σ. One
-    that builds a smooth shape from a comb of spikes is left too, if the gap lets gradient steps return the shape; but
-    if the shape is `provable`, the residual is returned alone.
+    that builds a smooth shape from a comb of spikes is left too, unless `combs` are wanted.
     """
     products, b, form = problem.products, as_real(problem.b), problem.form
     if budget.fill is not None:
@@ -147,7 +127,7 @@ def _optimum(
         r, steps, _ = pivot(problem, matrix[None], np.zeros(1, np.int64), weights, data, x, limit, floor, size)
         if steps[0] >= limit or not np.isfinite(r).all():
             return None
-        if (comb := form.gap_tol > _TIGHT and columns.pile_up(x[0]) > _APART) and not provable:
+        if not combs and columns.pile_up(x[0]) > _APART:
             return None
         budget.pay_steps(size, steps[0])
         y = compressed.lift(torch.from_numpy(r)).numpy() if compressed else r
@@ -162,7 +142,7 @@ def _optimum(
         return None
     whole = np.zeros(n, b.dtype)
     whole[columns.index] = x[0]
-    return None if comb else whole, y[0]
+    return Optimum(whole, y[0], is_loose(problem) and columns.faint_pile_up(x[0]) > _APART)
 
 
 def _wanted(correlations: Array, index: Array, eps: float) -> Array:
