@@ -45,16 +45,16 @@ def main() -> None:
     device, rng, speedups = parser(__doc__).parse_args().device, np.random.default_rng(0), []
     logging.disable()  # the peer's remarks on its line search
     columns = "spgl1, ms", "Its error", "Ours, ms", "Our error", "Tight, ms", "Tight error"
-    header("Pulse", "Samples", "Spikes", *columns, "Our default's status")
+    header("Pulse", "Samples", "Spikes", *columns)
     for name, shape, pulse, count in cases():
         n, product = int(np.prod(shape)), partial(blur, shape, pulse)
         truth, noise = rng.permutation(np.r_[0.5 + rng.random(count), np.zeros(n - count)]), rng.standard_normal(n)
         sigma = _NOISE * np.linalg.norm(product(truth))
         b = product(truth) + sigma * noise / np.linalg.norm(noise)
         A = ops.Convolution(shape, pulse if len(shape) == 1 else np.outer(pulse, pulse), "zero").to(device)
-        solve = partial(l1.bpdn, A, torch.from_numpy(b).view(shape).to(device), sigma, on_failure="ignore")
+        solve = partial(l1.bpdn, A, torch.from_numpy(b).view(shape).to(device), sigma)
         peer = partial(spgl1.spg_bpdn, LinearOperator((n, n), product, product), b, sigma, iter_lim=10_000)
-        require(solve(gap_tol=_TIGHT).converged, "no proof")
+        require(solve().converged & solve(gap_tol=_TIGHT).converged, "no proof")
         solves = best_time(solve, 1), best_time(partial(solve, gap_tol=_TIGHT), 1)
         peer_seconds, (peer_x, *_) = best_time(peer, 1)
         cells = cost_and_error(peer_seconds, peer_x, truth)
@@ -62,7 +62,7 @@ def main() -> None:
             require(solution.tau <= 1.01 * abs(peer_x).sum(), "our one-norm is above the peer's")
             cells += cost_and_error(seconds, solution.x.cpu().numpy().ravel(), truth)
         speedups.append([peer_seconds / seconds for seconds, _ in solves])
-        row(name, " x ".join(f"{size:,}" for size in shape), count, *cells, l1.Status(int(solves[0][1].status)).name)
+        row(name, " x ".join(f"{size:,}" for size in shape), count, *cells)
     for gap, values in zip(("default", "tight"), zip(*speedups, strict=True), strict=True):
         headline(f"Spikes at the {gap} gap, speed-up over spgl1 (geometric mean)", geometric_mean(values))
 
