@@ -70,7 +70,7 @@ def _solve_items(columns: Tensor, scale: Tensor, sides: Tensor, flat: float) -> 
 def solve_factored(system: Conditions, rhs: Tensor, flat: float) -> tuple[Tensor, Tensor, Tensor]:
     """z = K⁺·rhs for ‖rhs‖ ≤ 1, which items have it, and which have columns that are dependent to within `flat`.
 
-    Those get zero, and so do items whose support is too large.
+    An item with such columns gets zero, as does one whose support is too large.
     """
     normal = system.kernels.to_tensor(system.normal)
     m, sizes = system.products.A.out_shape[0], system.scale.count_nonzero(1)

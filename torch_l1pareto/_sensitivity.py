@@ -169,14 +169,7 @@ class _Found(NamedTuple):
     z: Tensor  # the scaled system's own solution, for a right-hand side of length one
     size: Tensor  # the length of its true one
     failure: np.ndarray  # the relative residual, where the iterations ran out
-    rough: Tensor | None  # for a dense matrix, whether its columns seem nearly dependent
-
-
-def _is_rough(system: Conditions, outcome: Outcome, tol: float) -> Tensor:
-    """Whether the iteration has met eigenvalues near zero."""
-    kernels = system.kernels
-    rough = (outcome.residual2 > tol**2) | (kernels.measure(outcome.z, outcome.z)[0] > HIGH_GAIN**2)
-    return torch.from_numpy(kernels.xp.read(rough))
+    rough: Tensor | None  # for a dense matrix, whether a factor or a residual shows nearly dependent columns
 
 
 def _solve_system(
@@ -206,7 +199,7 @@ def _solve_system(
     q = xp.to_tensor(system.project(left)[2]).to(unit.dtype).unsqueeze(1)
     failure = xp.read(xp.where(outcome.solved > 0, 0.0, outcome.residual2**0.5))
     unscaled = kernels.to_tensor(p) * size, kernels.to_tensor(Ap) * size, q * size
-    rough = _is_rough(system, outcome, tol) | dependent if has_columns(system) else None
+    rough = torch.from_numpy(xp.read(outcome.residual2 > tol**2)) | dependent if has_columns(system) else None
     return _Found(*unscaled, kernels.to_tensor(z), size, failure, rough)
 
 
@@ -232,7 +225,8 @@ def solve_backward(
     solved, converged = Solved(*found[:3], lam, bound), point.status == Status.CONVERGED
     movable = converged & ~exact & (bound | (request.form is Penalized))
     checks = Checks(found.failure, *assess(terms, found.z, free, point.gap, movable))
-    if found.rough is not None and (among := found.rough & (converged & limit.isinf()).flatten()).any():
+    rough = None if found.rough is None else found.rough | torch.from_numpy(checks.gain > HIGH_GAIN)
+    if rough is not None and (among := rough & (converged & limit.isinf()).flatten()).any():
         given = Given(data.b, data.parameter, fitted, r_bar, point.x, s, point.x_bar + point.tau_bar * s)
         better, holds = solve_orthogonal(request, system, given, w, data.columns, among, options.max_memory)
         solved = Solved(*(new.where(holds.unsqueeze(1), old) for new, old in zip(better, solved, strict=True)))

@@ -1,3 +1,4 @@
+import numpy as np
 import torch
 from torch.utils._pytree import tree_leaves
 
@@ -41,6 +42,12 @@ def gradients(function, *inputs):
     """Those of a scalar function."""
     inputs = [tensor.detach().clone().requires_grad_() for tensor in inputs]
     return torch.autograd.grad(function(*inputs), inputs)
+
+
+def on_support(A, x, x_bar):
+    """The gradient at b of a penalized solve, whose x is the fit on its support less a constant."""
+    support = x.detach().numpy() != 0
+    return torch.from_numpy(np.linalg.pinv(A.double().numpy()[:, support]).T @ x_bar.double().numpy()[support])
 
 
 def distance(a, b):

@@ -6,13 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_l1pareto as l1
-from tests.autograd.problems import FORMS, TIGHT, distance, gradients, outputs, sparse_problem
-
-
-def on_support(A, x, x_bar):
-    """The gradient at b of a penalized solve, whose x is the fit on its support less a constant."""
-    support = x.numpy() != 0
-    return torch.from_numpy(np.linalg.pinv(A.numpy()[:, support]).T @ x_bar.numpy()[support])
+from tests.autograd.problems import FORMS, TIGHT, distance, gradients, on_support, outputs, sparse_problem
 
 
 @pytest.mark.parametrize("at_once", [1, 2**18])

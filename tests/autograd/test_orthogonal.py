@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_l1pareto as l1
-from tests.autograd.problems import FORMS, distance, gradients
+from tests.autograd.problems import FORMS, distance, gradients, on_support
 from tests.solver.test_dependent_columns import graded
 from torch_l1pareto import _orthogonal
 
@@ -21,12 +21,6 @@ def planted(m, n, decades, seed, lam, k=6):
     others -= np.outer(r, r @ others) / (r @ r)
     A = np.hstack([C, others])
     return torch.tensor(A), torch.tensor(A @ x + r), torch.tensor(x)
-
-
-def at_b(A, x, x_bar):
-    """The gradient of a penalized solve, whose x is the fit on its support less a constant."""
-    support = x.detach().numpy() != 0
-    return torch.from_numpy(np.linalg.pinv(A.double().numpy()[:, support]).T @ x_bar.double().numpy()[support])
 
 
 def gradient_at_b(solve, b, x_bar):
@@ -73,7 +67,7 @@ def test_a_condition_of_millions_is_solved_for(m, n, decades, lam, by_columns):
     A, b, truth = planted(m, n, decades, 1, lam)
     A, x_bar = A.T.contiguous().T if by_columns else A, torch.randn(n, dtype=torch.float64)
     x, found = gradient_at_b(lambda b: l1.penalized(A, b, lam), b, x_bar)
-    assert torch.equal(x != 0, truth != 0) and distance(found, at_b(A, x, x_bar)) < 1e-6
+    assert torch.equal(x != 0, truth != 0) and distance(found, on_support(A, x, x_bar)) < 1e-6
 
 
 @pytest.mark.parametrize("at_once", [1, 2**18])
@@ -85,7 +79,7 @@ def test_items_have_their_own_matrices_and_supports(at_once, confirmed, monkeypa
     x, found = gradient_at_b(lambda b: l1.penalized(A, b, torch.tensor([1e-6, 1e-2, 1e-6, 1e-6, 1e-6])), b, x_bar)
     assert confirmed == [True] * 3 and not found[3].any()
     for item in (0, 1, 2, 4):
-        assert distance(found[item], at_b(A[item], x[item], x_bar[item])) < 1e-4
+        assert distance(found[item], on_support(A[item], x[item], x_bar[item])) < 1e-4
 
 
 def test_an_exact_fit_has_the_gradient_of_the_inverse():
@@ -98,7 +92,7 @@ def test_a_lasso_with_room_has_the_gradient_of_least_squares():
     A, b, _ = planted(30, 6, 7, 0, 0.0)
     noise = torch.linalg.qr(A, mode="complete").Q[:, -1]
     x, found = gradient_at_b(lambda b: l1.lasso(A, b, 100.0), b + 1e-4 * noise, x_bar := torch.randn(6).double())
-    assert x.all() and distance(found, at_b(A, x, x_bar)) < 1e-6
+    assert x.all() and distance(found, on_support(A, x, x_bar)) < 1e-6
 
 
 @pytest.mark.parametrize("scale", [1e-150, 1e150])
@@ -106,7 +100,7 @@ def test_the_scale_of_b_does_not_matter(scale):
     A, b, _ = planted(30, 10, 7, 1, 1e-11)
     x_bar = torch.randn(10, dtype=torch.float64)
     x, found = gradient_at_b(lambda b: l1.penalized(A, b, 1e-11 * scale, tol=1e-7), b * scale, x_bar)
-    assert distance(found, at_b(A, x, x_bar)) < 1e-6
+    assert distance(found, on_support(A, x, x_bar)) < 1e-6
 
 
 @pytest.mark.parametrize("fault", [None, "a column too many", "a duplicate", "a column too few", "far off"])

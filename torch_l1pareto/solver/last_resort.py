@@ -22,15 +22,15 @@ def attempt(problem: Problem, record: Record) -> Record:
     xp = problem.kernels.xp
     if not (is_loose(problem) and working_set.suits(problem, record.x) and xp.maybe(record.status == MAX_ITER)):
         return record
-    due = (record.status == MAX_ITER) & (record.iterations >= _MANY) & ~record.is_proved(problem)
+    due = (record.status == MAX_ITER) & (record.iterations >= _MANY) & ~record.verdict(problem).proved
     record.status, record.running = xp.where(due, RUNNING, record.status), due
-    items, feasible = np.flatnonzero(xp.read(due)), xp.read(record.excess == 0)
+    items, feasible = np.flatnonzero(xp.read(due)).tolist(), xp.read(record.excess == 0)
     found = working_set.optima(problem, record, record.point, items, _GROWTH, despite_combs=feasible)
     if found:
         chosen = {item: one._replace(x=record.x[item]) if one.has_comb else one for item, one in found.items()}
         point = working_set.certified(problem, record, record.point, chosen)
         record.charge(problem)
-        record.finish(problem, record.is_proved(problem), CONVERGED)
+        record.finish(problem, record.verdict(problem).proved, CONVERGED)
         record.offer(problem, point)
     record.finish(problem, due, MAX_ITER)
     return record

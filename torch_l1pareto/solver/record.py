@@ -28,6 +28,13 @@ class Point(NamedTuple):
     rnorm: Numbers
 
 
+class Verdict(NamedTuple):
+    """What the best points show."""
+
+    gap: Numbers
+    proved: Mask  # even by a point at which a method would not stop
+
+
 class Record(PerItem):
     """Nothing here changes for an item that is not `running`, so a method may go on stepping it."""
 
@@ -61,14 +68,10 @@ class Record(PerItem):
     def point(self) -> Point:
         return Point(self.x, self.r, self.norm, self.rnorm)
 
-    def gap(self, problem: Problem) -> Numbers:
-        """That of the best points."""
-        gap = problem.form.gap(self.objective, self.bound)
-        return problem.kernels.xp.where((self.excess > 0) & (self.norm == 0), 1.0, gap)
-
-    def is_proved(self, problem: Problem) -> Mask:
-        """Whether the best points make a proof, even one at which a method would not stop."""
-        return (self.excess == 0) & (self.gap(problem) <= 0.99 * problem.form.gap_tol) & (self.status != NONFINITE)
+    def verdict(self, problem: Problem) -> Verdict:
+        xp, form = problem.kernels.xp, problem.form
+        gap = xp.where((self.excess > 0) & (self.norm == 0), 1.0, form.gap(self.objective, self.bound))
+        return Verdict(gap, (self.excess == 0) & (gap <= 0.99 * form.gap_tol) & (self.status != NONFINITE))
 
     def finish(self, problem: Problem, mask: Mask, status: Numbers) -> None:
         """Give the running items among `mask` their status."""

@@ -107,6 +107,7 @@ def _conclude(request: Request, batch: Shape, problem: Problem, record: Record, 
     def numbers(values: Numbers, dtype: torch.dtype = precision) -> Tensor:
         return xp.to_tensor(values).to(dtype).reshape(batch)
 
+    gap, proved = record.verdict(problem)
     return Solution(
         x=vectors(unit, record.x, request.A.in_shape),
         residual=vectors(unit, record.r, request.A.out_shape),
@@ -114,8 +115,8 @@ def _conclude(request: Request, batch: Shape, problem: Problem, record: Record, 
         tau=numbers(record.norm * unit),
         residual_norm=numbers(record.rnorm * unit),
         lam=numbers(unit * (form.parameter if isinstance(form, Penalized) else record.slope * record.rnorm)),
-        gap=numbers(record.gap(problem)),
-        status=numbers(xp.where(record.is_proved(problem), CONVERGED, record.status), torch.int64),
+        gap=numbers(gap),
+        status=numbers(xp.where(proved, CONVERGED, record.status), torch.int64),
         iterations=numbers(record.iterations, torch.int64),
         n_products=numbers(record.products, torch.int64),
         history=history,

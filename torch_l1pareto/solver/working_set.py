@@ -57,14 +57,20 @@ def finish(problem: Problem, record: Record, point: Point) -> Point:
         return point
     if not suits(problem, point.x) or is_loose(problem):
         return point
-    rounds = np.round(np.log(np.maximum((iterations := xp.read(record.iterations)) / _FIRST, 1)) / math.log(_LATER))
-    found = optima(problem, record, point, np.flatnonzero(xp.read(due) & (_FIRST * _LATER**rounds == iterations)))
+    iterations = xp.read(record.iterations)
+    items = [item for item in np.flatnonzero(xp.read(due)).tolist() if _is_scheduled(iterations[item])]
+    found = optima(problem, record, point, items)
     return certified(problem, record, point, found) if found else point
 
 
+def _is_scheduled(iteration: float) -> bool:
+    return bool(_LATER ** round(math.log(iteration / _FIRST, _LATER)) * _FIRST == iteration)
+
+
 def optima(
-    problem: Problem, record: Record, point: Point, items: Array, growth: float = 2, despite_combs: Array | None = None
-) -> dict[int, Optimum]:
+    problem: Problem, record: Record, point: Point, items: list[int], growth: float = 2,
+    despite_combs: Array | None = None,
+) -> dict[int, Optimum]:  # fmt: skip
     """Those that are found for these items, with up to `growth` times the point's norm. The record pays for them."""
     xp = problem.kernels.xp
     record.charge(problem)
