@@ -123,11 +123,27 @@ def test_the_answer_and_the_callback_are_left_alone(tightenings):
     assert_close(first, second)
 
 
+def complex_twins():
+    """A matrix whose columns come in nearly equal pairs, and eight items of data."""
+    M = torch.randn(40, 30, dtype=torch.complex64) / 40**0.5
+    M = torch.cat([M, M + 2e-4 * torch.randn_like(M)], 1)
+    return M, (torch.randn(8, 60, dtype=torch.complex64) * (torch.rand(8, 60) < 0.1)) @ M.T
+
+
+def test_complex_twins_have_about_the_gradient_of_the_minimiser():
+    (M, b), v = complex_twins(), torch.randn(8, 60, dtype=torch.complex64)
+    given = pulled_back("penalized", 1.0 * ops.Matrix(M), b, 0.05, v)
+    M, b, v = M.cdouble(), b.cdouble(), v.cdouble()
+    direction = torch.randn_like(b)
+    up, down = (l1.penalized(1.0 * ops.Matrix(M), b + h * direction, 0.05, tol=1e-11).x for h in (1e-5, -1e-5))
+    expected = (v.conj() * (up - down)).real.sum(1) / 2e-5
+    assert ((given.conj() * direction).real.sum(1) / expected - 1).abs().median() < 0.02
+
+
 @pytest.mark.parametrize("on_failure", ["warn", "raise", "ignore"])
-def test_a_doubt_that_remains_is_a_warning_and_never_an_error(on_failure):
-    A = torch.randn(40, 30, dtype=torch.complex64) / 40**0.5
-    A = 1.0 * ops.Matrix(torch.cat([A, A + 2e-4 * torch.randn_like(A)], 1))
-    b = A(torch.randn(8, 60, dtype=torch.complex64) * (torch.rand(8, 60) < 0.1)).requires_grad_()
+def test_a_doubt_that_remains_is_a_warning_and_never_an_error(on_failure, no_working_set):
+    M, b = complex_twins()
+    A, b = 1.0 * ops.Matrix(M), b.requires_grad_()
     loss = (l1.penalized(A, b, 0.05, on_failure=on_failure).x * torch.randn(60)).real.sum()
     if on_failure == "ignore":
         with warnings.catch_warnings(action="error"):  # a mark would lose to the module's

@@ -88,8 +88,8 @@ def test_the_gram_matrix_follows_columns_that_come_and_go(sparse, monkeypatch):
     monkeypatch.setattr(gram, "factor_of", lambda upper: grams.append(upper) or factor_of(upper))
     A, M, b = spikes()
 
-    def shuffle(problem, *_):
-        columns = Columns(problem, sparse)
+    def shuffle(problem, layout, *_):
+        columns = Columns(problem, layout, sparse)
         for new, kept in ([5, 90, 7, 200], [0, 2, 3]), ([6, 299], [1, 2, 4]), ([0], [0, 1, 2, 3]):
             assert columns.add(np.array(new), np.inf) and columns.compressed()
             columns.keep(np.array(kept))

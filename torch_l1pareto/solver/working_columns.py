@@ -12,6 +12,7 @@ import torch
 from torch_l1pareto.solver import gram
 from torch_l1pareto.solver.explicit import columns_of, innermost, is_explicit
 from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.working_terms import Layout
 
 Array = np.ndarray
 
@@ -20,18 +21,37 @@ _FAINTEST = 0.01  # of Σ‖xⱼaⱼ‖: less than this is no shape
 
 
 def as_real(y: Array) -> Array:
-    """To a real x, complex measurements are twice as many real ones."""
+    """Complex numbers as twice as many real ones."""
     return y.view(y.real.dtype)
 
 
-def _each(problem: Problem, index: Array) -> Iterator[Array]:
-    """These columns of one item's operator, by a product each."""
+def _zero(problem: Problem) -> Array:
+    """A fresh x for one item, as the operator may keep what it is given."""
     products = innermost(problem.products)
-    dtype = torch.empty(0, dtype=products.x_dtype).numpy().dtype
-    for j in index:
-        unit = np.zeros((1, math.prod(products.A.in_shape)), dtype)  # afresh, as the operator may keep it
-        unit[0, j] = 1
-        yield as_real(products.forward(unit))[0]
+    dtype = torch.empty(0, dtype=products.x_dtype, device="cpu").numpy().dtype
+    return np.zeros((1, math.prod(products.A.in_shape)), dtype)
+
+
+def _is_complex_linear(problem: Problem) -> bool:
+    """Whether x is complex and A(ix) = iAx, which an operator that conjugates, or has a real range, does not meet."""
+    products, x = innermost(problem.products), _zero(problem)
+    if not (np.iscomplexobj(x) and np.iscomplexobj(problem.b)):
+        return False
+    as_real(x)[:] = np.random.default_rng(0).standard_normal(2 * x.size)
+    turned, Ax = products.forward(1j * x).copy(), products.forward(x)
+    return bool(abs(turned - 1j * Ax).max() <= 100 * np.finfo(x.dtype).eps * abs(Ax).max())
+
+
+def _each(problem: Problem, places: Array, paired: bool = False) -> Iterator[Array]:
+    """The columns of one item's operator for these real numbers of x, by a product each.
+
+    If they are `paired`, every second is for an imaginary part, and is i times the one before.
+    """
+    for j in places[:: 1 + paired]:
+        as_real(unit := _zero(problem))[0, j] = 1
+        yield as_real(column := innermost(problem.products).forward(unit))[0]
+        if paired:
+            yield as_real(1j * column)[0]
 
 
 def _entries(column: Array) -> Array:
@@ -40,29 +60,37 @@ def _entries(column: Array) -> Array:
     return np.flatnonzero(sizes > np.finfo(column.dtype).eps * sizes.max())
 
 
-def sparse_fill(problem: Problem, index: Array) -> float | None:
+def sparse_fill(problem: Problem, places: Array) -> float | None:
     """The entries in a column, judged by three of these, if they are few."""
-    most = max(len(_entries(column)) for column in _each(problem, index[[0, len(index) // 2, -1]]))
+    most = max(len(_entries(column)) for column in _each(problem, places[[0, len(places) // 2, -1]]))
     return max(most, 1) if _SPARSE * most <= as_real(problem.b).shape[1] else None
 
 
 class Columns:
-    """The columns `index`, in the variables of the problem, as the `rows` of a real matrix."""
+    """The columns of the terms `index`, in the variables of the problem, as the `rows` of a real matrix.
 
-    def __init__(self, problem: Problem, sparse: bool) -> None:
+    Each row is for the real number of x at its entry of `places`. Its entry of `owners` is its term's place in `index`.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout, sparse: bool) -> None:
         from scipy.sparse import csr_array
 
-        b = as_real(problem.b)
-        ones = np.ones((1, math.prod(innermost(problem.products).A.in_shape)), b.dtype)
-        self._problem, self._scales, self._sparse = problem, problem.products.original(ones)[0], sparse
-        self.index = np.empty(0, np.int64)
+        b, self._problem, self._layout, self._sparse = as_real(problem.b), problem, layout, sparse
+        ones = np.ones((1, layout.size // layout.parts), b.dtype)
+        self._scales = problem.products.original(ones)[0].repeat(layout.parts)
+        self.paired = _is_complex_linear(problem)
+        self.index = self.places = self.owners = np.empty(0, np.int64)
         self.rows: Any = csr_array((0, b.shape[1])) if sparse else b[:0]
         self._upper: torch.Tensor | None = None  # the Gram matrix of the first rows
 
     def add(self, new: Array, room: float) -> bool:
-        """Append columns, unless sparse ones turn out to need `room` entries or more, all together."""
-        rows = self._with_sparse(new, room) if self._sparse else np.concatenate([self.rows, self._dense(new)])
+        """Append terms, unless sparse columns turn out to need `room` entries or more, all together."""
+        if not len(new):
+            return True
+        places, owners = self._layout.numbers(new)
+        rows = self._with_sparse(places, room) if self._sparse else np.concatenate([self.rows, self._dense(places)])
         if rows is not None:
+            self.places, self.owners = np.append(self.places, places), np.append(self.owners, owners + len(self.index))
             self.index, self.rows = np.append(self.index, new), rows
         return rows is not None
 
@@ -70,11 +98,12 @@ class Columns:
         products, scales = innermost(self._problem.products), self._scales[new, None]
         if is_explicit(products.A, self._problem.b):
             return columns_of(products.A, torch.from_numpy(new)).to(products.y_dtype).numpy() * scales
-        return np.fromiter(_each(self._problem, new), (self.rows.dtype, self.rows.shape[1:]), len(new)) * scales
+        columns = _each(self._problem, new, self.paired)
+        return np.fromiter(columns, (self.rows.dtype, self.rows.shape[1:]), len(new)) * scales
 
     def _with_sparse(self, new: Array, room: float) -> Any:
         values, places, ends = [self.rows.data], [self.rows.indices], self.rows.indptr.tolist()
-        for scale, column in zip(self._scales[new], _each(self._problem, new), strict=True):
+        for scale, column in zip(self._scales[new], _each(self._problem, new, self.paired), strict=True):
             places.append(_entries(column))
             values.append(column[places[-1]] * scale)
             ends.append(ends[-1] + len(places[-1]))
@@ -83,32 +112,62 @@ class Columns:
         parts = np.concatenate(values), np.concatenate(places), np.array(ends)
         return type(self.rows)(parts, shape=(len(ends) - 1, self.rows.shape[1]))
 
-    def keep(self, kept: Array) -> None:
-        """Drop all rows but these, which are in order."""
-        if len(kept) == len(self.index):
-            return
-        self.index, self.rows = self.index[kept], self.rows[kept]
-        if self._upper is not None:
-            known = torch.from_numpy(kept[kept < len(self._upper)])
-            self._upper = self._upper[known[:, None], known]
+    def keep(self, kept: Array) -> Array:
+        """Drop all terms but those at these places of `index`, which are in order. Returns the rows that stay."""
+        positions = np.full(len(self.index), -1)
+        positions[kept] = np.arange(len(kept))
+        staying = np.flatnonzero(positions[self.owners] >= 0)
+        if len(kept) < len(self.index):
+            self.index, self.owners = self.index[kept], positions[self.owners[staying]]
+            self.places, self.rows = self.places[staying], self.rows[staying]
+            if self._upper is not None:
+                known = torch.from_numpy(staying[staying < len(self._upper)])
+                self._upper = self._upper[known[:, None], known]
+        return staying
+
+    def moduli(self, x: Array) -> Array:
+        """Those of the terms, given a number for each row."""
+        return np.sqrt(np.bincount(self.owners, x * x, len(self.index)))
+
+    def _echoes(self, x: Array) -> Any:
+        """The part of Ax that each term makes, as a row, for those that are not zero."""
+        from scipy.sparse import csr_array
+
+        used = np.flatnonzero(x)
+        terms = np.unique(self.owners[used], return_inverse=True)[1]
+        shares = csr_array((x[used], (terms, np.arange(len(used)))), (terms.max(initial=0) + 1, len(used)))
+        return shares @ self.rows[used]
 
     def pile_up(self, x: Array) -> float:
         """‖Σ xⱼaⱼ‖² over Σ ‖xⱼaⱼ‖². It is one for spikes that stand apart, and more as they make up one shape."""
-        rows, x = self.rows[np.flatnonzero(x)].astype(float), x[x != 0]
-        return float(np.square(x @ rows).sum() / (x**2 @ (rows * rows).sum(1)))
+        echoes = self._echoes(x)
+        return float(np.square(echoes.sum(0)).sum() / (echoes * echoes).sum())
 
     def faint_pile_up(self, x: Array) -> float:
         """The most `pile_up` as x loses its brightest entries one by one, which would hide a shape beside them."""
-        rows, x = self.rows[np.flatnonzero(x)].astype(float), x[x != 0]
-        overlaps = ((rows @ rows.T).toarray() if self._sparse else rows @ rows.T) * x * x[:, None]
+        echoes = self._echoes(x)
+        overlaps = (echoes @ echoes.T).toarray() if self._sparse else echoes @ echoes.T
         order = overlaps.diagonal().argsort()
         squares, overlaps = overlaps.diagonal()[order], np.tril(overlaps[order][:, order], -1)
         piles, shares = 1 + 2 * overlaps.sum(1).cumsum() / squares.cumsum(), np.sqrt(squares).cumsum()
         return float(piles[shares >= _FAINTEST * shares[-1:]].max(initial=1))
 
+    @property
+    def matrix(self) -> Any:
+        """The columns as `gram` takes them."""
+        return self.rows.T if self._sparse else torch.from_numpy(self.rows).T
+
+    def _upper_gram(self) -> torch.Tensor:
+        if self._upper is None or len(self._upper) < len(self.places):
+            self._upper = gram.upper_gram(self.matrix, self._upper)
+        return self._upper
+
+    def overlaps(self) -> torch.Tensor:
+        """The whole Gram matrix."""
+        upper = self._upper_gram()
+        return upper.triu(1).add_(upper.T)
+
     def compressed(self) -> gram.Compressed | None:
         """The problem on these columns in as many rows, unless they have no factor."""
-        tall = self.rows.T if self._sparse else torch.from_numpy(self.rows).T
-        self._upper = gram.upper_gram(tall, self._upper)
-        factor = gram.factor_of(self._upper)
-        return factor and gram.Compressed(tall, factor, torch.from_numpy(as_real(self._problem.b)))
+        factor = gram.factor_of(self._upper_gram())
+        return factor and gram.Compressed(self.matrix, factor, torch.from_numpy(as_real(self._problem.b)))

@@ -1,9 +1,9 @@
 """An exact finish under any operator, for a sparse x among similar columns, as in the deconvolution of spikes.
 
 Gradient steps soon find where the spikes are, but take thousands more to sharpen them. The columns that they have found
-come from one product each, and the active-set method solves the problem on those. Any other column that is then more
-correlated than λ joins them, until none is, and those that turn out not to matter leave. An attempt may cost about as
-much as the steps before it.
+come from one product each, and the problem is solved on those: by the active-set method or, for complex entries and
+groups, by Newton's. Any other column that is then more correlated than λ joins them, until none is, and those that turn
+out not to matter leave. What an attempt may cost is in proportion to the steps before it.
 
 BPDN at its loose gap gets it only as a `last_resort`: the minimiser turns any smooth part of x into spikes, and no test
 tells all of those from true ones.
@@ -15,26 +15,28 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torch_l1pareto.kernels.interface import Vector
-from torch_l1pareto.solver.active_set import certify, pivot
+from torch_l1pareto.solver.active_set import certify
 from torch_l1pareto.solver.explicit import has_one_norm, innermost
-from torch_l1pareto.solver.forms import Bpdn
-from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
+from torch_l1pareto.solver.forms import Bpdn, Lasso
+from torch_l1pareto.solver.norm_gauges import GroupGauge
 from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
 from torch_l1pareto.solver.working_columns import Columns, as_real, sparse_fill
-from torch_l1pareto.solver.working_set_budget import Budget
+from torch_l1pareto.solver.working_newton import Newton
+from torch_l1pareto.solver.working_pivots import Pivots
+from torch_l1pareto.solver.working_set_budget import Budget, NewtonBudget
+from torch_l1pareto.solver.working_terms import Layout
 
 Array = np.ndarray
 
 _FIRST, _LATER = 100, 3  # the iteration of the first attempt, and the factor to each next
-_BULK = 0.99  # of ‖x‖₁: the first working set is the largest entries that make it up
+_BULK = 0.99  # of the norm: the first working set is the largest terms that make it up
 _APART = 2  # the `pile_up` that few true spikes exceed; blurred shapes mostly give 2.3 to 25
 _TIGHT = 5e-5  # a gap that gradient steps seldom prove for such a shape
-_KEEP, _SPARE = 1.25, 100  # columns that stay for the next round: for each entry of the support, and besides
+_KEEP, _SPARE = 1.25, 100  # what stays for the next round: terms for each of the support, and real columns besides
 
 
 class Optimum(NamedTuple):
@@ -46,8 +48,8 @@ class Optimum(NamedTuple):
 
 
 def suits(problem: Problem, x: Vector) -> bool:
-    """Whether x is real and on the Numba kernels, under a one-norm."""
-    return type(x) is np.ndarray and x.dtype.kind == "f" and has_one_norm(problem)
+    """Whether x is on the Numba kernels, under a built-in norm."""
+    return type(x) is np.ndarray and (has_one_norm(problem) or type(problem.gauge.plain) is GroupGauge)
 
 
 def finish(problem: Problem, record: Record, point: Point) -> Point:
@@ -75,13 +77,15 @@ def optima(
     xp = problem.kernels.xp
     record.charge(problem)
     iterations, norms, spent, solved = xp.read(record.iterations), xp.read(point.norm), np.zeros(len(point.x)), {}
+    layout = Layout(problem)
     for item in items:
-        budget = Budget(problem, iterations[item])
-        if not budget.affords(len(first := _bulk(point.x[item])), len(first), 0):
+        budget, x = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations[item]), point.x[item]
+        size = len(layout.numbers(_bulk(layout.moduli(x)))[0])
+        if not budget.affords(size, size, 0 if layout.is_flat else size):
             continue
         one = problem if len(point.x) == 1 else problem.take(problem.kernels, np.array([item]))
         combs = problem.form.gap_tol <= _TIGHT or (despite_combs is not None and despite_combs[item])
-        if innermost(one.products).is_cut and (found := _optimum(one, first, budget, growth * norms[item], combs)):
+        if innermost(one.products).is_cut and (found := _optimum(one, layout, x, budget, growth * norms[item], combs)):
             solved[item] = found
         spent[item] = one.products.spent()
     record.products = record.products + xp.from_host(spent)
@@ -96,9 +100,9 @@ def certified(problem: Problem, record: Record, point: Point, found: dict[int, O
     return certify(problem, record, x, y)
 
 
-def _bulk(x: Array) -> Array:
-    nonzero = np.flatnonzero(x)
-    sizes = np.abs(x[nonzero])
+def _bulk(moduli: Array) -> Array:
+    nonzero = np.flatnonzero(moduli)
+    sizes = moduli[nonzero]
     ordered = np.sort(sizes)
     sums = ordered.cumsum(dtype=float)
     if not (len(sums) and sums[-1] < math.inf):
@@ -106,58 +110,51 @@ def _bulk(x: Array) -> Array:
     return nonzero[sizes >= ordered[np.searchsorted(sums, (1 - _BULK) * sums[-1])]]
 
 
-def _optimum(problem: Problem, new: Array, budget: Budget, most: float, combs: bool) -> Optimum | None:
-    """That of one item, from the `new` columns on. None if that takes too long.
+def _optimum(
+    problem: Problem, layout: Layout, start: Array, budget: Budget, most: float, combs: bool
+) -> Optimum | None:
+    """That of one item, from the bulk of its `start` on. None if that takes too long.
 
     A solution whose norm is over the `most` is amplified noise, which is left to the tests for an infeasible σ. One
     that builds a smooth shape from a comb of spikes is left too, unless `combs` are wanted.
     """
-    products, b, form = problem.products, as_real(problem.b), problem.form
+    form, precision, new = problem.form, as_real(start).dtype, _bulk(layout.moduli(start))
+    places = layout.numbers(new)[0]
     if budget.fill is not None:
-        budget.fill = sparse_fill(problem, new)
-    n, columns = math.prod(innermost(products).A.in_shape), Columns(problem, budget.fill is not None)
-    w = np.ones(n, b.dtype) if problem.gauge.weights is None else problem.gauge.weights[0]
-    x, floor = np.zeros((1, 0)), math.inf
-    while len(new):
-        sizes = (size := x.size + len(new)), len(new), int(np.count_nonzero(x))
-        if not (budget.affords(*sizes) and columns.add(new, budget.room(size))):
+        budget.fill = sparse_fill(problem, places)
+    columns = Columns(problem, layout, budget.fill is not None)
+    if columns.paired:
+        budget.pair_columns()
+    method = (Pivots if layout.is_flat else Newton)(problem, columns, budget)
+    w = np.ones(layout.count, precision) if problem.gauge.weights is None else problem.gauge.weights[0]
+    x = np.zeros(len(places)) if layout.is_flat else as_real(start)[places].astype(float)
+    while len(new) or not method.finished:
+        sizes = len(x), len(x) - len(columns.places), int(np.count_nonzero(x))
+        if not (budget.affords(*sizes) and columns.add(new, budget.room(len(x)))):
             return None
-        limit, x, compressed = budget.pay_round(*sizes), np.pad(x, ((0, 0), (0, len(new)))), None
-        if budget.compresses(size):
-            if (compressed := columns.compressed()) is None:
-                return None
-            matrix, data = compressed.matrix.numpy(), compressed.b.numpy()
-        else:  # a square one is not taken for a transpose
-            matrix, data = columns.rows.T.copy() if size == budget.m else columns.rows, b
-        weights = w[None, columns.index]
-        r, steps, _ = pivot(problem, matrix[None], np.zeros(1, np.int64), weights, data, x, limit, floor, size)
-        if steps[0] >= limit or not np.isfinite(r).all():
+        budget.pay_round(*sizes)
+        if (r := method.advance(x, w[columns.index])) is None or (not combs and columns.pile_up(x) > _APART):
             return None
-        if not combs and columns.pile_up(x[0]) > _APART:
-            return None
-        budget.pay_steps(size, steps[0])
-        y = compressed.lift(torch.from_numpy(r)).numpy() if compressed else r
-        y, floor = y.astype(b.dtype).view(problem.b.dtype), 0.0
-        g = products.adjoint(y)[0] / w
-        correlations = np.maximum(g, 0) if type(problem.gauge.plain) is NonNegativeGauge else np.abs(g)
-        new, kept = _wanted(correlations, columns.index, problem.eps), _useful(correlations[columns.index], x[0])
-        columns.keep(kept)
-        x = x[:, kept]
-    feasible = not isinstance(form, Bpdn) or np.linalg.norm(r) <= form.parameter + form.slack
-    if not (feasible and np.abs(x[0]) @ w[columns.index] <= most):
+        y, r_norm = r.astype(precision).view(problem.b.dtype), np.linalg.norm(r)
+        correlations = layout.moduli(problem.products.adjoint(y[None])[0]) / w
+        new = _wanted(correlations, columns.index, problem.eps, layout.width)
+        staying = columns.keep(_useful(correlations[columns.index], columns.moduli(x), layout.width))
+        x = np.pad(x[staying], (0, len(layout.numbers(new)[0])))
+    norm, whole = columns.moduli(x) @ w[columns.index], np.zeros_like(start)
+    if not norm <= most or (isinstance(form, Bpdn) and r_norm > form.parameter + form.slack):
         return None
-    whole = np.zeros(n, b.dtype)
-    whole[columns.index] = x[0]
-    return Optimum(whole, y[0], is_loose(problem) and columns.faint_pile_up(x[0]) > _APART)
+    outside = isinstance(form, Lasso) and norm > form.parameter
+    as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
+    return Optimum(whole, y, is_loose(problem) and columns.faint_pile_up(x) > _APART)
 
 
-def _wanted(correlations: Array, index: Array, eps: float) -> Array:
-    """The columns that are more correlated than all of `index`; of many, those that are most."""
+def _wanted(correlations: Array, index: Array, eps: float, width: float) -> Array:
+    """The terms that are more correlated than all of `index`; of many, those that are most."""
     wanted = np.flatnonzero(correlations > correlations[index].max() * (1 + 16 * eps))
-    return wanted[np.argsort(-correlations[wanted], kind="stable")[: 48 + len(index) // 2]]
+    return wanted[np.argsort(-correlations[wanted], kind="stable")[: math.ceil(48 / width) + len(index) // 2]]
 
 
-def _useful(correlations: Array, x: Array) -> Array:
-    """The support, and the most correlated of the other columns, in order."""
-    order = np.argsort(np.where(x != 0, -math.inf, -correlations), kind="stable")
-    return np.sort(order[: _SPARE + int(_KEEP * np.count_nonzero(x))])
+def _useful(correlations: Array, moduli: Array, width: float) -> Array:
+    """The support, and the most correlated of the other terms, in order."""
+    order = np.argsort(np.where(moduli != 0, -math.inf, -correlations), kind="stable")
+    return np.sort(order[: math.ceil(_SPARE / width) + int(_KEEP * np.count_nonzero(moduli))])

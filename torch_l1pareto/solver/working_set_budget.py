@@ -9,12 +9,14 @@ import numpy as np
 from torch_l1pareto.solver.active_set_choice import SMALL
 from torch_l1pareto.solver.explicit import innermost, is_explicit
 from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.working_terms import Layout
 
 _TALL = 3  # rows for each column
 _LONG = 2048  # rows, from which columns are worth holding sparse
 _MOST = 2**28  # bytes to hold
 _HELD, _HELD_SPARSE, _HELD_GRAM = 24, 48, 64  # bytes for each entry of the columns, and of their Gram matrix
 _FULLER = 3  # times what was expected: sparse columns beyond that end an attempt
+_BOLD, _RESERVE = 2.0, 0.5  # times the iterations' cost: all that Newton's method gets, and what it keeps for its end
 
 # Costs, in about nanoseconds.
 _STEP_CALLS, _COLUMN_CALLS, _ROUND_CALLS, _GRAM_CALLS = 1e5, 2e4, 2e5, 5e5  # of Python
@@ -22,15 +24,19 @@ _COPY, _GRAM = 4.0, 0.04  # of a round for each entry of the columns, and of a p
 _SPARSE, _OVERLAP = 2.0, 24  # a sparse product and sum, and the columns that share a row because they are neighbours
 _PASS = 1.0  # a product, for each entry of x and b
 _READ, _FACTOR = 0.6, 0.2  # an active-set step for each entry of the columns, and a factor for each of mk²
+_NEWTON_CALLS, _NEWTON_PASSES = 1.7e6, 10.0  # a step of Newton's method: its Python, and for each entry of a matrix
 _SHARING = 6  # items, beyond which a dense product is bound by arithmetic
 
 
 class Budget:
-    """What an attempt on one item has left to spend, of what that item's share of the iterations has cost."""
+    """What an attempt on one item has left to spend, of what that item's share of the iterations has cost.
 
-    def __init__(self, problem: Problem, iterations: float) -> None:
+    Working sets, their additions and their supports are counted in real columns.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout, iterations: float) -> None:
         products, items = innermost(problem.products), len(problem.b)
-        self.m, n = problem.b.shape[1] * (2 if np.iscomplexobj(problem.b) else 1), math.prod(products.A.in_shape)
+        self.m, n = problem.b.shape[1] * (2 if np.iscomplexobj(problem.b) else 1), layout.size
         self.product = shared = _PASS * (self.m + n)
         self.column = _COLUMN_CALLS + self.product
         self.memory, self.columns_left = min(_MOST, problem.budget), math.inf
@@ -57,27 +63,62 @@ class Budget:
     def _step(self, size: int) -> float:
         return _READ * size * (size if self.compresses(size) else self.m)
 
+    def _overlaps(self, size: int, added: int) -> float:
+        if self.fill is None:
+            return _GRAM * size * self.m * added
+        return _SPARSE * added * self.fill * (_OVERLAP + size * self.fill / self.m)
+
     def _round(self, size: int, added: int, support: int) -> float:
         cost = added * self.column + _ROUND_CALLS + self.product + _COPY * (self.fill or self.m) * size
         if not self.compresses(size):
             return cost + _FACTOR * self.m * support**2
-        if self.fill is None:
-            cost += _GRAM * size * self.m * added
-        else:
-            cost += _SPARSE * added * self.fill * (_OVERLAP + size * self.fill / self.m)
-        return cost + _GRAM_CALLS + _GRAM * size**3 + _FACTOR * size * support**2
+        return cost + self._overlaps(size, added) + _GRAM_CALLS + _GRAM * size**3 + _FACTOR * size * support**2
+
+    def _needed(self, size: int, added: int, support: int) -> float:
+        """For a round and what must follow it. One that adds many columns is seldom the last."""
+        later = 2 * self._round(size + added // 2, added // 4, support) if 4 * added > size else 0
+        return self._round(size, added, support) + (8 + added / 4) * self._step(size) + later
 
     def affords(self, size: int, added: int, support: int) -> bool:
-        """Whether to begin a round. One that adds many columns is seldom the last."""
-        later = 2 * self._round(size + added // 2, added // 4, support) if 4 * added > size else 0
-        cost = self._round(size, added, support) + (8 + added / 4) * self._step(size)
-        return 0 < added <= self.columns_left and self._held(size) <= self.memory and cost + later < self.left
+        """Whether to begin a round."""
+        fits = size > 0 and added <= self.columns_left and self._held(size) <= self.memory
+        return fits and self._needed(size, added, support) < self.left
 
-    def pay_round(self, size: int, added: int, support: int) -> int:
-        """Returns the most active-set steps that the round may take."""
+    def pair_columns(self) -> None:
+        """From now on a product gives two columns."""
+        self.column, self.columns_left = self.column / 2, 2 * self.columns_left
+
+    def pay_round(self, size: int, added: int, support: int) -> None:
         self.left -= self._round(size, added, support)
         self.columns_left -= added
+
+    def steps_left(self, size: int) -> int:
+        """How many active-set steps a round may take."""
         return int(self.left / self._step(size))
 
     def pay_steps(self, size: int, steps: float) -> None:
         self.left -= steps * self._step(size)
+
+
+class NewtonBudget(Budget):
+    """For rounds that each take one step of Newton's method. A part is kept for those that end it."""
+
+    def __init__(self, problem: Problem, layout: Layout, iterations: float) -> None:
+        super().__init__(problem, layout, iterations)
+        self.left, self._reserve = _BOLD * self.left, _RESERVE * self.left
+        self._width = layout.width
+
+    def _held(self, size: int) -> float:
+        return super()._held(size) + (0 if self.fill else _HELD_GRAM * size**2)
+
+    def _step(self, size: int) -> float:
+        return _READ * size**2
+
+    def _round(self, size: int, added: int, support: int) -> float:
+        cost = added * self.column + _NEWTON_CALLS + self.product + self._overlaps(size, added)
+        cost += (_COPY if added else _PASS) * (self.fill or self.m) * size
+        return cost + _NEWTON_PASSES * (size**2 + support**2) + _GRAM / 2 * (support + size / self._width) ** 3
+
+    def _needed(self, size: int, added: int, support: int) -> float:
+        later = self._reserve + 3 * self._round(size, added // 8, support // 4) if 8 * added > size else 0
+        return self._round(size, added, support) + later
