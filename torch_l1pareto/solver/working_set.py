@@ -40,10 +40,11 @@ _KEEP, _SPARE = 1.25, 100  # what stays for the next round: terms for each of th
 
 
 class Optimum(NamedTuple):
-    """The solution of one item, and its residual."""
+    """The solution of one item, its residual, and its norm."""
 
     x: Array
     y: Array
+    norm: float
     has_comb: bool  # under a loose gap: whether it, or a faint part of it, builds a smooth shape from spikes
 
 
@@ -145,7 +146,7 @@ def _optimum(
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    return Optimum(whole, y, is_loose(problem) and columns.faint_pile_up(x) > _APART)
+    return Optimum(whole, y, norm, is_loose(problem) and columns.faint_pile_up(x) > _APART)
 
 
 def _wanted(correlations: Array, index: Array, eps: float, width: float) -> Array:
