@@ -156,14 +156,25 @@ def test_each_item_of_a_batch_is_finished_under_its_own_operator(form):
     assert_proved(form, M, b, parameters, sol)
 
 
-@pytest.mark.parametrize("form", ["lasso", "penalized"])
-def test_a_smooth_complex_shape_is_not_turned_into_a_comb(form):
+@every_form
+@pytest.mark.parametrize(("ramp", "spike"), [(0.7, 0), (1.0, 0), (1.0, 20)])
+def test_a_smooth_shape_is_not_turned_into_a_comb_whatever_its_phase(form, ramp, spike, monkeypatch):
+    monkeypatch.setattr(last_resort, "_MANY", 1000)
     (A, _, _), t = echoes(), torch.arange(N, dtype=torch.float64)
-    x = torch.exp(-((t - 75) ** 2) / 300 + 0.7j * t)
-    noise = 0.01 * torch.randn_like(x)
-    parameter = 0.999 * x.abs().sum() if form == "lasso" else A.H(noise).abs().max()
+    shape = torch.exp(-((t - 50) ** 2) / 200 + 1j * ramp * t)
+    x, noise = shape + spike * (t == 120), 1e-4 * torch.randn_like(shape)
+    parameter = {"bpdn": noise.norm(), "lasso": 0.99 * x.abs().sum(), "penalized": 0.05}[form]
     sol = FORMS[form](A, A(x) + noise, parameter, max_iter=1000, on_failure="ignore")
-    assert (sol.x - x).norm() < 0.2 * x.norm()
+    assert (sol.x - x)[:100].norm() < 0.3 * shape.norm()
+
+
+def test_tones_between_the_points_of_a_fine_grid_are_finished_at_the_default_gap():
+    A = ops.Restriction((256,), torch.arange(32)) @ ops.Fourier((256,))
+    tones = torch.tensor([40.5, 100.5, 190.5], dtype=torch.float64) / 256
+    b = torch.exp(-2j * torch.pi * torch.arange(32)[:, None] * tones).sum(1)
+    sol = l1.penalized(A, b := b + 0.01 * torch.randn_like(b), 0.01)
+    assert sol.iterations <= 300 and sol.gap < 1e-8 and sol.x.count_nonzero() >= 6
+    assert_proved("penalized", A.to_dense(dtype=b.dtype), b, 0.01, sol)
 
 
 def test_attempts_at_a_sigma_below_the_noise_leave_gradient_steps_undisturbed(request):

@@ -17,7 +17,6 @@ from torch_l1pareto.solver.working_terms import Layout
 Array = np.ndarray
 
 _SPARSE = 12  # rows for each entry of a column, from which a sparse Gram matrix is the quicker
-_FAINTEST = 0.01  # of Σ‖xⱼaⱼ‖: less than this is no shape
 
 
 def as_real(y: Array) -> Array:
@@ -75,7 +74,7 @@ class Columns:
     def __init__(self, problem: Problem, layout: Layout, sparse: bool) -> None:
         from scipy.sparse import csr_array
 
-        b, self._problem, self._layout, self._sparse = as_real(problem.b), problem, layout, sparse
+        b, self._problem, self.layout, self._sparse = as_real(problem.b), problem, layout, sparse
         ones = np.ones((1, layout.size // layout.parts), b.dtype)
         self._scales = problem.products.original(ones)[0].repeat(layout.parts)
         self.paired = _is_complex_linear(problem)
@@ -87,7 +86,7 @@ class Columns:
         """Append terms, unless sparse columns turn out to need `room` entries or more, all together."""
         if not len(new):
             return True
-        places, owners = self._layout.numbers(new)
+        places, owners = self.layout.numbers(new)
         rows = self._with_sparse(places, room) if self._sparse else np.concatenate([self.rows, self._dense(places)])
         if rows is not None:
             self.places, self.owners = np.append(self.places, places), np.append(self.owners, owners + len(self.index))
@@ -128,29 +127,6 @@ class Columns:
     def moduli(self, x: Array) -> Array:
         """Those of the terms, given a number for each row."""
         return np.sqrt(np.bincount(self.owners, x * x, len(self.index)))
-
-    def _echoes(self, x: Array) -> Any:
-        """The part of Ax that each term makes, as a row, for those that are not zero."""
-        from scipy.sparse import csr_array
-
-        used = np.flatnonzero(x)
-        terms = np.unique(self.owners[used], return_inverse=True)[1]
-        shares = csr_array((x[used], (terms, np.arange(len(used)))), (terms.max(initial=0) + 1, len(used)))
-        return shares @ self.rows[used]
-
-    def pile_up(self, x: Array) -> float:
-        """‖Σ xⱼaⱼ‖² over Σ ‖xⱼaⱼ‖². It is one for spikes that stand apart, and more as they make up one shape."""
-        echoes = self._echoes(x)
-        return float(np.square(echoes.sum(0)).sum() / (echoes * echoes).sum())
-
-    def faint_pile_up(self, x: Array) -> float:
-        """The most `pile_up` as x loses its brightest entries one by one, which would hide a shape beside them."""
-        echoes = self._echoes(x)
-        overlaps = (echoes @ echoes.T).toarray() if self._sparse else echoes @ echoes.T
-        order = overlaps.diagonal().argsort()
-        squares, overlaps = overlaps.diagonal()[order], np.tril(overlaps[order][:, order], -1)
-        piles, shares = 1 + 2 * overlaps.sum(1).cumsum() / squares.cumsum(), np.sqrt(squares).cumsum()
-        return float(piles[shares >= _FAINTEST * shares[-1:]].max(initial=1))
 
     @property
     def matrix(self) -> Any:

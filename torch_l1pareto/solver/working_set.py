@@ -25,6 +25,7 @@ from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
 from torch_l1pareto.solver.working_columns import Columns, as_real, sparse_fill
+from torch_l1pareto.solver.working_combs import hides_comb, is_comb
 from torch_l1pareto.solver.working_newton import Newton
 from torch_l1pareto.solver.working_pivots import Pivots
 from torch_l1pareto.solver.working_set_budget import Budget, NewtonBudget
@@ -34,8 +35,7 @@ Array = np.ndarray
 
 _FIRST, _LATER = 100, 3  # the iteration of the first attempt, and the factor to each next
 _BULK = 0.99  # of the norm: the first working set is the largest terms that make it up
-_APART = 2  # the `pile_up` that few true spikes exceed; blurred shapes mostly give 2.3 to 25
-_TIGHT = 5e-5  # a gap that gradient steps seldom prove for such a shape
+_TIGHT = 5e-5  # a gap that gradient steps seldom prove for a blurred shape
 _KEEP, _SPARE = 1.25, 100  # what stays for the next round: terms for each of the support, and real columns besides
 
 
@@ -134,7 +134,7 @@ def _optimum(
         if not (budget.affords(*sizes) and columns.add(new, budget.room(len(x)))):
             return None
         budget.pay_round(*sizes)
-        if (r := method.advance(x, w[columns.index])) is None or (not combs and columns.pile_up(x) > _APART):
+        if (r := method.advance(x, w[columns.index])) is None or (not combs and is_comb(columns, x)):
             return None
         y, r_norm = r.astype(precision).view(problem.b.dtype), np.linalg.norm(r)
         correlations = layout.moduli(problem.products.adjoint(y[None])[0]) / w
@@ -146,7 +146,7 @@ def _optimum(
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    return Optimum(whole, y, norm, is_loose(problem) and columns.faint_pile_up(x) > _APART)
+    return Optimum(whole, y, norm, is_loose(problem) and hides_comb(columns, x))
 
 
 def _wanted(correlations: Array, index: Array, eps: float, width: float) -> Array:
