@@ -34,7 +34,7 @@ LAYERS = [
     "norms operators",
     "solver",
     "autograd _backward _conjugate _doubt _factored _narrowing _orthogonal _projected _sensitivity "
-    "_support _tightening _transforms",
+    "_settling _support _tightening _transforms",
     "api analysis projection",
     "nn pareto compat _compat_parts",
     "problems mri io",

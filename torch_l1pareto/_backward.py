@@ -10,35 +10,27 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._doubt import HIGH_GAIN, Checks
-from torch_l1pareto._sensitivity import Data, Gradients, Point, length, slack, solve_backward
+from torch_l1pareto._sensitivity import Data, Gradients, Point, length, solve_backward
+from torch_l1pareto._settling import settle
 from torch_l1pareto._support import column_norms
-from torch_l1pareto._tightening import spare_steps, tight_survey, tightened
+from torch_l1pareto._tightening import tight_survey, tightened
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.linop.convert import Shape, unravel
 from torch_l1pareto.linop.packing import Packing
-from torch_l1pareto.linop.state import map_tensors
 from torch_l1pareto.solver.chunk_sizes import chunk_size
 from torch_l1pareto.solver.chunks import select_items
 from torch_l1pareto.solver.columns import known_squares
-from torch_l1pareto.solver.forms import Bpdn, Lasso
+from torch_l1pareto.solver.forms import Bpdn
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.packing import pack_all, packing_for
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status, name_item, signal_failure
-from torch_l1pareto.solver.solve import resume
 from torch_l1pareto.solver.survey import Findings, Survey, survey
 from torch_l1pareto.solver.terms import Terms
 
-_SETTLE_SHARE = 0.4  # of the forward iterations, which settling the support may take
-_SETTLE_GAP = 30  # in units of `tol`; a Lasso's gap is relative to ‖r‖, and so much stricter than BPDN's
-_SETTLED = 3e-3  # the largest such gap that vouches for a support, whatever `tol` is
-# On a support that did not settle, the linear solve takes this share of the steps that found it. The floor is for a
-# warm start, whose steps were taken in other calls.
-_SOLVE_SHARE = 0.25
-_SOLVE_ITERATIONS = 24
 _GROWTH = 10  # the most by which a tighter solve may raise the gain
 
 
@@ -56,48 +48,6 @@ def _check_unchanged(A: LinearOp, products: Products, point: Point, data: Data) 
         )
 
 
-def _settle(
-    request: Request, options: Options, products: Products, terms: Terms, point: Point, data: Data, squares: Tensor
-) -> tuple[Point, Tensor]:
-    """A point with a better support, which is what decides the gradient, and a limit for the linear solve.
-
-    BPDN stops at a gap of 1%, when x is good but a few entries have yet to enter or leave. Some more steps on the Lasso
-    at that norm settle most of them, sooner than steps on BPDN, which also move τ.
-
-    The entries that outlast those steps lie along the flattest directions of A, which the true support may not have.
-    Solving for those can make a gradient a hundred times too large, so the linear solve then gets a limit.
-    """
-    kernels, A, batch = products.kernels, products.A, products.batch
-    rnorm = length(kernels, point.r)
-    loose = (point.status == Status.CONVERGED) & (point.gap > options.tol)
-    loose = loose & (rnorm > 2 * slack(options, length(kernels, data.b)))
-    if not (spent := int((point.iterations + 1).masked_fill(~loose, 0).max())):
-        return point, torch.full_like(point.tau, math.inf)
-    where = slice(None) if products._rows is None else products._rows
-
-    def spread(rows: Tensor, shape: Shape, fill: int = 0) -> Tensor:
-        whole = rows.new_full((math.prod(batch), rows.shape[1]), fill)
-        whole[where] = rows
-        return whole.reshape(batch + shape)
-
-    norm = request.norm
-    if (weights := request.weights) is not None:
-        norm = map_tensors(norm, lambda t: spread(data.weights, terms.item, 1) if t is weights else t, {})
-    b, tau, x0 = spread(data.b, A.out_shape), spread(point.tau * loose, ()), spread(point.x, A.in_shape)
-    steps = max(int(_SETTLE_SHARE * spent), spare_steps(point.x.shape[1]))
-    gap_tol = min(_SETTLE_GAP * options.tol, _SETTLED)
-    quiet = Options(tol=options.tol, gap_tol=gap_tol, max_iter=steps, max_memory=options.max_memory)
-    if products._rows is not None:
-        squares = spread(squares, A.in_shape, 1).reshape(math.prod(batch), -1)
-    solution = resume(Request(Lasso, A, b, tau, norm, not point.x.is_complex(), x0, None, batch), quiet, squares)
-    fields = solution.x, solution.residual, solution.tau, solution.iterations, solution.gap
-    x, r, tau, iterations, gap = (t.reshape(math.prod(batch), -1)[where] for t in fields)
-    better = loose & (2 * length(kernels, r) > rnorm)  # otherwise it has solved for quite another σ
-    limit = (_SOLVE_SHARE * (point.iterations + iterations).to(tau.dtype)).clamp(min=_SOLVE_ITERATIONS)
-    point = point._replace(x=x.where(better, point.x), r=r.where(better, point.r), tau=tau.where(better, point.tau))
-    return point, limit.masked_fill(~loose | (better & (gap <= _SETTLED)), math.inf)
-
-
 def _pull_rows(
     request: Request, options: Options, products: Products, gram: Products, point: Point, given: tuple[Tensor, ...]
 ) -> tuple[Gradients, Checks]:
@@ -109,7 +59,7 @@ def _pull_rows(
         _check_unchanged(request.A, products, point, data)
     limit = torch.full_like(parameter, math.inf)
     if request.form is Bpdn:
-        point, limit = _settle(request, options, products, terms, point, data, squares)
+        point, limit = settle(request, options, products, terms, point, data, squares)
     return solve_backward(request, options, products, gram, terms, point, data, limit)
 
 

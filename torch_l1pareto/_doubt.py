@@ -18,8 +18,13 @@ TIGHT = 1e-8  # a gap that settles the support
 HIGH_GAIN = 1000  # from which such an entry is as likely a cause as the problem itself
 # A gap like BPDN's default leaves such entries at lower gains. One spoils more of a gradient, the fewer the others are.
 _WIDE_GAP, _GAIN_PER_TERM, _LOW_GAIN = 1e-3, 3, 30
-_FEW = 512  # terms on a support; with more, a tight gap is mostly out of reach
+FEW = 512  # terms on a support; with more, a tight gap is mostly out of reach
 _NEIGHBOURS, _NEIGHBOURS_SHARE = 15, 0.25  # of the support: beyond both, a gain comes from its being nearly full
+
+
+def tight_gap(precision: torch.dtype, tol: float) -> float:
+    """As near to a gap that settles the support as this precision gets, or the caller's `tol` if that is less."""
+    return min(max(TIGHT, 8 * torch.finfo(precision).eps), tol)
 
 
 class Checks(NamedTuple):
@@ -45,4 +50,4 @@ def assess(terms: Terms, z: Tensor, free: Tensor, gap: Tensor, movable: Tensor) 
     least = torch.where(gap > _WIDE_GAP, (_GAIN_PER_TERM * size).clamp(_LOW_GAIN, HIGH_GAIN), HIGH_GAIN)
     local = involved <= (_NEIGHBOURS_SHARE * size).clamp(min=_NEIGHBOURS)
     loose = (gap > TIGHT) | (gap.dtype != torch.float64)
-    return on_host, (movable & loose & (gain > least) & local & (size <= _FEW)).cpu().numpy()[:, 0]
+    return on_host, (movable & loose & (gain > least) & local & (size <= FEW)).cpu().numpy()[:, 0]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto._doubt import TIGHT
+from torch_l1pareto._doubt import tight_gap
 from torch_l1pareto._sensitivity import Point
 from torch_l1pareto.kernels.choice import has_double
 from torch_l1pareto.linop.convert import with_precision
@@ -64,7 +64,7 @@ def tightened(
     point = Point(*(t if t.dtype == torch.int64 else with_precision(t.detach(), precision) for t in point))
     request = replace(request, b=request.b.to(point.r.dtype), unversioned=False)
     steps = min(max(int(point.iterations.max()), spare_steps(math.prod(request.A.in_shape))), options.max_iter)
-    tol = min(max(TIGHT, 8 * torch.finfo(precision).eps), options.tol)
+    tol = tight_gap(precision, options.tol)
     tight = Options(tol=tol, gap_tol=tol, max_iter=steps, max_memory=options.max_memory)
     new = solve(replace(request, x0=point.x, real=not point.x.is_complex()), tight)
     point = Point(new.x, new.residual, new.tau, new.lam, new.gap, new.status, new.iterations, *point[-4:])

@@ -60,6 +60,20 @@ def test_where_nothing_settles_the_gradient_keeps_a_sane_size(monkeypatch):
     assert 1 < errors_on_tones(items=64).max() < 100
 
 
+def test_default_bpdn_on_complex_spikes_has_the_gradient_at_its_own_sigma():
+    A, errors = ops.Convolution((128,), torch.exp(-(torch.arange(-20.0, 21).double() ** 2) / 18), "zero"), []
+    for _ in range(12):
+        x = torch.zeros(128, dtype=torch.cdouble).scatter(
+            0, torch.randperm(128)[:4], torch.randn(4, dtype=torch.cdouble)
+        )
+        noise, v, direction = 0.002 * A(x).norm() * torch.randn_like(x), torch.randn_like(x), torch.randn_like(x)
+        b, sigma = A(x) + noise, noise.norm()
+        up, down = (l1.bpdn(A, b + h * direction, sigma, tol=1e-11, gap_tol=1e-11).x for h in (1e-7, -1e-7))
+        found = torch.vdot(pulled_back("bpdn", A, b, sigma, v), direction).real
+        errors.append(abs(found / (torch.vdot(v, up - down).real / 2e-7) - 1))
+    assert sorted(errors)[-2] < 0.1
+
+
 def test_default_bpdn_on_spikes_has_about_the_gradient_of_the_minimiser():
     A, b, v = spikes(8)
     M, step, sigma = A.to_dense().double(), 1e-8 * torch.eye(300).double(), 0.055
