@@ -205,16 +205,6 @@ def test_the_last_resort_sees_a_shape_beside_a_bright_spike(few_are_many):
     assert (sol.iterations == few_are_many).all() and (sol.x - x)[:, :150].norm(dim=1).max() < 0.5 * x[:150].norm()
 
 
-def test_the_last_resort_replaces_an_x_that_is_adrift_though_the_columns_pile_up(few_are_many):
-    M, x = torch.ones(400, 400, dtype=torch.float64).tril(), torch.zeros(400, dtype=torch.float64)
-    x[[40, 100, 170, 250, 330]] = 1
-    noise = 0.1 * torch.randn_like(x)
-    A = l1.FunctionOp(lambda x: x.cumsum(-1), lambda y: y.flip(-1).cumsum(-1).flip(-1), 400, 400)
-    sol = l1.bpdn(A, b := A(x) + noise, noise.norm(), max_iter=few_are_many)
-    assert sol.iterations == few_are_many and (sol.x - x).norm() < 0.2 * x.norm()
-    assert_proved("bpdn", M, b, noise.norm(), sol)
-
-
 def test_a_smaller_max_iter_gets_no_last_resort(monkeypatch):
     monkeypatch.setattr(working_set, "_optimum", lambda *_: pytest.fail("the iterations were to end the solve"))
     A, _, b = spikes(noise=1e-4)

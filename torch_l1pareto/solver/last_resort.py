@@ -1,7 +1,7 @@
 """The working-set finish for BPDN at its loose gap, on the items whose iterations have run out without a proof.
 
 The minimiser turns any smooth part of x into spikes. So it is sought no sooner, its dual point is tried alone first,
-and its x is taken only if no part of it looks like such a comb, or if the iterations have ended far from any optimum.
+and its x is taken only if no part of it looks like such a comb.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ from torch_l1pareto.solver.record import CONVERGED, MAX_ITER, RUNNING, Record
 
 _MANY = 10_000  # iterations, as by default; whoever allows fewer may want them to keep x smooth
 _GROWTH = 1.1  # of the norm that so many iterations have reached: a larger solution fits noise
-_ADRIFT = 1.1  # of the minimiser's norm: a smooth shape has about that of its comb, so a larger x is no such shape
 
 
 def attempt(problem: Problem, record: Record) -> Record:
@@ -28,10 +27,8 @@ def attempt(problem: Problem, record: Record) -> Record:
     items, feasible = np.flatnonzero(xp.read(due)).tolist(), xp.read(record.excess == 0)
     found = working_set.optima(problem, record, record.point, items, _GROWTH, despite_combs=feasible)
     if found:
-        for item, one in found.items():
-            if one.has_comb and xp.read(record.norm)[item] <= _ADRIFT * one.norm:
-                found[item] = one._replace(x=record.x[item])
-        point = working_set.certified(problem, record, record.point, found)
+        chosen = {item: one._replace(x=record.x[item]) if one.has_comb else one for item, one in found.items()}
+        point = working_set.certified(problem, record, record.point, chosen)
         record.charge(problem)
         record.finish(problem, record.verdict(problem).proved, CONVERGED)
         record.offer(problem, point)

@@ -40,11 +40,10 @@ _KEEP, _SPARE = 1.25, 100  # what stays for the next round: terms for each of th
 
 
 class Optimum(NamedTuple):
-    """The solution of one item, its residual, and its norm."""
+    """The solution of one item, and its residual."""
 
     x: Array
     y: Array
-    norm: float
     has_comb: bool  # under a loose gap: whether it, or a faint part of it, builds a smooth shape from spikes
 
 
@@ -146,7 +145,7 @@ def _optimum(
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    return Optimum(whole, y, norm, is_loose(problem) and hides_comb(columns, x))
+    return Optimum(whole, y, is_loose(problem) and hides_comb(columns, x))
 
 
 def _wanted(correlations: Array, index: Array, eps: float, width: float) -> Array:
