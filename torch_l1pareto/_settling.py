@@ -2,7 +2,7 @@
 
 BPDN stops at a gap of 1%, when x is good but a few entries have yet to enter or leave. Some more steps on the Lasso at
 that norm settle most of them, sooner than steps on BPDN, which also move τ. Where they end at an exact answer on few
-terms, all that is amiss is that this τ belongs to a smaller σ, and BPDN itself gets as many steps from there.
+terms, all that is amiss is that this τ belongs to a smaller σ, and an exact method goes from there to σ itself.
 
 The entries that outlast those steps lie along the flattest directions of A, which the true support may not have.
 Solving for those can make a gradient a hundred times too large, so the linear solve then gets a limit.
@@ -26,8 +26,8 @@ from torch_l1pareto.solver.forms import Bpdn, Form, Lasso
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request
-from torch_l1pareto.solver.solution import Status
-from torch_l1pareto.solver.solve import resume
+from torch_l1pareto.solver.solution import Solution, Status
+from torch_l1pareto.solver.solve import finish, resume
 from torch_l1pareto.solver.terms import Terms
 
 _SHARE = 0.4  # of the forward iterations, which settling the support may take
@@ -69,10 +69,17 @@ class _Resumed:
         whole[self._where] = rows
         return whole.reshape(self._batch + shape)
 
-    def solve(self, form: type[Form], parameter: Tensor, x: Tensor, options: Options) -> _Found:
+    def lasso(self, tau: Tensor, x: Tensor, options: Options) -> _Found:
+        return self._rows(resume(self._request(Lasso, tau, x), options, self._squares))
+
+    def exact_bpdn(self, sigma: Tensor, x: Tensor, options: Options) -> _Found:
+        return self._rows(finish(self._request(Bpdn, sigma, x), options))
+
+    def _request(self, form: type[Form], parameter: Tensor, x: Tensor) -> Request:
         parameter, x0, real = self._spread(parameter, ()), self._spread(x, self._A.in_shape), not x.is_complex()
-        request = Request(form, self._A, self._b, parameter, self._norm, real, x0, None, self._batch)
-        found = resume(request, options, self._squares)
+        return Request(form, self._A, self._b, parameter, self._norm, real, x0, None, self._batch)
+
+    def _rows(self, found: Solution) -> _Found:
         fields = found.x, found.residual, found.tau, found.iterations, found.gap, found.converged
         return _Found(*(t.reshape(self._items, -1)[self._where] for t in fields))
 
@@ -93,7 +100,7 @@ def settle(
     steps, gap_tol = max(int(_SHARE * spent), spare_steps(point.x.shape[1])), min(_GAP * options.tol, _SETTLED)
     quiet = Options(tol=options.tol, gap_tol=gap_tol, max_iter=steps, max_memory=options.max_memory)
     resumed = _Resumed(request, products, terms, data, squares)
-    found = resumed.solve(Lasso, point.tau * loose, point.x, quiet)
+    found = resumed.lasso(point.tau * loose, point.x, quiet)
     reached = length(kernels, found.r)
     better = loose & (2 * reached > rnorm)  # otherwise it has solved for quite another σ
     point = _moved(point, better, found)
@@ -101,9 +108,10 @@ def settle(
     astray = better & (found.gap < _EXACT * gap_tol) & (reached < (1 - options.tol) * data.parameter)
     if astray.any() and (astray := astray & (terms.inner(found.x, found.x).count_nonzero(1)[:, None] <= FEW)).any():
         sigma, tight = data.parameter.where(astray, 2 * b_norm), tight_gap(point.tau.dtype, options.tol)
-        again = replace(quiet, tol=tight, gap_tol=tight, max_iter=max(int(found.iterations[astray].max()), 1))
-        exact = resumed.solve(Bpdn, sigma, found.x * astray, again)
-        point = _moved(point, astray & exact.converged, exact)
+        again = replace(quiet, tol=tight, gap_tol=tight, max_iter=steps)
+        exact = resumed.exact_bpdn(sigma, found.x * astray, again)
+        proved = astray & exact.converged
+        point = _moved(point, proved, exact)._replace(gap=exact.gap.where(proved, point.gap))
 
     limit = (_SOLVE_SHARE * (point.iterations + found.iterations).to(point.tau.dtype)).clamp(min=_SOLVE_ITERATIONS)
     return point, limit.masked_fill(~loose | (better & (found.gap <= _SETTLED)), math.inf)

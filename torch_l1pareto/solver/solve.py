@@ -24,7 +24,7 @@ from torch_l1pareto.solver.problem import Problem, flatten, prepare
 from torch_l1pareto.solver.record import CONVERGED, Record
 from torch_l1pareto.solver.request import Request, check_finite, check_sign
 from torch_l1pareto.solver.solution import History, Solution
-from torch_l1pareto.solver.stages import Run, run_auto, run_on, run_spg
+from torch_l1pareto.solver.stages import Run, run_auto, run_finish, run_on, run_spg
 from torch_l1pareto.solver.survey import Findings, Survey, survey
 
 
@@ -52,6 +52,11 @@ def solve(request: Request, options: Options, findings: Findings | None = None) 
 def resume(request: Request, options: Options, squares: Tensor) -> Solution:
     """Go on from the x0 of an earlier solve, whose checks still hold, given the operator's `column_squares`."""
     return _solve_at_once(request, survey(request.A, request.b, request.batch), options, partial(run_on, squares))
+
+
+def finish(request: Request, options: Options) -> Solution:
+    """As `resume`, by an exact method alone, if one costs no more than `max_iter` steps."""
+    return _solve_at_once(request, survey(request.A, request.b, request.batch), options, run_finish)
 
 
 def _solve_at_once(request: Request, found: Survey, options: Options, run: Run) -> Solution:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_l1pareto.kernels.interface import Vector
 from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver import active_set_choice as choice
-from torch_l1pareto.solver import early_reduction, last_resort, reduction
+from torch_l1pareto.solver import early_reduction, last_resort, reduction, working_set
 from torch_l1pareto.solver.accelerated import Accelerated
 from torch_l1pareto.solver.active_set import run_active_set
 from torch_l1pareto.solver.columns import glance, known_squares
@@ -190,6 +190,22 @@ def _needs_dual(record: Record, problem: Problem) -> Mask:
 def run_on(squares: Tensor, driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
     """Skip the first stages, for a warm start whose `column_squares` are known."""
     return _persevere(driver, problem, record, squares)
+
+
+def run_finish(driver: Driver, problem: Problem, record: Record, g: Vector | None) -> Record:
+    """Only the working-set finish, for a warm start on nearly the right support. It counts as all the iterations."""
+
+    def attempt(driver: Driver, problem: Problem, record: Record) -> Record:
+        record.iterations = record.iterations + driver.max_iter
+        if working_set.suits(problem, record.x) and (
+            found := working_set.optima(problem, record, record.point, list(range(len(record.x))))
+        ):
+            record.offer(problem, working_set.certified(problem, record, record.point, found))
+        record.finish(problem, record.running, MAX_ITER)
+        return record
+
+    record.finish(problem, record.running, STALLED)
+    return driver.retry(attempt, problem, record)
 
 
 def _persevere(driver: Driver, problem: Problem, record: Record, squares: Tensor | None = None) -> Record:
