@@ -121,14 +121,14 @@ def test_each_item_keeps_its_own_operator_weights_and_parameter(tightenings):
         assert ((gradient - expected).norm(dim=1) <= 0.3 * expected.norm(dim=1)).all()
 
 
-def test_a_users_operator_sees_single_precision_alone(tightenings):
+def test_a_users_operator_sees_single_precision_alone(tightenings, no_working_set):
     (A, b, v), seen = spikes(4), set()
     own = l1.FunctionOp(lambda x: seen.add(x.dtype) or A(x), lambda y: seen.add(y.dtype) or A.H(y), (300,), (300,))
     assert pulled_back("bpdn", own, b, 0.055, v).isfinite().all()
     assert tightenings and seen == {torch.float32}
 
 
-def test_the_answer_and_the_callback_are_left_alone(tightenings):
+def test_the_answer_and_the_callback_are_left_alone(tightenings, no_working_set):
     (A, b, v), calls = spikes(2), []
     x = l1.bpdn(A, b.requires_grad_(), 0.055, callback=calls.append).x
     before, count = x.detach().clone(), len(calls)

@@ -168,6 +168,15 @@ def test_a_smooth_shape_is_not_turned_into_a_comb_whatever_its_phase(form, ramp,
     assert (sol.x - x)[:100].norm() < 0.3 * shape.norm()
 
 
+def test_a_shape_under_a_band_limit_is_left_to_gradient_steps(request):
+    A, t = ops.Restriction((256,), torch.arange(-32, 32) % 256) @ ops.Fourier((256,)), torch.arange(256.0).double()
+    shapes = [A(torch.exp(-((t - 128.3) ** 2) / spread + 0.05j * t)) for spread in (12, 16, 20, 24)]
+    solves = [partial(l1.penalized, A, b + 0.005 * torch.randn_like(b), 0.02, max_iter=200) for b in shapes]
+    tried = [solve(on_failure="ignore").x for solve in solves]
+    request.getfixturevalue("no_working_set")
+    assert all(x.equal(solve(on_failure="ignore").x) for x, solve in zip(tried, solves, strict=True))
+
+
 def test_tones_between_the_points_of_a_fine_grid_are_finished_at_the_default_gap():
     A = ops.Restriction((256,), torch.arange(32)) @ ops.Fourier((256,))
     tones = torch.tensor([40.5, 100.5, 190.5], dtype=torch.float64) / 256

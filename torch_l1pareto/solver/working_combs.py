@@ -19,6 +19,11 @@ _CROWDED = 1.4  # likewise the crowding: spikes mostly give under 1.25, and shap
 _FAINT, _FAINTEST = 0.05, 0.01  # of the sum of the echoes' lengths: less than this is no shape
 
 
+def is_shape(columns: Columns, x: Array) -> bool:
+    """The test for the x of the gradient steps. Under a band limit, the teeth of its comb would hardly overlap."""
+    return not columns.layout.is_flat and _crowding(columns, x, 1) > _CROWDED
+
+
 def is_comb(columns: Columns, x: Array) -> bool:
     """The test for each round."""
     if not columns.layout.is_flat:

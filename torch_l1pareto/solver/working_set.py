@@ -25,7 +25,7 @@ from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
 from torch_l1pareto.solver.working_columns import Columns, as_real, sparse_fill
-from torch_l1pareto.solver.working_combs import hides_comb, is_comb
+from torch_l1pareto.solver.working_combs import hides_comb, is_comb, is_shape
 from torch_l1pareto.solver.working_newton import Newton
 from torch_l1pareto.solver.working_pivots import Pivots
 from torch_l1pareto.solver.working_set_budget import Budget, NewtonBudget
@@ -128,11 +128,9 @@ def _optimum(
     method = (Pivots if layout.is_flat else Newton)(problem, columns, budget)
     w = np.ones(layout.count, precision) if problem.gauge.weights is None else problem.gauge.weights[0]
     x = np.zeros(len(places)) if layout.is_flat else as_real(start)[places].astype(float)
-    while len(new) or not method.finished:
-        sizes = len(x), len(x) - len(columns.places), int(np.count_nonzero(x))
-        if not (budget.affords(*sizes) and columns.add(new, budget.room(len(x)))):
-            return None
-        budget.pay_round(*sizes)
+    if not _extend(columns, new, x, budget) or ((smooth := is_shape(columns, x)) and not combs):
+        return None
+    while True:
         if (r := method.advance(x, w[columns.index])) is None or (not combs and is_comb(columns, x)):
             return None
         y, r_norm = r.astype(precision).view(problem.b.dtype), np.linalg.norm(r)
@@ -140,12 +138,25 @@ def _optimum(
         new = _wanted(correlations, columns.index, problem.eps, layout.width)
         staying = columns.keep(_useful(correlations[columns.index], columns.moduli(x), layout.width))
         x = np.pad(x[staying], (0, len(layout.numbers(new)[0])))
+        if method.finished and not len(new):
+            break
+        if not _extend(columns, new, x, budget):
+            return None
     norm, whole = columns.moduli(x) @ w[columns.index], np.zeros_like(start)
     if not norm <= most or (isinstance(form, Bpdn) and r_norm > form.parameter + form.slack):
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    return Optimum(whole, y, is_loose(problem) and hides_comb(columns, x))
+    return Optimum(whole, y, is_loose(problem) and (smooth or hides_comb(columns, x)))
+
+
+def _extend(columns: Columns, new: Array, x: Array, budget: Budget) -> bool:
+    """Add the `new` terms and pay for a round, if the budget allows. x has their places already."""
+    sizes = len(x), len(x) - len(columns.places), int(np.count_nonzero(x))
+    if not (budget.affords(*sizes) and columns.add(new, budget.room(len(x)))):
+        return False
+    budget.pay_round(*sizes)
+    return True
 
 
 def _wanted(correlations: Array, index: Array, eps: float, width: float) -> Array:
