@@ -133,7 +133,7 @@ def _optimum(
     while True:
         if (r := method.advance(x, w[columns.index])) is None or (not combs and is_comb(columns, x)):
             return None
-        y, r_norm = r.astype(precision).view(problem.b.dtype), np.linalg.norm(r)
+        y, r2 = r.astype(precision).view(problem.b.dtype), np.square(r).sum()  # BLAS would leave threads spinning
         correlations = layout.moduli(problem.products.adjoint(y[None])[0]) / w
         new = _wanted(correlations, columns.index, problem.eps, layout.width)
         staying = columns.keep(_useful(correlations[columns.index], columns.moduli(x), layout.width))
@@ -143,7 +143,7 @@ def _optimum(
         if not _extend(columns, new, x, budget):
             return None
     norm, whole = columns.moduli(x) @ w[columns.index], np.zeros_like(start)
-    if not norm <= most or (isinstance(form, Bpdn) and r_norm > form.parameter + form.slack):
+    if not norm <= most or (isinstance(form, Bpdn) and r2**0.5 > form.parameter + form.slack):
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
