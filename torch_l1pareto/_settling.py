@@ -108,8 +108,7 @@ def settle(
     astray = better & (found.gap < _EXACT * gap_tol) & (reached < (1 - options.tol) * data.parameter)
     if astray.any() and (astray := astray & (terms.inner(found.x, found.x).count_nonzero(1)[:, None] <= FEW)).any():
         sigma, tight = data.parameter.where(astray, 2 * b_norm), tight_gap(point.tau.dtype, options.tol)
-        again = replace(quiet, tol=tight, gap_tol=tight, max_iter=steps)
-        exact = resumed.exact_bpdn(sigma, found.x * astray, again)
+        exact = resumed.exact_bpdn(sigma, found.x * astray, replace(quiet, tol=tight, gap_tol=tight))
         proved = astray & exact.converged
         point = _moved(point, proved, exact)._replace(gap=exact.gap.where(proved, point.gap))
 

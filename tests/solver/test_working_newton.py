@@ -186,15 +186,6 @@ def test_tones_between_the_points_of_a_fine_grid_are_finished_at_the_default_gap
     assert_proved("penalized", A.to_dense(dtype=b.dtype), b, 0.01, sol)
 
 
-def test_attempts_at_a_sigma_below_the_noise_leave_gradient_steps_undisturbed(request):
-    A, _, b = echoes(noise=0.01)
-    solve = partial(l1.bpdn, A, b, 0.03, gap_tol=1e-4, max_iter=350, on_failure="ignore")
-    tried = solve()
-    request.getfixturevalue("no_working_set")
-    plain = solve()
-    assert tried.x.equal(plain.x) and tried.status == plain.status and tried.n_products > plain.n_products
-
-
 def test_bpdn_at_its_default_gap_gets_the_last_resort(monkeypatch):
     monkeypatch.setattr(last_resort, "_MANY", 1000)
     (A, M, b), sigma = echoes(noise=1e-5), 1.1e-5 * N**0.5

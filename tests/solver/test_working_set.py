@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution
+from tests.solver.test_working_newton import echoes
 from torch_l1pareto import operators as ops
 from torch_l1pareto.solver import gram, last_resort, working_set
 from torch_l1pareto.solver.working_columns import Columns
@@ -219,9 +220,10 @@ def test_a_tight_gap_asks_for_the_comb():
     assert_proved("penalized", M, b, 0.1, sol, tol=1e-8)
 
 
-def test_attempts_at_a_sigma_below_the_noise_leave_gradient_steps_undisturbed(request):
-    A, _, b = spikes(noise=0.01)
-    solve = partial(l1.bpdn, A, b, 0.05, gap_tol=1e-4, max_iter=950, on_failure="ignore")
+@pytest.mark.parametrize(("signal", "sigma", "max_iter"), [(spikes, 0.05, 950), (echoes, 0.03, 350)])
+def test_attempts_at_a_sigma_below_the_noise_leave_gradient_steps_undisturbed(signal, sigma, max_iter, request):
+    A, _, b = signal(noise=0.01)
+    solve = partial(l1.bpdn, A, b, sigma, gap_tol=1e-4, max_iter=max_iter, on_failure="ignore")
     tried = solve()
     request.getfixturevalue("no_working_set")
     plain = solve()

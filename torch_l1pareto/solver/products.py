@@ -21,7 +21,7 @@ from torch_l1pareto.solver.items import PerItem
 
 Found = TypeVar("Found")
 
-_NUMPY: dict[torch.dtype | None, Any] = {
+NUMPY: dict[torch.dtype | None, Any] = {
     torch.float32: np.float32,
     torch.float64: np.float64,
     torch.complex64: np.complex64,
@@ -36,7 +36,7 @@ def _plan(A: LinearOp, dtype: torch.dtype, device: torch.device) -> tuple[Map, M
 
 def _as_rows(array: np.ndarray, items: int, dtype: torch.dtype | None) -> np.ndarray:
     rows = array.reshape(items, -1)
-    return np.ascontiguousarray(rows if dtype is None or dtype.is_complex else rows.real, _NUMPY.get(dtype))
+    return np.ascontiguousarray(rows if dtype is None or dtype.is_complex else rows.real, NUMPY.get(dtype))
 
 
 class Products(PerItem):
@@ -86,7 +86,7 @@ class Products(PerItem):
 
         def before(x: np.ndarray) -> np.ndarray:
             self.count += 1
-            return np.ascontiguousarray(trip.before(x.reshape(self.batch + self.A.in_shape)), _NUMPY[self.y_dtype])
+            return np.ascontiguousarray(trip.before(x.reshape(self.batch + self.A.in_shape)), NUMPY[self.y_dtype])
 
         def after(image: np.ndarray) -> np.ndarray:
             self.count += 1

@@ -12,6 +12,7 @@ import torch
 from torch_l1pareto.solver import gram
 from torch_l1pareto.solver.explicit import columns_of, innermost, is_explicit
 from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.products import NUMPY
 from torch_l1pareto.solver.working_terms import Layout
 
 Array = np.ndarray
@@ -27,8 +28,7 @@ def as_real(y: Array) -> Array:
 def _zero(problem: Problem) -> Array:
     """A fresh x for one item, as the operator may keep what it is given."""
     products = innermost(problem.products)
-    dtype = torch.empty(0, dtype=products.x_dtype, device="cpu").numpy().dtype
-    return np.zeros((1, math.prod(products.A.in_shape)), dtype)
+    return np.zeros((1, math.prod(products.A.in_shape)), NUMPY[products.x_dtype])
 
 
 def _is_complex_linear(problem: Problem) -> bool:

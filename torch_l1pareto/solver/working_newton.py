@@ -17,12 +17,12 @@ from torch import Tensor
 
 from torch_l1pareto.norms import NonNegativeL1
 from torch_l1pareto.solver import gram
-from torch_l1pareto.solver.active_set import pivot
 from torch_l1pareto.solver.forms import Bpdn, Form, Lasso, Penalized
 from torch_l1pareto.solver.norm_gauges import NonNegativeGauge
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.working_columns import Columns, as_real
+from torch_l1pareto.solver.working_pivots import pivot_within
 from torch_l1pareto.solver.working_set_budget import Budget
 
 Array = np.ndarray
@@ -154,14 +154,13 @@ class Newton:
         return gram.adjoint(self._columns.matrix, self._r[None])[0]
 
     def _solve(self, model: _Model, form: Form, w: Tensor, start: Tensor) -> tuple[Tensor, float]:
-        """The moduli that solve the model in this form, and their multiplier: NaN if the budget has run out."""
-        rho, size, only = start.clone(), len(start), np.zeros(1, np.int64)
-        M, weights, b, x = (tensor.numpy()[None] for tensor in (model.matrix, w, model.data, rho))
-        limit, floor = self._budget.steps_left(size), 0.0 if x.any() else math.inf
-        r, steps, _ = pivot(self._in_moduli.replace(form=form), M, only, weights, b, x, limit, floor, size)
-        self._budget.pay_steps(size, steps[0])
+        """The moduli that solve the model in this form, and their multiplier, which is NaN on failure."""
+        rho, problem, floor = start.clone(), self._in_moduli.replace(form=form), 0.0 if start.any() else math.inf
+        matrix, data = model.matrix.numpy(), model.data.numpy()[None]
+        if (r := pivot_within(self._budget, problem, matrix, w.numpy(), data, rho.numpy(), floor)) is None:
+            return rho, math.nan
         lam = form.parameter if isinstance(form, Penalized) else (torch.from_numpy(r) @ model.matrix / w).max()
-        return rho, np.asarray(lam).item() if steps[0] < limit else math.nan
+        return rho, np.asarray(lam).item()
 
     def _search(self, on: _Set, x: Tensor, g: Tensor, rho: Tensor) -> bool:
         """Move to the x for ρ, or for moduli as near to those as lower the penalized objective, if there are any."""

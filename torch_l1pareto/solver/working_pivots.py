@@ -15,6 +15,16 @@ from torch_l1pareto.solver.working_set_budget import Budget
 Array = np.ndarray
 
 
+def pivot_within(
+    budget: Budget, problem: Problem, matrix: Array, w: Array, b: Array, x: Array, floor: float
+) -> Array | None:
+    """`pivot` for one item, paid from the budget. Returns the residual as a row, or None on failure."""
+    limit, only = budget.steps_left(len(x)), np.zeros(1, np.int64)
+    r, steps, _ = pivot(problem, matrix[None], only, w[None], b, x[None], limit, floor, len(x))
+    budget.pay_steps(len(x), steps[0])
+    return r if steps[0] < limit and np.isfinite(r).all() else None
+
+
 class Pivots:
     """Each round solves the problem on the present columns. The first starts from zero."""
 
@@ -32,10 +42,7 @@ class Pivots:
             matrix, b = compressed.matrix.numpy(), compressed.b.numpy()
         else:  # a square one is not taken for a transpose
             matrix, b = columns.rows.T.copy() if size == budget.m else columns.rows, as_real(self._problem.b)
-        limit, only, w = budget.steps_left(size), np.zeros(1, np.int64), weights[None, columns.owners]
-        r, steps, _ = pivot(self._problem, matrix[None], only, w, b, x[None], limit, self._floor, size)
-        if steps[0] >= limit or not np.isfinite(r).all():
+        if (r := pivot_within(budget, self._problem, matrix, weights[columns.owners], b, x, self._floor)) is None:
             return None
-        budget.pay_steps(size, steps[0])
         self._floor = 0.0
         return (compressed.lift(torch.from_numpy(r)).numpy() if compressed else r)[0]

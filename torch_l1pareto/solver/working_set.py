@@ -61,7 +61,7 @@ def finish(problem: Problem, record: Record, point: Point) -> Point:
         return point
     iterations = xp.read(record.iterations)
     items = [item for item in np.flatnonzero(xp.read(due)).tolist() if _is_scheduled(iterations[item])]
-    found = optima(problem, record, point, items)
+    found = optima(problem, record, point, items) if items else {}
     return certified(problem, record, point, found) if found else point
 
 
@@ -80,12 +80,13 @@ def optima(
     layout = Layout(problem)
     for item in items:
         budget, x = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations[item]), point.x[item]
-        size = len(layout.numbers(_bulk(layout.moduli(x)))[0])
+        size = len(layout.numbers(bulk := _bulk(layout.moduli(x)))[0])
         if not budget.affords(size, size, 0 if layout.is_flat else size):
             continue
         one = problem if len(point.x) == 1 else problem.take(problem.kernels, np.array([item]))
         combs = problem.form.gap_tol <= _TIGHT or (despite_combs is not None and despite_combs[item])
-        if innermost(one.products).is_cut and (found := _optimum(one, layout, x, budget, growth * norms[item], combs)):
+        most = growth * norms[item]
+        if innermost(one.products).is_cut and (found := _optimum(one, layout, x, bulk, budget, most, combs)):
             solved[item] = found
         spent[item] = one.products.spent()
     record.products = record.products + xp.from_host(spent)
@@ -111,15 +112,14 @@ def _bulk(moduli: Array) -> Array:
 
 
 def _optimum(
-    problem: Problem, layout: Layout, start: Array, budget: Budget, most: float, combs: bool
+    problem: Problem, layout: Layout, start: Array, new: Array, budget: Budget, most: float, combs: bool
 ) -> Optimum | None:
-    """That of one item, from the bulk of its `start` on. None if that takes too long.
+    """That of one item, from the `new` terms of its `start` on. None if that takes too long.
 
     A solution whose norm is over the `most` is amplified noise, which is left to the tests for an infeasible σ. One
     that builds a smooth shape from a comb of spikes is left too, unless `combs` are wanted.
     """
-    form, precision, new = problem.form, as_real(start).dtype, _bulk(layout.moduli(start))
-    places = layout.numbers(new)[0]
+    form, precision, places = problem.form, as_real(start).dtype, layout.numbers(new)[0]
     if budget.fill is not None:
         budget.fill = sparse_fill(problem, places)
     columns = Columns(problem, layout, budget.fill is not None)
@@ -133,7 +133,7 @@ def _optimum(
     while True:
         if (r := method.advance(x, w[columns.index])) is None or (not combs and is_comb(columns, x)):
             return None
-        y, r2 = r.astype(precision).view(problem.b.dtype), np.square(r).sum()  # BLAS would leave threads spinning
+        y = r.astype(precision).view(problem.b.dtype)
         correlations = layout.moduli(problem.products.adjoint(y[None])[0]) / w
         new = _wanted(correlations, columns.index, problem.eps, layout.width)
         staying = columns.keep(_useful(correlations[columns.index], columns.moduli(x), layout.width))
@@ -143,7 +143,8 @@ def _optimum(
         if not _extend(columns, new, x, budget):
             return None
     norm, whole = columns.moduli(x) @ w[columns.index], np.zeros_like(start)
-    if not norm <= most or (isinstance(form, Bpdn) and r2**0.5 > form.parameter + form.slack):
+    r_norm = np.square(r).sum() ** 0.5  # BLAS would leave threads spinning
+    if not norm <= most or (isinstance(form, Bpdn) and r_norm > form.parameter + form.slack):
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
