@@ -99,6 +99,12 @@ def no_working_set(monkeypatch):
 
 
 @pytest.fixture
+def last_resort_only(monkeypatch):
+    """BPDN at its default gap gets that finish only when its iterations run out."""
+    monkeypatch.setattr("torch_l1pareto.solver.working_set._PATIENCE", float("inf"))
+
+
+@pytest.fixture
 def gradient_first(monkeypatch, no_working_set):
     """Start a matrix with gradient steps, as a large batch would, and leave it the finishes that need a matrix."""
     for choice in ("active_set_choice.can_start", "stages.can_descend"):

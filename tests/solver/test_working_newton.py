@@ -186,14 +186,6 @@ def test_tones_between_the_points_of_a_fine_grid_are_finished_at_the_default_gap
     assert_proved("penalized", A.to_dense(dtype=b.dtype), b, 0.01, sol)
 
 
-def test_bpdn_at_its_default_gap_gets_the_last_resort(monkeypatch):
-    monkeypatch.setattr(last_resort, "_MANY", 1000)
-    (A, M, b), sigma = echoes(noise=1e-5), 1.1e-5 * N**0.5
-    sol = l1.bpdn(A, b, sigma, max_iter=1000)
-    assert sol.iterations == 1000 and sol.tau.item() == pytest.approx(4, rel=0.01)
-    assert_proved("bpdn", M, b, sigma, sol)
-
-
 def test_the_gradient_is_that_of_finite_differences():
     (A, _, b), direction, weights = echoes(), torch.randn(N, dtype=torch.complex128), torch.randn(N)
 

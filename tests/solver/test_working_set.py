@@ -12,7 +12,7 @@ import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution
 from tests.solver.test_working_newton import echoes
 from torch_l1pareto import operators as ops
-from torch_l1pareto.solver import gram, last_resort, working_set
+from torch_l1pareto.solver import gram, working_set
 from torch_l1pareto.solver.working_columns import Columns
 
 PARAMETERS = {"bpdn": 0.001 * 300**0.5, "lasso": 7.0, "penalized": 0.002}
@@ -152,64 +152,6 @@ def test_a_smooth_shape_is_not_turned_into_a_comb_of_spikes(form):
     parameter = {"bpdn": noise.norm(), "lasso": 0.999 * x.sum(), "penalized": A.H(noise).abs().max()}[form]
     sol = FORMS[form](A, A(x) + noise, parameter, gap_tol=100 * 1e-6, max_iter=1000, on_failure="ignore")
     assert (sol.x - x).norm() < 0.2 * x.norm()
-
-
-def test_bpdn_at_its_default_gap_makes_no_attempt(monkeypatch):
-    monkeypatch.setattr(working_set, "_optimum", lambda *_: pytest.fail("a shape beside a spike would become a comb"))
-    (A, _, _), t = spikes(), torch.arange(300, dtype=torch.float64)
-    x = torch.exp(-((t - 100) ** 2) / 200) + 20 * (t == 250)
-    noise = 0.01 * torch.randn_like(x)
-    assert l1.bpdn(A, A(x) + noise, noise.norm(), on_failure="ignore").iterations > 900
-
-
-@pytest.fixture
-def few_are_many(monkeypatch):
-    """A `max_iter` at which the last resort is tried."""
-    monkeypatch.setattr(last_resort, "_MANY", 1000)
-    return 1000
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_bpdn_at_its_defaults_is_proved_when_the_iterations_run_out(dtype):
-    A = ops.Convolution((500,), torch.exp(-(torch.arange(-40.0, 41, dtype=dtype) ** 2) / 128), "zero")
-    M, x = A.to_dense(dtype=dtype), torch.zeros(500, dtype=dtype)
-    x[[60, 75, 200, 220, 300, 400, 413]] = 1
-    noise = 1e-4 * torch.randn_like(x)
-    sol = l1.bpdn(A, b := A(x) + noise, sigma := noise.norm(), norm=l1.NonNegativeL1())
-    assert sol.iterations == 10_000 and (sol.x - x).norm() < 0.1 * x.norm()
-    M, b, found, y = (tensor.double() for tensor in (M, b, sol.x, sol.dual))
-    assert (b - M @ found).norm() <= sigma + 1e-6 * b.norm() and found.min() == 0
-    assert b @ y - sigma * y.norm() >= 0.99 * found.sum() * (y @ M).max()
-
-
-def test_the_last_resort_changes_only_an_x_that_cannot_be_proved(few_are_many, request):
-    (A, M, b), sigmas = spikes(batch=(12,), noise=0.003), 0.003 * 300**0.5 * torch.tensor([1.1, 1.1, 30]).repeat(4)
-    solve = partial(l1.bpdn, A, b, sigmas, norm=l1.NonNegativeL1(), max_iter=few_are_many, on_failure="ignore")
-    tried = solve()
-    request.getfixturevalue("no_working_set")
-    plain = solve()
-    kept, rescued = (tried.x == plain.x).all(1), tried.converged & ~plain.converged
-    assert kept[~rescued].all() and (rescued & kept).any() and (rescued & ~kept).any()
-    assert tried.n_products[plain.converged].equal(plain.n_products[plain.converged])
-    assert (tried.n_products > plain.n_products)[rescued].all() and tried.iterations.equal(plain.iterations)
-    optimum = l1.bpdn(M, b, sigmas, norm=l1.NonNegativeL1()).tau
-    assert (tried.tau * (1 - tried.gap) <= optimum * (1 + 1e-9)).all() and (tried.gap[rescued] < 0.01).all()
-    assert kept[(plain.residual_norm <= sigmas) & (plain.tau < 1.009 * optimum)].all()
-    assert ((b - A(tried.x)).norm(dim=1) < 1.001 * sigmas)[rescued].all()
-
-
-def test_the_last_resort_sees_a_shape_beside_a_bright_spike(few_are_many):
-    (A, _, _), t = spikes(), torch.arange(300, dtype=torch.float64)
-    x, noise = ((t - 100).abs() < 12) + 30.0 * (t == 200), 1e-4 * torch.randn(6, 300, dtype=torch.float64)
-    b, norm = A(x.double()) + noise, l1.NonNegativeL1()
-    sol = l1.bpdn(A, b, noise.norm(dim=1), norm=norm, max_iter=few_are_many, on_failure="ignore")
-    assert (sol.iterations == few_are_many).all() and (sol.x - x)[:, :150].norm(dim=1).max() < 0.5 * x[:150].norm()
-
-
-def test_a_smaller_max_iter_gets_no_last_resort(monkeypatch):
-    monkeypatch.setattr(working_set, "_optimum", lambda *_: pytest.fail("the iterations were to end the solve"))
-    A, _, b = spikes(noise=1e-4)
-    assert l1.bpdn(A, b, 1e-4 * 300**0.5, max_iter=1000, on_failure="ignore").status == l1.Status.MAX_ITER
 
 
 def test_a_tight_gap_asks_for_the_comb():

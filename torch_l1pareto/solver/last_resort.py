@@ -1,7 +1,7 @@
 """The working-set finish for BPDN at its loose gap, on the items whose iterations have run out without a proof.
 
-The minimiser turns any smooth part of x into spikes. So it is sought no sooner, its dual point is tried alone first,
-and its x is taken only if no part of it looks like such a comb.
+Earlier attempts have refused whatever may be a smooth shape, which the minimiser would turn into spikes. Now its dual
+point is tried alone first, and its x is taken if no part of it looks like such a comb.
 """
 
 from __future__ import annotations
@@ -12,9 +12,9 @@ from torch_l1pareto.solver import working_set
 from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import CONVERGED, MAX_ITER, RUNNING, Record
+from torch_l1pareto.solver.working_combs import LAST
 
 _MANY = 10_000  # iterations, as by default; whoever allows fewer may want them to keep x smooth
-_GROWTH = 1.1  # of the norm that so many iterations have reached: a larger solution fits noise
 
 
 def attempt(problem: Problem, record: Record) -> Record:
@@ -25,7 +25,7 @@ def attempt(problem: Problem, record: Record) -> Record:
     due = (record.status == MAX_ITER) & (record.iterations >= _MANY) & ~record.verdict(problem).proved
     record.status, record.running = xp.where(due, RUNNING, record.status), due
     items, feasible = np.flatnonzero(xp.read(due)).tolist(), xp.read(record.excess == 0)
-    found = working_set.optima(problem, record, record.point, items, _GROWTH, despite_combs=feasible)
+    found = working_set.optima(problem, record, record.point, items, LAST, despite_combs=feasible)
     if found:
         chosen = {item: one._replace(x=record.x[item]) if one.has_comb else one for item, one in found.items()}
         point = working_set.certified(problem, record, record.point, chosen)

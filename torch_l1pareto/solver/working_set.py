@@ -5,8 +5,7 @@ come from one product each, and the problem is solved on those: by the active-se
 groups, by Newton's. Any other column that is then more correlated than λ joins them, until none is, and those that turn
 out not to matter leave. What an attempt may cost is in proportion to the steps before it.
 
-BPDN at its loose gap gets it only as a `last_resort`: the minimiser turns any smooth part of x into spikes, and no test
-tells all of those from true ones.
+The minimiser turns any smooth part of x into spikes. So the looser the gap, the stricter the tests for such a comb.
 """
 
 from __future__ import annotations
@@ -25,7 +24,7 @@ from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
 from torch_l1pareto.solver.working_columns import Columns, as_real, sparse_fill
-from torch_l1pareto.solver.working_combs import hides_comb, is_comb, is_shape
+from torch_l1pareto.solver.working_combs import USUAL, WARY, Screen, is_comb
 from torch_l1pareto.solver.working_newton import Newton
 from torch_l1pareto.solver.working_pivots import Pivots
 from torch_l1pareto.solver.working_set_budget import Budget, NewtonBudget
@@ -34,6 +33,8 @@ from torch_l1pareto.solver.working_terms import Layout
 Array = np.ndarray
 
 _FIRST, _LATER = 100, 3  # the iteration of the first attempt, and the factor to each next
+_PATIENCE = 300  # iterations that BPDN gets first at its loose gap, which most solves prove by then
+_GROWTH, _LOOSE_GROWTH = 2.0, 1.1  # of the iterate's norm: a larger solution fits noise
 _BULK = 0.99  # of the norm: the first working set is the largest terms that make it up
 _TIGHT = 5e-5  # a gap that gradient steps seldom prove for a blurred shape
 _KEEP, _SPARE = 1.25, 100  # what stays for the next round: terms for each of the support, and real columns besides
@@ -44,7 +45,7 @@ class Optimum(NamedTuple):
 
     x: Array
     y: Array
-    has_comb: bool  # under a loose gap: whether it, or a faint part of it, builds a smooth shape from spikes
+    has_comb: bool  # whether its screen found that it, or a faint part of it, builds a smooth shape from spikes
 
 
 def suits(problem: Problem, x: Vector) -> bool:
@@ -57,11 +58,12 @@ def finish(problem: Problem, record: Record, point: Point) -> Point:
     xp = problem.kernels.xp
     if type(point.x) is not np.ndarray or not xp.maybe(due := (record.iterations % _FIRST == 0) & record.running):
         return point
-    if not suits(problem, point.x) or is_loose(problem):
+    loose, iterations = is_loose(problem), xp.read(record.iterations)
+    if not suits(problem, point.x) or (loose and not xp.maybe(due := due & (record.iterations >= _PATIENCE))):
         return point
-    iterations = xp.read(record.iterations)
     items = [item for item in np.flatnonzero(xp.read(due)).tolist() if _is_scheduled(iterations[item])]
-    found = optima(problem, record, point, items) if items else {}
+    found = optima(problem, record, point, items, WARY if loose else USUAL) if items else {}
+    found = {item: optimum for item, optimum in found.items() if not optimum.has_comb}
     return certified(problem, record, point, found) if found else point
 
 
@@ -70,23 +72,26 @@ def _is_scheduled(iteration: float) -> bool:
 
 
 def optima(
-    problem: Problem, record: Record, point: Point, items: list[int], growth: float = 2,
+    problem: Problem, record: Record, point: Point, items: list[int], screen: Screen = USUAL,
     despite_combs: Array | None = None,
 ) -> dict[int, Optimum]:  # fmt: skip
-    """Those that are found for these items, with up to `growth` times the point's norm. The record pays for them."""
-    xp = problem.kernels.xp
+    """Those that are found for these items. The record pays for them."""
+    xp, tight = problem.kernels.xp, problem.form.gap_tol <= _TIGHT
+    screen, growth = Screen() if tight else screen, _LOOSE_GROWTH if is_loose(problem) else _GROWTH
     record.charge(problem)
     iterations, norms, spent, solved = xp.read(record.iterations), xp.read(point.norm), np.zeros(len(point.x)), {}
     layout = Layout(problem)
     for item in items:
         budget, x = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations[item]), point.x[item]
+        if screen is WARY:
+            budget.measure_crowding()
         size = len(layout.numbers(bulk := _bulk(layout.moduli(x)))[0])
         if not budget.affords(size, size, 0 if layout.is_flat else size):
             continue
         one = problem if len(point.x) == 1 else problem.take(problem.kernels, np.array([item]))
-        combs = problem.form.gap_tol <= _TIGHT or (despite_combs is not None and despite_combs[item])
+        combs = tight or (despite_combs is not None and despite_combs[item])
         most = growth * norms[item]
-        if innermost(one.products).is_cut and (found := _optimum(one, layout, x, bulk, budget, most, combs)):
+        if innermost(one.products).is_cut and (found := _optimum(one, layout, x, bulk, budget, most, screen, combs)):
             solved[item] = found
         spent[item] = one.products.spent()
     record.products = record.products + xp.from_host(spent)
@@ -112,7 +117,7 @@ def _bulk(moduli: Array) -> Array:
 
 
 def _optimum(
-    problem: Problem, layout: Layout, start: Array, new: Array, budget: Budget, most: float, combs: bool
+    problem: Problem, layout: Layout, start: Array, new: Array, budget: Budget, most: float, screen: Screen, combs: bool
 ) -> Optimum | None:
     """That of one item, from the `new` terms of its `start` on. None if that takes too long.
 
@@ -127,8 +132,9 @@ def _optimum(
         budget.pair_columns()
     method = (Pivots if layout.is_flat else Newton)(problem, columns, budget)
     w = np.ones(layout.count, precision) if problem.gauge.weights is None else problem.gauge.weights[0]
-    x = np.zeros(len(places)) if layout.is_flat else as_real(start)[places].astype(float)
-    if not _extend(columns, new, x, budget) or ((smooth := is_shape(columns, x)) and not combs):
+    given = as_real(start)[places].astype(float)
+    x = np.zeros(len(places)) if layout.is_flat else given
+    if not _extend(columns, new, x, budget) or ((smooth := screen.start(columns, given)) and not combs):
         return None
     while True:
         if (r := method.advance(x, w[columns.index])) is None or (not combs and is_comb(columns, x)):
@@ -148,7 +154,7 @@ def _optimum(
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    return Optimum(whole, y, is_loose(problem) and (smooth or hides_comb(columns, x)))
+    return Optimum(whole, y, smooth or screen.end(columns, x))
 
 
 def _extend(columns: Columns, new: Array, x: Array, budget: Budget) -> bool:

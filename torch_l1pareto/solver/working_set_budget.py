@@ -40,6 +40,7 @@ class Budget:
         self.product = shared = _PASS * (self.m + n)
         self.column = _COLUMN_CALLS + self.product
         self.memory, self.columns_left = min(_MOST, problem.budget), math.inf
+        self._squares = False  # whether even short, dense columns need their Gram matrix
         self.fill: float | None = None  # the entries of a column, if they are held sparse
         if is_explicit(products.A, problem.b):
             self.product, self.column = self.m * n / 3, 4.0 * self.m
@@ -54,7 +55,9 @@ class Budget:
         return self.fill is not None or (self.m > _TALL * size and self.m * size > SMALL)
 
     def _held(self, size: int) -> float:
-        return _HELD * size * self.m if self.fill is None else size * (_HELD_SPARSE * self.fill + _HELD_GRAM * size)
+        if self.fill is None:
+            return size * (_HELD * self.m + self._squares * _HELD_GRAM * size)
+        return size * (_HELD_SPARSE * self.fill + _HELD_GRAM * size)
 
     def room(self, size: int) -> float:
         """The entries that so many sparse columns may have."""
@@ -84,6 +87,10 @@ class Budget:
         fits = size > 0 and added <= self.columns_left and self._held(size) <= self.memory
         return fits and self._needed(size, added, support) < self.left
 
+    def measure_crowding(self) -> None:
+        """Leave room for the cosines between all the columns."""
+        self._squares = True
+
     def pair_columns(self) -> None:
         """From now on a product gives two columns."""
         self.column, self.columns_left = self.column / 2, 2 * self.columns_left
@@ -106,10 +113,7 @@ class NewtonBudget(Budget):
     def __init__(self, problem: Problem, layout: Layout, iterations: float) -> None:
         super().__init__(problem, layout, iterations)
         self.left, self._reserve = _BOLD * self.left, _RESERVE * self.left
-        self._width = layout.width
-
-    def _held(self, size: int) -> float:
-        return super()._held(size) + (0 if self.fill else _HELD_GRAM * size**2)
+        self._width, self._squares = layout.width, True
 
     def _step(self, size: int) -> float:
         return _READ * size**2
