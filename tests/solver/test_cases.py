@@ -6,6 +6,7 @@ import torch
 
 import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, sparse_problem
+from torch_l1pareto import operators as ops
 
 EYE, B, X = torch.eye(2).double(), torch.tensor([3.0, 4.0]).double(), torch.tensor([2.0, 3.0]).double()
 P = {"bpdn": 2**0.5, "lasso": 5.0, "penalized": 1.0}
@@ -30,6 +31,23 @@ def test_units_change_nothing_but_the_units(solve, form, dtype):
         sol = solve(form, a * EYE.to(dtype), b * B.to(dtype), parameter)
         assert sol.converged and sol.iterations == plain.iterations and sol.x.dtype == dtype
         assert_near(sol.x * a / b, X)
+
+
+@every_form
+@pytest.mark.parametrize(("dtype", "power"), [(torch.float32, 50), (torch.float64, 200)])
+def test_a_long_solve_is_the_same_at_both_ends_of_the_range_of_scales(form, dtype, power):
+    pulse, x = torch.exp(-(torch.arange(-20, 21, dtype=dtype) ** 2) / 32) / 10, torch.zeros(200, dtype=dtype)
+    x[[50, 100, 115]] = 1
+    b = ops.Convolution((200,), pulse)(x) + 0.001 * torch.randn_like(x)
+    plain, *scaled = (
+        FORMS[form](
+            ops.Convolution((200,), a * pulse), b, {"bpdn": 0.015, "lasso": 2.9 / a, "penalized": a / 1000}[form]
+        )
+        for a in (1.0, 2.0**power, 2.0**-power)
+    )
+    for sol, a in zip(scaled, (2.0**power, 2.0**-power), strict=True):
+        assert sol.iterations == plain.iterations >= 100
+        assert_near(a * sol.x, plain.x)
 
 
 @every_form
