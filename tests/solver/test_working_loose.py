@@ -1,4 +1,4 @@
-"""The working-set finish for BPDN at its default gap: early for spikes, never for shapes, and as a last resort."""
+"""The working-set finish for BPDN at its default gap: early unless x may have a shape, and as a last resort."""
 
 from functools import partial
 
@@ -21,13 +21,19 @@ def bump(centre, std):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_spikes_are_a_cone_solvers_after_300_iterations(dtype):
+def test_spikes_are_a_cone_solvers(dtype):
     (A, M, _), x = spikes(dtype=dtype), torch.zeros(300, dtype=dtype)
     x[[40, 100, 125, 190, 260]] = torch.tensor([1, 0.5, -1, 1.5, 1], dtype=dtype)
     sol = l1.bpdn(A, b := A(x) + 0.003 * torch.randn_like(x), sigma := 0.0033 * 300**0.5)
     expected = cone_solution("bpdn", M.double(), b.double(), sigma, lambda x: (cp.norm1(x), []))
-    assert sol.iterations == 300
+    assert sol.iterations <= 900
     torch.testing.assert_close(sol.x.double(), expected, atol=0.01, rtol=0)
+
+
+def test_a_lone_spike_is_finished():
+    A, x, noise = spikes()[0], 1.0 * (T == 150), 0.001 * torch.randn_like(T)
+    sol = l1.bpdn(A, A(x.double()) + noise, 1.02 * noise.norm(), norm=l1.NonNegativeL1())
+    assert sol.iterations == 300 and (sol.x - x).norm() < 0.05
 
 
 def test_complex_spikes_are_finished_early_too():
@@ -35,6 +41,15 @@ def test_complex_spikes_are_finished_early_too():
     sol = l1.bpdn(A, b, sigma)
     assert sol.iterations == 300 and sol.gap < 1e-8
     assert_proved("bpdn", M, b, sigma, sol)
+
+
+def test_snapshots_that_share_their_directions_are_finished_early():
+    sines = torch.linspace(-1, 1, 181, dtype=torch.float64)[:-1]
+    M, x = torch.exp(1j * torch.pi * torch.arange(16)[:, None] * sines), torch.zeros(4, 180, dtype=torch.complex128)
+    x[:, [40, 100, 130]] = torch.randn(4, 3, dtype=x.dtype)
+    A, noise = l1.FunctionOp(lambda v: v @ M.T, lambda y: y @ M.conj(), (4, 180), (4, 16)), torch.randn_like(x[:, :16])
+    sol = l1.bpdn(A, A(x) + 1e-3 * noise, 1.05e-3 * noise.norm(), norm=l1.GroupL1(dim=0))
+    assert sol.iterations <= 900 and sol.gap < 1e-8 and (sol.x - x).norm() < 0.02 * x.norm()
 
 
 def test_a_solve_that_ends_within_300_iterations_makes_no_attempt(monkeypatch):
@@ -56,13 +71,18 @@ def under_a_band_limit():
     return ops.Restriction((300,), torch.arange(-30, 31) % 300) @ ops.Fourier((300,)), bump(150.3, 2.5) + 0j, 1e-4
 
 
+def narrower_than_the_pulse():
+    return spikes()[0], (bump(80, 2) + bump(220, 2)) / 5 + (T == 150), 3e-3
+
+
 def of_decay_rates():
     decays = torch.exp(-torch.outer(torch.logspace(-3, 1.5, 100, dtype=torch.float64), 10 ** (T / 100 - 1)))
     return l1.FunctionOp(lambda x: x @ decays.T, lambda y: y @ decays, 300, 100), bump(150, 10), 1e-2
 
 
 @pytest.mark.parametrize(
-    "shape", [beside_a_bright_spike, under_a_pulse_without_a_mean, under_a_band_limit, of_decay_rates]
+    "shape",
+    [beside_a_bright_spike, under_a_pulse_without_a_mean, under_a_band_limit, narrower_than_the_pulse, of_decay_rates],
 )
 def test_a_smooth_shape_is_left_to_gradient_steps(shape, monkeypatch, request):
     monkeypatch.setattr(working_set, "_PATIENCE", 100)  # some would end before any attempt
@@ -81,6 +101,26 @@ def test_a_plain_shape_is_refused_before_any_round(monkeypatch):
     A, noise = spikes()[0], 1e-4 * torch.randn_like(T)
     sol = l1.bpdn(A, A(bump(100, 10) + bump(200, 15)) + noise, noise.norm(), max_iter=950, on_failure="ignore")
     assert sol.iterations > 900
+
+
+@pytest.mark.parametrize(("growth", "taken"), [(1.0, True), (1.3, False)])
+def test_a_minimiser_far_above_the_iterates_norm_is_not_taken(growth, taken, monkeypatch):
+    def as_if_smaller(problem, record, point, *rest, **keywords):
+        return optima(problem, record, point._replace(norm=point.norm / growth), *rest, **keywords)
+
+    optima, (A, _, b) = working_set.optima, echoes(noise=1e-5)
+    monkeypatch.setattr(working_set, "optima", as_if_smaller)
+    assert l1.bpdn(A, b, 1.1e-5 * N**0.5, max_iter=310, on_failure="ignore").converged == taken
+
+
+def test_the_cosines_between_short_columns_count_against_max_memory(monkeypatch):
+    sizes, (_, M, b) = [], spikes(noise=1e-4)
+    monkeypatch.setattr(working_set, "_optimum", lambda *a: sizes.append(len(a[3])))
+    A = 1.0 * ops.Matrix(M[::10])
+    solve = partial(l1.bpdn, A, b[::10], 1e-4 * 30**0.5, max_iter=310, on_failure="ignore")
+    solve()
+    solve(max_memory=(24 * 30 + 32 * sizes[0]) * sizes[0])  # the columns, and half of what their cosines need
+    assert len(sizes) == 1
 
 
 def test_in_a_batch_the_spikes_are_finished_and_the_shape_is_not():

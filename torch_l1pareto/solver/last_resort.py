@@ -14,7 +14,7 @@ from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import CONVERGED, MAX_ITER, RUNNING, Record
 from torch_l1pareto.solver.working_combs import LAST
 
-_MANY = 10_000  # iterations, as by default; whoever allows fewer may want them to keep x smooth
+_MANY = 10_000  # iterations, as by default; whoever allows fewer may want them to keep a shape smooth
 
 
 def attempt(problem: Problem, record: Record) -> Record:

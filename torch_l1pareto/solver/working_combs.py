@@ -1,6 +1,7 @@
 """Whether a solution on a working set builds a smooth shape from a comb of spikes, as the minimiser of a shape does.
 
 Each term makes an echo, which is its part of Ax. The echoes of true spikes stand apart, and those of a comb overlap.
+x has a number for each column, and `blur` is the same for the x of the gradient steps.
 """
 
 from __future__ import annotations
@@ -17,51 +18,51 @@ Array = np.ndarray
 
 _PILED = 2  # the pile-up that few true spikes exceed; blurred shapes mostly give 2.3 to 25
 _CROWDED = 1.4  # likewise the crowding: spikes mostly give under 1.25, and shapes over 1.55
-_ALIKE = 0.5  # a cosine; if no two columns have a smaller one, shapes give no more crowding than spikes
 _FAINT, _FAINTEST = 0.05, 0.01  # of the sum of the echoes' lengths: less than this is no shape
+_MIDWAY = 0.04  # of the norm: so much of a blur lies between teeth only if shapes are split, or many spikes close
+_TOOTH = 0.1  # of its neighbour: a smaller spike is noise
 
 
 def is_comb(columns: Columns, x: Array) -> bool:
     """The test for each round."""
     if not columns.layout.is_flat:
-        return _Overlaps.of(columns, x).crowding(_FAINT) > _CROWDED
+        return _crowding(columns, x, _FAINT) > _CROWDED
     echoes = _echoes(columns, x)
     return bool(np.square(echoes.sum(0)).sum() > _PILED * (echoes * echoes).sum())
 
 
-def _is_shape(columns: Columns, x: Array) -> bool:
+def _is_shape(columns: Columns, blur: Array) -> bool:
     """Under a band limit, the teeth of its comb would hardly overlap."""
-    return not columns.layout.is_flat and _Overlaps.of(columns, x).crowding(1) > _CROWDED
+    return _crowding(columns, blur, 1) > _CROWDED
 
 
-def _may_be_shape(columns: Columns, x: Array) -> bool:
-    overlaps = _Overlaps.of(columns, x)
-    return bool(overlaps.cosines.min(initial=1) > _ALIKE) or overlaps.crowding(1) > _CROWDED
+def _is_shape_with_phases(columns: Columns, blur: Array) -> bool:
+    return not columns.layout.is_flat and _is_shape(columns, blur)
 
 
-def _is_crowded(columns: Columns, x: Array) -> bool:
-    return _Overlaps.of(columns, x).crowding(_FAINTEST) > _CROWDED
-
-
-def _hides_comb(columns: Columns, x: Array) -> bool:
+def _hides_comb(columns: Columns, x: Array, _: Array) -> bool:
     """Unlike `is_comb`, this also sees a faint shape beside bright spikes."""
     if not columns.layout.is_flat:
-        return _is_crowded(columns, x)
+        return _crowding(columns, x, _FAINTEST) > _CROWDED
     echoes = _echoes(columns, x)
     overlaps = echoes @ echoes.T if isinstance(echoes, Array) else (echoes @ echoes.T).toarray()
     return _most(overlaps, np.diag(overlaps.diagonal()), _FAINTEST) > _PILED
 
 
+def _may_be_comb(columns: Columns, x: Array, blur: Array) -> bool:
+    return _crowding(columns, x, _FAINTEST) > _CROWDED or _midway(columns, x, blur) > _MIDWAY
+
+
 class Screen(NamedTuple):
-    """Further tests: for a shape in the x of the gradient steps, and for a comb in the solution."""
+    """Further tests, for the first columns and for the solution."""
 
     start: Callable[[Columns, Array], bool] = lambda *_: False
-    end: Callable[[Columns, Array], bool] = lambda *_: False
+    end: Callable[[Columns, Array, Array], bool] = lambda *_: False
 
 
-USUAL = Screen(_is_shape)
-WARY = Screen(_may_be_shape, _is_crowded)  # where the gradient steps would prove a smooth x by themselves
-LAST = Screen(_is_shape, _hides_comb)  # where they have failed to
+USUAL = Screen(_is_shape_with_phases)
+WARY = Screen(_is_shape, _may_be_comb)  # where the gradient steps would prove a smooth x by themselves
+LAST = Screen(_is_shape_with_phases, _hides_comb)  # where they have failed to
 
 
 def _echoes(columns: Columns, x: Array) -> Any:
@@ -69,36 +70,32 @@ def _echoes(columns: Columns, x: Array) -> Any:
     return columns.rows[np.flatnonzero(x)].astype(float) * x[x != 0, None]
 
 
-class _Overlaps(NamedTuple):
-    """The cosines c between the columns of the support, at any phase, and the lengths e of its echoes."""
+def _overlaps(columns: Columns, x: Array, chosen: Array) -> tuple[Array, Array]:
+    """For the `chosen` terms: the cosines between their columns, at any phase, and the lengths of their echoes."""
+    used = np.flatnonzero(chosen[columns.owners])
+    terms, owners = map(torch.from_numpy, np.unique(columns.owners[used], return_inverse=True))
+    index, values = torch.from_numpy(used), torch.from_numpy(x[used])
+    G = columns.overlaps().index_select(0, index).gather(1, index.expand(len(index), -1))
 
-    cosines: Array
-    lengths: Array
+    def by_terms(M: torch.Tensor) -> Array:
+        rows = M.new_zeros(len(terms), len(M)).index_add_(0, owners, M)
+        return M.new_zeros(len(terms), len(terms)).index_add_(0, owners, rows.T.contiguous()).numpy()
 
-    @classmethod
-    def of(cls, columns: Columns, x: Array) -> _Overlaps:
-        used = np.flatnonzero(columns.moduli(x)[columns.owners])
-        terms, owners = map(torch.from_numpy, np.unique(columns.owners[used], return_inverse=True))
-        index, values = torch.from_numpy(used), torch.from_numpy(x[used])
-        G = columns.overlaps().index_select(0, index).gather(1, index.expand(len(index), -1))
+    if columns.layout.is_flat:
+        blocks, lengths = G.abs_().numpy(), (G.diagonal().sqrt() * values.abs()).numpy()
+    else:
+        blocks, lengths = by_terms(G * G) ** 0.5, abs(by_terms(G * values * values[:, None]).diagonal()) ** 0.5
+    return blocks / np.outer(*[blocks.diagonal() ** 0.5] * 2), lengths
 
-        def by_terms(M: torch.Tensor) -> Array:
-            rows = M.new_zeros(len(terms), len(M)).index_add_(0, owners, M)
-            return M.new_zeros(len(terms), len(terms)).index_add_(0, owners, rows.T.contiguous()).numpy()
 
-        if columns.layout.is_flat:
-            blocks, lengths = G.abs_().numpy(), (G.diagonal().sqrt() * values.abs()).numpy()
-        else:
-            blocks, lengths = by_terms(G * G) ** 0.5, abs(by_terms(G * values * values[:, None]).diagonal()) ** 0.5
-        return cls(blocks / np.outer(*[blocks.diagonal() ** 0.5] * 2), lengths)
+def _crowding(columns: Columns, x: Array, faintest: float) -> float:
+    """Σ cᵢⱼeᵢeⱼ over Σ cᵢⱼ⁴eᵢeⱼ, for cosines c and echoes of length e. No sign or phase keeps that from adding up.
 
-    def crowding(self, faintest: float) -> float:
-        """Σ cᵢⱼeᵢeⱼ over Σ cᵢⱼ⁴eᵢeⱼ, which no sign, phase or direction can keep from adding up.
-
-        A spike that is split between two near twins counts as one, and many unlike columns count as a crowd.
-        """
-        products = np.outer(self.lengths, self.lengths)
-        return _most(self.cosines * products, np.square(np.square(self.cosines)) * products, faintest)
+    A spike that is split between two near twins counts as one, and many unlike columns count as a crowd.
+    """
+    cosines, lengths = _overlaps(columns, x, columns.moduli(x) > 0)
+    products = np.outer(lengths, lengths)
+    return _most(cosines * products, np.square(np.square(cosines)) * products, faintest)
 
 
 def _most(above: Array, below: Array, faintest: float) -> float:
@@ -111,3 +108,21 @@ def _most(above: Array, below: Array, faintest: float) -> float:
     )
     shares = np.sqrt(above.diagonal()[order]).cumsum()
     return float((first / second)[shares >= faintest * shares[-1:]].max(initial=1))
+
+
+def _midway(columns: Columns, x: Array, blur: Array) -> float:
+    """The share of the blur in the middle third between two teeth of x, by the distances between unit columns.
+
+    A blurred spike gathers into one tooth, or into twins with nothing between. Even a narrow shape is split.
+    """
+    teeth, masses = columns.moduli(x), columns.moduli(blur)
+    if not teeth.any():
+        return 0
+    chosen = teeth + masses > 0
+    teeth, masses = teeth[chosen], masses[chosen]
+    places = np.flatnonzero(teeth)
+    squares = 1 - _overlaps(columns, x, chosen)[0][:, places]  # of the distances to each tooth, halved
+    nearest = places[squares.argmin(1)]
+    within = np.minimum(squares[nearest], 4 * squares.min(1, keepdims=True))
+    between = (squares < within) & (teeth[places] > _TOOTH * teeth[nearest, None])
+    return float(masses[between.any(1)].sum() / teeth.sum())

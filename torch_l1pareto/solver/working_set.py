@@ -154,7 +154,7 @@ def _optimum(
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    return Optimum(whole, y, smooth or screen.end(columns, x))
+    return Optimum(whole, y, smooth or screen.end(columns, x, as_real(start)[columns.places].astype(float)))
 
 
 def _extend(columns: Columns, new: Array, x: Array, budget: Budget) -> bool:
