@@ -75,6 +75,11 @@ def narrower_than_the_pulse():
     return spikes()[0], (bump(80, 2) + bump(220, 2)) / 5 + (T == 150), 3e-3
 
 
+def whose_centre_keeps_a_tooth():
+    A = ops.Convolution((300,), torch.exp(-(torch.arange(-20.0, 21, dtype=torch.float64) ** 2) / 32), "zero")
+    return A, sum(bump(centre, 1) for centre in (80, 150, 220)) / 2.5 + (T == 30) + (T == 270), 3e-3
+
+
 def of_decay_rates():
     decays = torch.exp(-torch.outer(torch.logspace(-3, 1.5, 100, dtype=torch.float64), 10 ** (T / 100 - 1)))
     return l1.FunctionOp(lambda x: x @ decays.T, lambda y: y @ decays, 300, 100), bump(150, 10), 1e-2
@@ -82,7 +87,14 @@ def of_decay_rates():
 
 @pytest.mark.parametrize(
     "shape",
-    [beside_a_bright_spike, under_a_pulse_without_a_mean, under_a_band_limit, narrower_than_the_pulse, of_decay_rates],
+    [
+        beside_a_bright_spike,
+        under_a_pulse_without_a_mean,
+        under_a_band_limit,
+        narrower_than_the_pulse,
+        whose_centre_keeps_a_tooth,
+        of_decay_rates,
+    ],
 )
 def test_a_smooth_shape_is_left_to_gradient_steps(shape, monkeypatch, request):
     monkeypatch.setattr(working_set, "_PATIENCE", 100)  # some would end before any attempt

@@ -19,8 +19,9 @@ Array = np.ndarray
 _PILED = 2  # the pile-up that few true spikes exceed; blurred shapes mostly give 2.3 to 25
 _CROWDED = 1.4  # likewise the crowding: spikes mostly give under 1.25, and shapes over 1.55
 _FAINT, _FAINTEST = 0.05, 0.01  # of the sum of the echoes' lengths: less than this is no shape
-_MIDWAY = 0.04  # of the norm: so much of a blur lies between teeth only if shapes are split, or many spikes close
-_TOOTH = 0.1  # of its neighbour: a smaller spike is noise
+_MIDWAY = 0.04  # of the norm: so much is lost between teeth only if shapes are split, or many spikes close
+_KEPT = 0.9  # of its blur: a term that keeps less is no tooth
+_TOOTH = 0.1  # of its neighbour: a smaller one is noise
 
 
 def is_comb(columns: Columns, x: Array) -> bool:
@@ -58,10 +59,13 @@ class Screen(NamedTuple):
 
     start: Callable[[Columns, Array], bool] = lambda *_: False
     end: Callable[[Columns, Array, Array], bool] = lambda *_: False
+    always_crowding: bool = False  # for real entries too, which takes their Gram matrix
 
 
 USUAL = Screen(_is_shape_with_phases)
-WARY = Screen(_is_shape, _may_be_comb)  # where the gradient steps would prove a smooth x by themselves
+WARY = Screen(
+    _is_shape, _may_be_comb, always_crowding=True
+)  # where gradient steps would prove a smooth x by themselves
 LAST = Screen(_is_shape_with_phases, _hides_comb)  # where they have failed to
 
 
@@ -111,18 +115,19 @@ def _most(above: Array, below: Array, faintest: float) -> float:
 
 
 def _midway(columns: Columns, x: Array, blur: Array) -> float:
-    """The share of the blur in the middle third between two teeth of x, by the distances between unit columns.
+    """What the blur loses in the middle third between two teeth of x, as a share of x.
 
-    A blurred spike gathers into one tooth, or into twins with nothing between. Even a narrow shape is split.
+    A blurred spike gathers towards its centre, and even a narrow shape away from it. Distances are of unit columns.
     """
-    teeth, masses = columns.moduli(x), columns.moduli(blur)
-    if not teeth.any():
+    after, before = columns.moduli(x), columns.moduli(blur)
+    chosen = after + before > 0
+    after, before = after[chosen], before[chosen]
+    teeth = np.flatnonzero(after > _KEPT * before)
+    if not len(teeth):
         return 0
-    chosen = teeth + masses > 0
-    teeth, masses = teeth[chosen], masses[chosen]
-    places = np.flatnonzero(teeth)
-    squares = 1 - _overlaps(columns, x, chosen)[0][:, places]  # of the distances to each tooth, halved
-    nearest = places[squares.argmin(1)]
-    within = np.minimum(squares[nearest], 4 * squares.min(1, keepdims=True))
-    between = (squares < within) & (teeth[places] > _TOOTH * teeth[nearest, None])
-    return float(masses[between.any(1)].sum() / teeth.sum())
+    squares = 1 - _overlaps(columns, x, chosen)[0][:, teeth]  # of the distances to each tooth, halved
+    nearest = teeth[squares.argmin(1)]
+    # A second tooth must be nearer than it is to the nearest, and under twice as far as that.
+    within = np.minimum(squares[nearest], 2**2 * squares.min(1, keepdims=True))
+    between = (squares < within) & (after[teeth] > _TOOTH * after[nearest, None])
+    return float((before - after)[between.any(1)].sum() / after.sum())

@@ -83,7 +83,7 @@ def optima(
     layout = Layout(problem)
     for item in items:
         budget, x = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations[item]), point.x[item]
-        if screen is WARY:
+        if screen.always_crowding:
             budget.measure_crowding()
         size = len(layout.numbers(bulk := _bulk(layout.moduli(x)))[0])
         if not budget.affords(size, size, 0 if layout.is_flat else size):
