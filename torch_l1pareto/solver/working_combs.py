@@ -63,9 +63,7 @@ class Screen(NamedTuple):
 
 
 USUAL = Screen(_is_shape_with_phases)
-WARY = Screen(
-    _is_shape, _may_be_comb, always_crowding=True
-)  # where gradient steps would prove a smooth x by themselves
+WARY = Screen(_is_shape, _may_be_comb, always_crowding=True)  # where gradient steps may yet prove a smooth x
 LAST = Screen(_is_shape_with_phases, _hides_comb)  # where they have failed to
 
 
