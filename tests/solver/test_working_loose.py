@@ -179,8 +179,8 @@ def test_the_last_resort_changes_only_an_x_that_cannot_be_proved(few_are_many, r
 
 
 def test_the_last_resort_sees_a_shape_beside_a_bright_spike(few_are_many):
-    (A, _, _), t = spikes(), torch.arange(300, dtype=torch.float64)
-    x, noise = ((t - 100).abs() < 12) + 30.0 * (t == 200), 1e-4 * torch.randn(6, 300, dtype=torch.float64)
+    A = spikes()[0]
+    x, noise = ((T - 100).abs() < 12) + 30.0 * (T == 200), 1e-4 * torch.randn(6, 300, dtype=torch.float64)
     b, norm = A(x.double()) + noise, l1.NonNegativeL1()
     sol = l1.bpdn(A, b, noise.norm(dim=1), norm=norm, max_iter=few_are_many, on_failure="ignore")
     assert (sol.iterations == few_are_many).all() and (sol.x - x)[:, :150].norm(dim=1).max() < 0.5 * x[:150].norm()

@@ -58,16 +58,18 @@ def finish(problem: Problem, record: Record, point: Point) -> Point:
     xp = problem.kernels.xp
     if type(point.x) is not np.ndarray or not xp.maybe(due := (record.iterations % _FIRST == 0) & record.running):
         return point
-    loose, iterations = is_loose(problem), xp.read(record.iterations)
-    if not suits(problem, point.x) or (loose and not xp.maybe(due := due & (record.iterations >= _PATIENCE))):
+    if not suits(problem, point.x):
         return point
-    items = [item for item in np.flatnonzero(xp.read(due)).tolist() if _is_scheduled(iterations[item])]
+    loose, iterations = is_loose(problem), xp.read(record.iterations)
+    items = [item for item in np.flatnonzero(xp.read(due)).tolist() if _is_scheduled(iterations[item], loose)]
     found = optima(problem, record, point, items, WARY if loose else USUAL) if items else {}
     found = {item: optimum for item, optimum in found.items() if not optimum.has_comb}
     return certified(problem, record, point, found) if found else point
 
 
-def _is_scheduled(iteration: float) -> bool:
+def _is_scheduled(iteration: float, loose: bool) -> bool:
+    if loose and iteration < _PATIENCE:
+        return False
     return bool(_LATER ** round(math.log(iteration / _FIRST, _LATER)) * _FIRST == iteration)
 
 
