@@ -188,7 +188,9 @@ def _attach(request: Request, options: Options, solution: Solution, findings: Fi
 
 def _solve_and_report(options: Options, request: Request, findings: Findings | None = None) -> Solution:
     solution = solve(request, options, findings)
-    report_failures(solution, options.on_failure)
+    loose = options.gap_tol is None and options.tol >= Options.tol
+    patient = options.method == "auto" and options.max_iter >= Options.max_iter
+    report_failures(solution, options.on_failure, may_tighten=loose and patient and request.b.is_cpu)
     return solution
 
 

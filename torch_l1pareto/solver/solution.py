@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
 
 
 _RESUME = ", or continue with x0=solution"
+_SPIKES = ". If x should be a few spikes among similar columns, gap_tol=1e-5 often finds them sooner"
 _MESSAGES = {
     Status.CONVERGED: "the answer is feasible and proved near-optimal",
     Status.MAX_ITER: "the iterations ran out; raise max_iter, loosen tol or gap_tol" + _RESUME,
@@ -138,8 +139,11 @@ def signal_failure(message: str, on_failure: str, solution: Solution | None = No
         warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
-def report_failures(solution: Solution, on_failure: str, resumable: bool = True) -> None:
-    """One warning or error for all items that failed. A stop that the callback asked for is no failure."""
+def report_failures(solution: Solution, on_failure: str, resumable: bool = True, may_tighten: bool = False) -> None:
+    """One warning or error for all items that failed. A stop that the callback asked for is no failure.
+
+    Where one `may_tighten` the gap, that asks for the working-set finish.
+    """
     if on_failure == "ignore":
         return
     status = np.ravel(solution.status.tolist())
@@ -153,5 +157,6 @@ def report_failures(solution: Solution, on_failure: str, resumable: bool = True)
         where = f" in {len(items)} of {len(status)} items, first {name_item(items[0], batch)}" if batch else ""
         kind = Status(int(code))
         proof = "" if kind is Status.INFEASIBLE else f", gap {gap:.2g}"
-        parts.append(f"{kind.name}{where} (residual_norm {rnorm:.4g}{proof}): {advice(kind, resumable)}")
+        hint = _SPIKES if may_tighten and kind is Status.MAX_ITER else ""
+        parts.append(f"{kind.name}{where} (residual_norm {rnorm:.4g}{proof}): {advice(kind, resumable)}{hint}")
     signal_failure(". ".join(parts), on_failure, solution)
