@@ -127,7 +127,7 @@ def test_a_minimiser_far_above_the_iterates_norm_is_not_taken(growth, taken, mon
 
 def test_the_cosines_between_short_columns_count_against_max_memory(monkeypatch):
     sizes, (_, M, b) = [], spikes(noise=1e-4)
-    monkeypatch.setattr(working_set, "_optimum", lambda *a: sizes.append(len(a[3])))
+    monkeypatch.setattr(working_set, "_optimum", lambda *a: sizes.append(len(a[3].first)))
     A = 1.0 * ops.Matrix(M[::10])
     solve = partial(l1.bpdn, A, b[::10], 1e-4 * 30**0.5, max_iter=310, on_failure="ignore")
     solve()

@@ -1,7 +1,7 @@
 """The working-set finish for BPDN at its loose gap, on the items whose iterations have run out without a proof.
 
 Earlier attempts have refused whatever may be a smooth shape, which the minimiser would turn into spikes. Now its dual
-point is tried alone first, and its x is taken if no part of it looks like such a comb.
+point is tried alone first. Its x is taken if no part of it looks like such a comb, or if the steps have gone adrift.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from torch_l1pareto.solver.record import CONVERGED, MAX_ITER, RUNNING, Record
 from torch_l1pareto.solver.working_combs import LAST
 
 _MANY = 10_000  # iterations, as by default; whoever allows fewer may want them to keep a shape smooth
+_ADRIFT = 1.25  # times the minimiser's norm. A shape has about the norm of its comb, so the rest is ringing
 
 
 def attempt(problem: Problem, record: Record) -> Record:
@@ -24,11 +25,12 @@ def attempt(problem: Problem, record: Record) -> Record:
         return record
     due = (record.status == MAX_ITER) & (record.iterations >= _MANY) & ~record.verdict(problem).proved
     record.status, record.running = xp.where(due, RUNNING, record.status), due
-    items, feasible = np.flatnonzero(xp.read(due)).tolist(), xp.read(record.excess == 0)
-    found = working_set.optima(problem, record, record.point, items, LAST, despite_combs=feasible)
-    if found:
-        chosen = {item: one._replace(x=record.x[item]) if one.has_comb else one for item, one in found.items()}
-        point = working_set.certified(problem, record, record.point, chosen)
+    items, norms = np.flatnonzero(xp.read(due)).tolist(), xp.read(record.norm)
+    if found := working_set.optima(problem, record, record.point, items, LAST):
+        for item, one in found.items():
+            if one.has_comb and norms[item] <= _ADRIFT * one.norm:
+                found[item] = one._replace(x=record.x[item])
+        point = working_set.certified(problem, record, record.point, found)
         record.charge(problem)
         record.finish(problem, record.verdict(problem).proved, CONVERGED)
         record.offer(problem, point)

@@ -41,7 +41,7 @@ def _is_complex_linear(problem: Problem) -> bool:
     return bool(abs(turned - 1j * Ax).max() <= 100 * np.finfo(x.dtype).eps * abs(Ax).max())
 
 
-def _each(problem: Problem, places: Array, paired: bool = False) -> Iterator[Array]:
+def columns_at(problem: Problem, places: Array, paired: bool = False) -> Iterator[Array]:
     """The columns of one item's operator for these real numbers of x, by a product each.
 
     If they are `paired`, every second is for an imaginary part, and is i times the one before.
@@ -61,7 +61,7 @@ def _entries(column: Array) -> Array:
 
 def sparse_fill(problem: Problem, places: Array) -> float | None:
     """The entries in a column, judged by three of these, if they are few."""
-    most = max(len(_entries(column)) for column in _each(problem, places[[0, len(places) // 2, -1]]))
+    most = max(len(_entries(column)) for column in columns_at(problem, places[[0, len(places) // 2, -1]]))
     return max(most, 1) if _SPARSE * most <= as_real(problem.b).shape[1] else None
 
 
@@ -97,12 +97,12 @@ class Columns:
         products, scales = innermost(self._problem.products), self._scales[new, None]
         if is_explicit(products.A, self._problem.b):
             return columns_of(products.A, torch.from_numpy(new)).to(products.y_dtype).numpy() * scales
-        columns = _each(self._problem, new, self.paired)
+        columns = columns_at(self._problem, new, self.paired)
         return np.fromiter(columns, (self.rows.dtype, self.rows.shape[1:]), len(new)) * scales
 
     def _with_sparse(self, new: Array, room: float) -> Any:
         values, places, ends = [self.rows.data], [self.rows.indices], self.rows.indptr.tolist()
-        for scale, column in zip(self._scales[new], _each(self._problem, new, self.paired), strict=True):
+        for scale, column in zip(self._scales[new], columns_at(self._problem, new, self.paired), strict=True):
             places.append(_entries(column))
             values.append(column[places[-1]] * scale)
             ends.append(ends[-1] + len(places[-1]))

@@ -21,6 +21,7 @@ _CROWDED = 1.4  # likewise the crowding: spikes mostly give under 1.25, and shap
 _FAINT, _FAINTEST = 0.05, 0.01  # of the sum of the echoes' lengths: less than this is no shape
 _MIDWAY = 0.04  # of the norm: so much is lost between teeth only if shapes are split, or many spikes close
 _KEPT = 0.9  # of its blur: a term that keeps less is no tooth
+_TALL = 2  # times its blur: what a term has beyond that makes x spikier
 _TOOTH = 0.1  # of its neighbour: a smaller one is noise
 
 
@@ -41,8 +42,11 @@ def _is_shape_with_phases(columns: Columns, blur: Array) -> bool:
     return not columns.layout.is_flat and _is_shape(columns, blur)
 
 
-def _hides_comb(columns: Columns, x: Array, _: Array) -> bool:
-    """Unlike `is_comb`, this also sees a faint shape beside bright spikes."""
+def _hides_comb(columns: Columns, x: Array, blur: Array) -> bool:
+    """Unlike `is_comb`, this also sees a faint shape beside bright spikes, and passes an x no spikier than its blur."""
+    moduli = columns.moduli(x)
+    if np.maximum(moduli - _TALL * columns.moduli(blur), 0).sum() < _FAINTEST * moduli.sum():
+        return False
     if not columns.layout.is_flat:
         return _crowding(columns, x, _FAINTEST) > _CROWDED
     echoes = _echoes(columns, x)
@@ -60,11 +64,12 @@ class Screen(NamedTuple):
     start: Callable[[Columns, Array], bool] = lambda *_: False
     end: Callable[[Columns, Array, Array], bool] = lambda *_: False
     always_crowding: bool = False  # for real entries too, which takes their Gram matrix
+    gives_up: bool = False  # at the first sign of a comb, in any round
 
 
-USUAL = Screen(_is_shape_with_phases)
-WARY = Screen(_is_shape, _may_be_comb, always_crowding=True)  # where gradient steps may yet prove a smooth x
-LAST = Screen(_is_shape_with_phases, _hides_comb)  # where they have failed to
+USUAL = Screen(_is_shape_with_phases, gives_up=True)
+WARY = Screen(_is_shape, _may_be_comb, always_crowding=True, gives_up=True)  # gradient steps may yet prove a smooth x
+LAST = Screen(_is_shape_with_phases, _hides_comb)  # they have failed to
 
 
 def _echoes(columns: Columns, x: Array) -> Any:

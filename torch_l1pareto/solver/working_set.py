@@ -25,6 +25,7 @@ from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
 from torch_l1pareto.solver.working_columns import Columns, as_real, sparse_fill
 from torch_l1pareto.solver.working_combs import USUAL, WARY, Screen, is_comb
+from torch_l1pareto.solver.working_intake import CELLS, Intake
 from torch_l1pareto.solver.working_newton import Newton
 from torch_l1pareto.solver.working_pivots import Pivots
 from torch_l1pareto.solver.working_set_budget import Budget, NewtonBudget
@@ -35,9 +36,7 @@ Array = np.ndarray
 _FIRST, _LATER = 100, 3  # the iteration of the first attempt, and the factor to each next
 _PATIENCE = 300  # iterations that BPDN gets first at its loose gap, which most solves prove by then
 _GROWTH, _LOOSE_GROWTH = 2.0, 1.1  # of the iterate's norm: a larger solution fits noise
-_BULK = 0.99  # of the norm: the first working set is the largest terms that make it up
 _TIGHT = 5e-5  # a gap that gradient steps seldom prove for a blurred shape
-_KEEP, _SPARE = 1.25, 100  # what stays for the next round: terms for each of the support, and real columns besides
 
 
 class Optimum(NamedTuple):
@@ -45,6 +44,7 @@ class Optimum(NamedTuple):
 
     x: Array
     y: Array
+    norm: float
     has_comb: bool  # whether its screen found that it, or a faint part of it, builds a smooth shape from spikes
 
 
@@ -74,26 +74,27 @@ def _is_scheduled(iteration: float, loose: bool) -> bool:
 
 
 def optima(
-    problem: Problem, record: Record, point: Point, items: list[int], screen: Screen = USUAL,
-    despite_combs: Array | None = None,
-) -> dict[int, Optimum]:  # fmt: skip
+    problem: Problem, record: Record, point: Point, items: list[int], screen: Screen = USUAL
+) -> dict[int, Optimum]:
     """Those that are found for these items. The record pays for them."""
     xp, tight = problem.kernels.xp, problem.form.gap_tol <= _TIGHT
     screen, growth = Screen() if tight else screen, _LOOSE_GROWTH if is_loose(problem) else _GROWTH
     record.charge(problem)
     iterations, norms, spent, solved = xp.read(record.iterations), xp.read(point.norm), np.zeros(len(point.x)), {}
     layout = Layout(problem)
+    may_thin = layout.is_flat and not screen.gives_up  # the first rounds would mislead the tests for a comb
     for item in items:
         budget, x = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations[item]), point.x[item]
         if screen.always_crowding:
             budget.measure_crowding()
-        size = len(layout.numbers(bulk := _bulk(layout.moduli(x)))[0])
-        if not budget.affords(size, size, 0 if layout.is_flat else size):
+        intake = Intake(layout, x, problem.eps)
+        size = len(layout.numbers(intake.first)[0])
+        whole = budget.affords(size, size, 0 if layout.is_flat else size)
+        if not (whole or (may_thin and size > CELLS and budget.affords(CELLS, CELLS, 0))):
             continue
         one = problem if len(point.x) == 1 else problem.take(problem.kernels, np.array([item]))
-        combs = tight or (despite_combs is not None and despite_combs[item])
-        most = growth * norms[item]
-        if innermost(one.products).is_cut and (found := _optimum(one, layout, x, bulk, budget, most, screen, combs)):
+        ready = innermost(one.products).is_cut and (whole or intake.thin_out(one))
+        if ready and (found := _optimum(one, layout, x, intake, budget, growth * norms[item], screen)):
             solved[item] = found
         spent[item] = one.products.spent()
     record.products = record.products + xp.from_host(spent)
@@ -108,25 +109,15 @@ def certified(problem: Problem, record: Record, point: Point, found: dict[int, O
     return certify(problem, record, x, y)
 
 
-def _bulk(moduli: Array) -> Array:
-    nonzero = np.flatnonzero(moduli)
-    sizes = moduli[nonzero]
-    ordered = np.sort(sizes)
-    sums = ordered.cumsum(dtype=float)
-    if not (len(sums) and sums[-1] < math.inf):
-        return nonzero[:0]
-    return nonzero[sizes >= ordered[np.searchsorted(sums, (1 - _BULK) * sums[-1])]]
-
-
 def _optimum(
-    problem: Problem, layout: Layout, start: Array, new: Array, budget: Budget, most: float, screen: Screen, combs: bool
+    problem: Problem, layout: Layout, start: Array, intake: Intake, budget: Budget, most: float, screen: Screen
 ) -> Optimum | None:
-    """That of one item, from the `new` terms of its `start` on. None if that takes too long.
+    """That of one item, from the `start` of its gradient steps on. None if that takes too long.
 
     A solution whose norm is over the `most` is amplified noise, which is left to the tests for an infeasible σ. One
-    that builds a smooth shape from a comb of spikes is left too, unless `combs` are wanted.
+    that builds a smooth shape from a comb of spikes is left too, if the screen gives up at those.
     """
-    form, precision, places = problem.form, as_real(start).dtype, layout.numbers(new)[0]
+    form, precision, places = problem.form, as_real(start).dtype, layout.numbers(intake.first)[0]
     if budget.fill is not None:
         budget.fill = sparse_fill(problem, places)
     columns = Columns(problem, layout, budget.fill is not None)
@@ -136,15 +127,15 @@ def _optimum(
     w = np.ones(layout.count, precision) if problem.gauge.weights is None else problem.gauge.weights[0]
     given = as_real(start)[places].astype(float)
     x = np.zeros(len(places)) if layout.is_flat else given
-    if not _extend(columns, new, x, budget) or ((smooth := screen.start(columns, given)) and not combs):
+    if not _extend(columns, intake.first, x, budget) or ((smooth := screen.start(columns, given)) and screen.gives_up):
         return None
     while True:
-        if (r := method.advance(x, w[columns.index])) is None or (not combs and is_comb(columns, x)):
+        if (r := method.advance(x, w[columns.index])) is None or (screen.gives_up and is_comb(columns, x)):
             return None
         y = r.astype(precision).view(problem.b.dtype)
         correlations = layout.moduli(problem.products.adjoint(y[None])[0]) / w
-        new = _wanted(correlations, columns.index, problem.eps, layout.width)
-        staying = columns.keep(_useful(correlations[columns.index], columns.moduli(x), layout.width))
+        new = intake.wanted(correlations, columns.index, x)
+        staying = columns.keep(intake.useful(correlations[columns.index], columns.moduli(x)))
         x = np.pad(x[staying], (0, len(layout.numbers(new)[0])))
         if method.finished and not len(new):
             break
@@ -156,7 +147,7 @@ def _optimum(
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    return Optimum(whole, y, smooth or screen.end(columns, x, as_real(start)[columns.places].astype(float)))
+    return Optimum(whole, y, norm, smooth or screen.end(columns, x, as_real(start)[columns.places].astype(float)))
 
 
 def _extend(columns: Columns, new: Array, x: Array, budget: Budget) -> bool:
@@ -166,15 +157,3 @@ def _extend(columns: Columns, new: Array, x: Array, budget: Budget) -> bool:
         return False
     budget.pay_round(*sizes)
     return True
-
-
-def _wanted(correlations: Array, index: Array, eps: float, width: float) -> Array:
-    """The terms that are more correlated than all of `index`; of many, those that are most."""
-    wanted = np.flatnonzero(correlations > correlations[index].max() * (1 + 16 * eps))
-    return wanted[np.argsort(-correlations[wanted], kind="stable")[: math.ceil(48 / width) + len(index) // 2]]
-
-
-def _useful(correlations: Array, moduli: Array, width: float) -> Array:
-    """The support, and the most correlated of the other terms, in order."""
-    order = np.argsort(np.where(moduli != 0, -math.inf, -correlations), kind="stable")
-    return np.sort(order[: math.ceil(_SPARE / width) + int(_KEEP * np.count_nonzero(moduli))])

@@ -1,0 +1,85 @@
+"""Which terms a working set starts from, takes in after each round, and keeps.
+
+Under a very smooth operator, such as a running sum, gradient steps smear each spike over hundreds of entries. Those are
+too many to start from, and the most correlated columns are mostly near twins. So such a set can be kept thin: x is cut
+into cells along its axes, and of each cell only the strongest entry comes in at a time.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torch_l1pareto.linop.convert import Shape
+from torch_l1pareto.solver.explicit import innermost
+from torch_l1pareto.solver.problem import Problem
+from torch_l1pareto.solver.working_columns import columns_at
+from torch_l1pareto.solver.working_terms import Layout
+
+Array = np.ndarray
+
+_BULK = 0.99  # of the norm: the first working set is the largest terms that make it up
+_KEEP, _SPARE = 1.25, 100  # what stays for the next round: terms for each of the support, and real columns besides
+CELLS, _FINER = 64, 3  # of a thin set: the fewest, and those for each entry of the support
+_APART, _ALIKE = 128, 0.8  # of so many cells, half of one apart, the columns of a smooth operator have this cosine
+
+
+class Intake:
+    """For one item, whose gradient steps have got to x. The set starts from the `first` terms."""
+
+    def __init__(self, layout: Layout, x: Array, eps: float) -> None:
+        self._width, self._eps, self._moduli = layout.width, eps, layout.moduli(x)
+        self._grid: Shape | None = None  # the shape of x, if the set is thin
+        self.first = _bulk(self._moduli)
+
+    def thin_out(self, problem: Problem) -> bool:
+        """Keep a set of real entries thin, if two products show that the item's operator is smooth."""
+        if smooth := _is_smooth(problem, shape := innermost(problem.products).A.in_shape):
+            self._grid, self.first = shape, _strongest(self.first, self._moduli, shape, CELLS)
+        return smooth
+
+    def wanted(self, correlations: Array, index: Array, x: Array) -> Array:
+        """The terms that are more correlated than all of `index`, where x is; of many, those that are most."""
+        wanted = np.flatnonzero(correlations > correlations[index].max() * (1 + 16 * self._eps))
+        if self._grid:
+            wanted = _strongest(wanted, correlations, self._grid, max(CELLS, _FINER * int(np.count_nonzero(x))))
+        return wanted[np.argsort(-correlations[wanted], kind="stable")[: math.ceil(48 / self._width) + len(index) // 2]]
+
+    def useful(self, correlations: Array, moduli: Array) -> Array:
+        """Of the terms in the set: the support, and the most correlated of the others, in order."""
+        order = np.argsort(np.where(moduli != 0, -math.inf, -correlations), kind="stable")
+        return np.sort(order[: math.ceil(_SPARE / self._width) + int(_KEEP * np.count_nonzero(moduli))])
+
+
+def _bulk(moduli: Array) -> Array:
+    nonzero = np.flatnonzero(moduli)
+    sizes = moduli[nonzero]
+    ordered = np.sort(sizes)
+    sums = ordered.cumsum(dtype=float)
+    if not (len(sums) and sums[-1] < math.inf):
+        return nonzero[:0]
+    return nonzero[sizes >= ordered[np.searchsorted(sums, (1 - _BULK) * sums[-1])]]
+
+
+def _cuts(shape: Shape, cells: int) -> int:
+    """The parts of each axis that make about so many cells."""
+    return round(cells ** (1 / sum(size > 1 for size in shape)))
+
+
+def _is_smooth(problem: Problem, shape: Shape) -> bool:
+    middle = np.array(shape) // 2
+    if not (apart := middle // _cuts(shape, _APART)).any():
+        return False
+    places = np.ravel_multi_index(tuple(np.stack([middle, middle - apart], 1)), shape)
+    u, v = (column.astype(float) for column in columns_at(problem, places))
+    return bool(abs((u * v).sum()) > _ALIKE * math.sqrt((u * u).sum()) * math.sqrt((v * v).sum()))
+
+
+def _strongest(entries: Array, values: Array, shape: Shape, cells: int) -> Array:
+    """Of these entries of x, the one with the largest value in each of about so many cells."""
+    entries, cuts = entries[np.argsort(-values[entries], kind="stable")], _cuts(shape, cells)
+    cell = np.zeros_like(entries)
+    for position, size in zip(np.unravel_index(entries, shape), shape, strict=True):
+        cell = cell * cuts + position * cuts // size
+    return entries[np.unique(cell, return_index=True)[1]]
