@@ -1,11 +1,12 @@
-"""BPDN for spikes under a wide pulse, at low noise, beside spgl1 on SciPy's convolution, in double precision."""
+"""BPDN for spikes under a wide pulse or a running sum, at low noise, beside spgl1 on SciPy's and NumPy's products."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 import spgl1
@@ -19,9 +20,10 @@ from torch_l1pareto import operators as ops
 
 _NOISE = 0.003  # of ‖Ax‖
 _TIGHT = 1e-5  # a gap that asks for the minimiser
+_PEER_LIMIT = 9999  # iterations: one under ours, at which it would raise an IndexError
 
 
-def cases() -> Iterator[tuple[str, tuple[int, ...], np.ndarray, int]]:
+def pulses() -> Iterator[tuple[str, tuple[int, ...], np.ndarray, int]]:
     """A name, the shape of x, the Hermitian pulse along each axis, and the number of spikes."""
     t = np.arange(-24.0, 25)
     for n in 1000, 3000, 10_000:
@@ -39,6 +41,30 @@ def blur(shape: tuple[int, ...], pulse: np.ndarray, x: np.ndarray) -> np.ndarray
     return x.ravel()
 
 
+def running_sum(ndim: int, x: torch.Tensor, backwards: bool = False) -> torch.Tensor:
+    for axis in range(-ndim, 0):
+        x = x.flip(axis).cumsum(axis).flip(axis) if backwards else x.cumsum(axis)
+    return x
+
+
+def numpy_sum(shape: tuple[int, ...], x: np.ndarray, step: int = 1) -> np.ndarray:
+    x = x[::step].reshape(shape)
+    for axis in range(len(shape)):
+        x = x.cumsum(axis)
+    return x.ravel()[::step]
+
+
+def cases() -> Iterator[tuple[str, l1.LinearOp, Callable[..., Any], Callable[..., Any], int]]:
+    """A name, our operator, the peer's two products, and the number of spikes."""
+    for name, shape, pulse, count in pulses():
+        A = ops.Convolution(shape, pulse if len(shape) == 1 else np.outer(pulse, pulse), "zero")
+        yield name, A, partial(blur, shape, pulse), partial(blur, shape, pulse), count
+    for shape in (3000,), (64, 64):
+        ours, peers = partial(running_sum, len(shape)), partial(numpy_sum, shape)
+        A = l1.FunctionOp(ours, partial(ours, backwards=True), shape, shape)
+        yield "Running sum", A, peers, partial(peers, step=-1), 20
+
+
 def cost_and_error(seconds: float, x: np.ndarray, truth: np.ndarray) -> list[str]:
     return [f"{1e3 * seconds:,.0f}", f"{np.linalg.norm(x - truth) / np.linalg.norm(truth):.2f}"]
 
@@ -47,19 +73,17 @@ def main() -> None:
     device, rng, speedups = parser(__doc__).parse_args().device, np.random.default_rng(0), []
     logging.disable()  # the peer's remarks on its line search
     columns = "spgl1, ms", "Its error", "Ours, ms", "Our error", "Tight, ms", "Tight error"
-    header("Pulse", "Samples", "Spikes", *columns)
-    for name, shape, pulse, count in cases():
-        n, product = int(np.prod(shape)), partial(blur, shape, pulse)
+    header("Operator", "Samples", "Spikes", *columns)
+    for name, A, product, adjoint, count in cases():
+        n = int(np.prod(shape := A.in_shape))
         truth, noise = rng.permutation(np.r_[0.5 + rng.random(count), np.zeros(n - count)]), rng.standard_normal(n)
-        if np.iscomplexobj(pulse):
+        if np.iscomplexobj(product(truth)):
             truth, noise = truth * np.exp(2j * np.pi * rng.random(n)), noise + 1j * rng.standard_normal(n)
         sigma = _NOISE * np.linalg.norm(product(truth))
         b = product(truth) + sigma * noise / np.linalg.norm(noise)
-        A = ops.Convolution(shape, pulse if len(shape) == 1 else np.outer(pulse, pulse), "zero").to(device)
-        solve = partial(l1.bpdn, A, torch.from_numpy(b).view(shape).to(device), sigma)
-        peer = partial(
-            spgl1.spg_bpdn, LinearOperator((n, n), product, product, dtype=b.dtype), b, sigma, iter_lim=10_000
-        )
+        solve = partial(l1.bpdn, A.to(device), torch.from_numpy(b).view(shape).to(device), sigma)
+        reference = LinearOperator((n, n), product, adjoint, dtype=b.dtype)
+        peer = partial(spgl1.spg_bpdn, reference, b, sigma, iter_lim=_PEER_LIMIT)
         require(solve().converged & solve(gap_tol=_TIGHT).converged, "no proof")
         solves = best_time(solve, 1), best_time(partial(solve, gap_tol=_TIGHT), 1)
         peer_seconds, (peer_x, *_) = best_time(peer, 1)
