@@ -15,7 +15,7 @@ from torch_l1pareto.solver.record import CONVERGED, MAX_ITER, RUNNING, Record
 from torch_l1pareto.solver.working_combs import LAST
 
 _MANY = 10_000  # iterations, as by default; whoever allows fewer may want them to keep a shape smooth
-_ADRIFT = 1.25  # times the minimiser's norm. A shape has about the norm of its comb, so the rest is ringing
+_ADRIFT = 1.25  # times the minimiser's norm: such an x is too far from a solution to keep, even if it is smooth
 
 
 def attempt(problem: Problem, record: Record) -> Record:

@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
 
 
 _RESUME = ", or continue with x0=solution"
-_SPIKES = ". If x should be a few spikes among similar columns, gap_tol=1e-5 often finds them sooner"
+_SPIKES = ". If x should be a few spikes among similar columns, tighten to gap_tol=1e-5 instead, for an exact method"
 _MESSAGES = {
     Status.CONVERGED: "the answer is feasible and proved near-optimal",
     Status.MAX_ITER: "the iterations ran out; raise max_iter, loosen tol or gap_tol" + _RESUME,

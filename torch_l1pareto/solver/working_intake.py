@@ -22,7 +22,8 @@ Array = np.ndarray
 _BULK = 0.99  # of the norm: the first working set is the largest terms that make it up
 _KEEP, _SPARE = 1.25, 100  # what stays for the next round: terms for each of the support, and real columns besides
 CELLS, _FINER = 64, 3  # of a thin set: the fewest, and those for each entry of the support
-_APART, _ALIKE = 128, 0.8  # of so many cells, half of one apart, the columns of a smooth operator have this cosine
+_APART = 128  # cells, half of one of which lies between the two columns that test an operator
+_ALIKE = 0.8  # the least cosine between those, for a smooth one
 
 
 class Intake:
