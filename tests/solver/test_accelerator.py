@@ -210,7 +210,7 @@ def test_fake_cuda_tensors_pass_through_the_set_up_and_each_method(monkeypatch, 
     for module in (solve, analysis):
         monkeypatch.setattr(module, "_check_values", lambda _: None)
     for module in ("autograd", "analysis"):
-        monkeypatch.setattr(f"torch_l1pareto.{module}.report_failures", lambda *_: None)
+        monkeypatch.setattr(f"torch_l1pareto.{module}.report_failures", lambda *_, **__: None)
     with FakeTensorMode(allow_non_fake_inputs=True):
         A, b = (torch.empty(shape, dtype=torch.complex64, device="cuda") for shape in ((2, 40, 100), (2, 40)))
         solution = SOLVES[name](ops.Matrix(A), b)
