@@ -11,7 +11,7 @@ from tests.solver.oracles import assert_proved, cone_solution
 from tests.solver.test_working_newton import N, echoes
 from tests.solver.test_working_set import spikes
 from torch_l1pareto import operators as ops
-from torch_l1pareto.solver import last_resort, working_set
+from torch_l1pareto.solver import last_resort, working_pivots, working_set
 
 T = torch.arange(300, dtype=torch.float64)
 
@@ -109,7 +109,7 @@ def test_a_smooth_shape_is_left_to_gradient_steps(shape, monkeypatch, request):
 
 
 def test_a_plain_shape_is_refused_before_any_round(monkeypatch):
-    monkeypatch.setattr(working_set.Pivots, "advance", lambda *_: pytest.fail("the gradient steps show the shape"))
+    monkeypatch.setattr(working_pivots.Pivots, "advance", lambda *_: pytest.fail("the gradient steps show the shape"))
     A, noise = spikes()[0], 1e-4 * torch.randn_like(T)
     sol = l1.bpdn(A, A(bump(100, 10) + bump(200, 15)) + noise, noise.norm(), max_iter=950, on_failure="ignore")
     assert sol.iterations > 900

@@ -12,7 +12,7 @@ import torch_l1pareto as l1
 from tests.solver.oracles import FORMS, assert_proved, cone_solution
 from tests.solver.test_working_newton import echoes
 from torch_l1pareto import operators as ops
-from torch_l1pareto.solver import gram, working_set
+from torch_l1pareto.solver import gram, working_set, working_start
 from torch_l1pareto.solver.working_columns import Columns
 
 PARAMETERS = {"bpdn": 0.001 * 300**0.5, "lasso": 7.0, "penalized": 0.002}
@@ -74,7 +74,7 @@ def test_stars_are_finished_on_sparse_columns(dtype, by_fft):
 
 
 def test_columns_that_are_sparse_only_where_sampled_end_the_attempt(monkeypatch, request):
-    monkeypatch.setattr(working_set, "sparse_fill", lambda problem, index: 2)
+    monkeypatch.setattr(working_start, "sparse_fill", lambda problem, index: 2)
     blur, x = stars(torch.float64)
     solve = partial(l1.bp, blur, blur(x), norm=l1.NonNegativeL1(), gap_tol=1e-4, max_iter=310, on_failure="ignore")
     tried = solve()

@@ -42,7 +42,7 @@ _MISSES = 3  # columns that fail this, after which the step tries no more
 
 
 @helper
-def _drop(gone: int, work: Array, index: Array, factor: Factor, k: int) -> None:
+def drop(gone: int, work: Array, index: Array, factor: Factor, k: int) -> None:
     x, s = work[0], work[1]
     for i in range(gone, k - 1):
         index[i], x[i], s[i] = index[i + 1], x[i + 1], s[i + 1]
@@ -50,7 +50,7 @@ def _drop(gone: int, work: Array, index: Array, factor: Factor, k: int) -> None:
 
 
 @helper
-def _advance(x: Array, s: Array, move: Array, k: int, length: float) -> tuple[int, float]:
+def advance(x: Array, s: Array, move: Array, k: int, length: float) -> tuple[int, float]:
     """Go along `move`, at most by `length`, until an entry reaches zero. Returns that entry or -1, and the length."""
     blocking = -1
     for i in range(k):
@@ -90,7 +90,7 @@ def _descend(
         for i in range(k):
             move[i] = u[i] - lam * v[i]
         backward_solve(L, move, k)
-        blocking, length = _advance(x, s, move, k, 1.0)
+        blocking, length = advance(x, s, move, k, 1.0)
         if blocking < 0:
             residual(r, b, factor, x, k)
             if orthonormal or dot(r, r, len(r)) < _FAINT**2 * dot(b, b, len(b)):
@@ -98,7 +98,7 @@ def _descend(
             return k, lam
         for i in range(k):
             u[i] -= length * (u[i] - lam * v[i])
-        _drop(blocking, work, index, factor, k)
+        drop(blocking, work, index, factor, k)
         k -= 1
         rest += u[k] ** 2
 
@@ -167,10 +167,10 @@ def _trade(M: Array, j: int, signed_weight: float, work: Array, index: Array, fa
         backward_solve(L, move, k)
         if dot(s, move, k) > -(1 + 1e-12) * abs(signed_weight):
             return k
-        blocking, length = _advance(x, s, move, k, math.inf)
+        blocking, length = advance(x, s, move, k, math.inf)
         if blocking < 0:
             return k
-        _drop(blocking, work, index, factor, k)
+        drop(blocking, work, index, factor, k)
         k, value = k - 1, value + length
         if append(M, j, factor, k):
             index[k], x[k], s[k] = j, sign * value, signed_weight

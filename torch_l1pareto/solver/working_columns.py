@@ -25,15 +25,21 @@ def as_real(y: Array) -> Array:
     return y.view(y.real.dtype)
 
 
-def _zero(problem: Problem) -> Array:
+def zero_x(problem: Problem) -> Array:
     """A fresh x for one item, as the operator may keep what it is given."""
     products = innermost(problem.products)
     return np.zeros((1, math.prod(products.A.in_shape)), NUMPY[products.x_dtype])
 
 
+def scales_of(problem: Problem, layout: Layout) -> Array:
+    """For each real number of x: the operator's own variable over the problem's."""
+    ones = np.ones((1, layout.size // layout.parts), as_real(problem.b).dtype)
+    return problem.products.original(ones)[0].repeat(layout.parts)
+
+
 def _is_complex_linear(problem: Problem) -> bool:
     """Whether x is complex and A(ix) = iAx, which an operator that conjugates, or has a real range, does not meet."""
-    products, x = innermost(problem.products), _zero(problem)
+    products, x = innermost(problem.products), zero_x(problem)
     if not (np.iscomplexobj(x) and np.iscomplexobj(problem.b)):
         return False
     as_real(x)[:] = np.random.default_rng(0).standard_normal(2 * x.size)
@@ -47,7 +53,7 @@ def columns_at(problem: Problem, places: Array, paired: bool = False) -> Iterato
     If they are `paired`, every second is for an imaginary part, and is i times the one before.
     """
     for j in places[:: 1 + paired]:
-        as_real(unit := _zero(problem))[0, j] = 1
+        as_real(unit := zero_x(problem))[0, j] = 1
         yield as_real(column := innermost(problem.products).forward(unit))[0]
         if paired:
             yield as_real(1j * column)[0]
@@ -75,9 +81,7 @@ class Columns:
         from scipy.sparse import csr_array
 
         b, self._problem, self.layout, self._sparse = as_real(problem.b), problem, layout, sparse
-        ones = np.ones((1, layout.size // layout.parts), b.dtype)
-        self._scales = problem.products.original(ones)[0].repeat(layout.parts)
-        self.paired = _is_complex_linear(problem)
+        self._scales, self.paired = scales_of(problem, layout), _is_complex_linear(problem)
         self.index = self.places = self.owners = np.empty(0, np.int64)
         self.rows: Any = csr_array((0, b.shape[1])) if sparse else b[:0]
         self._upper: torch.Tensor | None = None  # the Gram matrix of the first rows
@@ -127,6 +131,15 @@ class Columns:
     def moduli(self, x: Array) -> Array:
         """Those of the terms, given a number for each row."""
         return np.sqrt(np.bincount(self.owners, x * x, len(self.index)))
+
+    def echoes(self, x: Array) -> Any:
+        """xⱼaⱼ for the real entries that are not zero, as rows."""
+        return self.rows[np.flatnonzero(x)].astype(float) * x[x != 0, None]
+
+    def echo_overlaps(self, x: Array) -> Any:
+        """Their Gram matrix, which is sparse if they are."""
+        echoes = self.echoes(x)
+        return echoes @ echoes.T
 
     @property
     def matrix(self) -> Any:

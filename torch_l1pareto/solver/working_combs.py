@@ -7,12 +7,13 @@ x has a number for each column, and `blur` is the same for the x of the gradient
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
 
 from torch_l1pareto.solver.working_columns import Columns
+from torch_l1pareto.solver.working_local_gram import LocalGram
 
 Array = np.ndarray
 
@@ -25,11 +26,15 @@ _TALL = 2  # times its blur: what a term has beyond that makes x spikier
 _TOOTH = 0.1  # of its neighbour: a smaller one is noise
 
 
-def is_comb(columns: Columns, x: Array) -> bool:
-    """The test for each round."""
+def _has_phases(columns: Columns | LocalGram) -> TypeGuard[Columns]:
+    return not columns.layout.is_flat
+
+
+def _is_comb(columns: Columns, x: Array) -> bool:
+    """The pile-up of real entries is ‖Σ xⱼaⱼ‖² over Σ ‖xⱼaⱼ‖²."""
     if not columns.layout.is_flat:
         return _crowding(columns, x, _FAINT) > _CROWDED
-    echoes = _echoes(columns, x)
+    echoes = columns.echoes(x)
     return bool(np.square(echoes.sum(0)).sum() > _PILED * (echoes * echoes).sum())
 
 
@@ -38,20 +43,21 @@ def _is_shape(columns: Columns, blur: Array) -> bool:
     return _crowding(columns, blur, 1) > _CROWDED
 
 
-def _is_shape_with_phases(columns: Columns, blur: Array) -> bool:
-    return not columns.layout.is_flat and _is_shape(columns, blur)
+def _is_shape_with_phases(columns: Columns | LocalGram, blur: Array) -> bool:
+    return _has_phases(columns) and _is_shape(columns, blur)
 
 
-def _hides_comb(columns: Columns, x: Array, blur: Array) -> bool:
-    """Unlike `is_comb`, this also sees a faint shape beside bright spikes, and passes an x no spikier than its blur."""
+def _hides_comb(columns: Columns | LocalGram, x: Array, blur: Array) -> bool:
+    """Unlike `_is_comb`, this sees a faint shape beside bright spikes, and passes an x no spikier than its blur."""
+    from scipy.sparse import diags_array
+
     moduli = columns.moduli(x)
     if np.maximum(moduli - _TALL * columns.moduli(blur), 0).sum() < _FAINTEST * moduli.sum():
         return False
-    if not columns.layout.is_flat:
+    if _has_phases(columns):
         return _crowding(columns, x, _FAINTEST) > _CROWDED
-    echoes = _echoes(columns, x)
-    overlaps = echoes @ echoes.T if isinstance(echoes, Array) else (echoes @ echoes.T).toarray()
-    return _most(overlaps, np.diag(overlaps.diagonal()), _FAINTEST) > _PILED
+    overlaps = columns.echo_overlaps(x)
+    return _most(overlaps, diags_array(overlaps.diagonal(), format="csr"), _FAINTEST) > _PILED
 
 
 def _may_be_comb(columns: Columns, x: Array, blur: Array) -> bool:
@@ -59,22 +65,22 @@ def _may_be_comb(columns: Columns, x: Array, blur: Array) -> bool:
 
 
 class Screen(NamedTuple):
-    """Further tests, for the first columns and for the solution."""
+    """Tests, for the first columns, for the solution, and after each round."""
 
-    start: Callable[[Columns, Array], bool] = lambda *_: False
-    end: Callable[[Columns, Array, Array], bool] = lambda *_: False
+    start: Callable[[Any, Array], bool] = lambda *_: False
+    end: Callable[[Any, Array, Array], bool] = lambda *_: False
+    each: Callable[[Any, Array], bool] | None = None
     always_crowding: bool = False  # for real entries too, which takes their Gram matrix
-    gives_up: bool = False  # at the first sign of a comb, in any round
+
+    @property
+    def gives_up(self) -> bool:
+        """At the first sign of a comb, in any round."""
+        return self.each is not None
 
 
-USUAL = Screen(_is_shape_with_phases, gives_up=True)
-WARY = Screen(_is_shape, _may_be_comb, always_crowding=True, gives_up=True)  # gradient steps may yet prove a smooth x
+USUAL = Screen(_is_shape_with_phases, each=_is_comb)
+WARY = Screen(_is_shape, _may_be_comb, _is_comb, always_crowding=True)  # gradient steps may yet prove a smooth x
 LAST = Screen(_is_shape_with_phases, _hides_comb)  # they have failed to
-
-
-def _echoes(columns: Columns, x: Array) -> Any:
-    """Those of real entries that are not zero, as rows. Their pile-up is ‖Σ xⱼaⱼ‖² over Σ ‖xⱼaⱼ‖²."""
-    return columns.rows[np.flatnonzero(x)].astype(float) * x[x != 0, None]
 
 
 def _overlaps(columns: Columns, x: Array, chosen: Array) -> tuple[Array, Array]:
@@ -105,16 +111,22 @@ def _crowding(columns: Columns, x: Array, faintest: float) -> float:
     return _most(cosines * products, np.square(np.square(cosines)) * products, faintest)
 
 
-def _most(above: Array, below: Array, faintest: float) -> float:
+def _most(above: Any, below: Any, faintest: float) -> float:
     """The largest ratio of two sums over pairs of echoes, as the brightest are left out one by one."""
     if faintest == 1:
         return float(above.sum() / below.sum())
     order = above.diagonal().argsort()
-    first, second = (
-        (2 * np.tril(M[order][:, order], -1).sum(1) + M.diagonal()[order]).cumsum() for M in (above, below)
-    )
+    first, second = (_corner_sums(M[order][:, order]) for M in (above, below))
     shares = np.sqrt(above.diagonal()[order]).cumsum()
     return float((first / second)[shares >= faintest * shares[-1:]].max(initial=1))
+
+
+def _corner_sums(M: Any) -> Array:
+    """Those of the leading squares of a symmetric matrix, which may be sparse."""
+    from scipy.sparse import tril
+
+    lower = np.tril(M, -1) if isinstance(M, Array) else tril(M, -1)
+    return np.cumsum(2 * lower.sum(1) + M.diagonal())
 
 
 def _midway(columns: Columns, x: Array, blur: Array) -> float:

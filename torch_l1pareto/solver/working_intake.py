@@ -15,6 +15,7 @@ from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.solver.explicit import innermost
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.working_columns import columns_at
+from torch_l1pareto.solver.working_local_probes import Probes
 from torch_l1pareto.solver.working_terms import Layout
 
 Array = np.ndarray
@@ -32,7 +33,11 @@ class Intake:
     def __init__(self, layout: Layout, x: Array, eps: float) -> None:
         self._width, self._eps, self._moduli = layout.width, eps, layout.moduli(x)
         self._grid: Shape | None = None  # the shape of x, if the set is thin
-        self.first = _bulk(self._moduli)
+        self.first, self.too_many = _bulk(self._moduli), False
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether the item's own problem can start from the first terms, or from fewer if they are `too_many`."""
+        return not self.too_many or self.thin_out(problem)
 
     def thin_out(self, problem: Problem) -> bool:
         """Keep a set of real entries thin, if two products show that the item's operator is smooth."""
@@ -40,9 +45,12 @@ class Intake:
             self._grid, self.first = shape, _strongest(self.first, self._moduli, shape, CELLS)
         return smooth
 
+    def _beyond(self, correlations: Array, index: Array) -> Array:
+        return np.flatnonzero(correlations > correlations[index].max() * (1 + 16 * self._eps))
+
     def wanted(self, correlations: Array, index: Array, x: Array) -> Array:
         """The terms that are more correlated than all of `index`, where x is; of many, those that are most."""
-        wanted = np.flatnonzero(correlations > correlations[index].max() * (1 + 16 * self._eps))
+        wanted = self._beyond(correlations, index)
         if self._grid:
             wanted = _strongest(wanted, correlations, self._grid, max(CELLS, _FINER * int(np.count_nonzero(x))))
         return wanted[np.argsort(-correlations[wanted], kind="stable")[: math.ceil(48 / self._width) + len(index) // 2]]
@@ -51,6 +59,23 @@ class Intake:
         """Of the terms in the set: the support, and the most correlated of the others, in order."""
         order = np.argsort(np.where(moduli != 0, -math.inf, -correlations), kind="stable")
         return np.sort(order[: math.ceil(_SPARE / self._width) + int(_KEEP * np.count_nonzero(moduli))])
+
+
+class LocalIntake(Intake):
+    """Under a local operator any number of entries can come in at once, but only where the correlation peaks."""
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether a few products show that the item's operator is local."""
+        self.probes = Probes(innermost(problem.products))
+        return self.probes.find_window(self.first)
+
+    def wanted(self, correlations: Array, index: Array, x: Array) -> Array:
+        wanted = self._beyond(correlations, index)
+        for axis in np.flatnonzero(self.probes.window > 1):
+            stride = math.prod(self.probes.shape[axis + 1 :])
+            before, after = (correlations.take(wanted + step, mode="wrap") for step in (-stride, stride))
+            wanted = wanted[correlations[wanted] >= np.maximum(before, after)]
+        return wanted
 
 
 def _bulk(moduli: Array) -> Array:

@@ -1,9 +1,9 @@
 """An exact finish under any operator, for a sparse x among similar columns, as in the deconvolution of spikes.
 
-Gradient steps soon find where the spikes are, but take thousands more to sharpen them. The columns that they have found
-come from one product each, and the problem is solved on those: by the active-set method or, for complex entries and
-groups, by Newton's. Any other column that is then more correlated than λ joins them, until none is, and those that turn
-out not to matter leave. What an attempt may cost is in proportion to the steps before it.
+Gradient steps soon find where the spikes are, but take thousands more to sharpen them. So the problem is solved on the
+columns that they have found: by the active-set method, by small pieces of it if the operator is local, or by Newton's
+method for complex entries and groups. Any other column that is then more correlated than λ joins them, until none is.
+What an attempt may cost is in proportion to the steps before it.
 
 The minimiser turns any smooth part of x into spikes. So the looser the gap, the stricter the tests for such a comb.
 """
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.numbers import Mask
 from torch_l1pareto.solver.active_set import certify
 from torch_l1pareto.solver.explicit import has_one_norm, innermost
 from torch_l1pareto.solver.forms import Bpdn, Lasso
@@ -23,12 +24,12 @@ from torch_l1pareto.solver.norm_gauges import GroupGauge
 from torch_l1pareto.solver.polish import is_loose
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.record import Point, Record
-from torch_l1pareto.solver.working_columns import Columns, as_real, sparse_fill
-from torch_l1pareto.solver.working_combs import USUAL, WARY, Screen, is_comb
-from torch_l1pareto.solver.working_intake import CELLS, Intake
-from torch_l1pareto.solver.working_newton import Newton
-from torch_l1pareto.solver.working_pivots import Pivots
-from torch_l1pareto.solver.working_set_budget import Budget, NewtonBudget
+from torch_l1pareto.solver.working_columns import Columns, as_real
+from torch_l1pareto.solver.working_combs import USUAL, WARY, Screen
+from torch_l1pareto.solver.working_intake import Intake
+from torch_l1pareto.solver.working_local_gram import LocalGram
+from torch_l1pareto.solver.working_set_budget import Budget
+from torch_l1pareto.solver.working_start import affordable, tools
 from torch_l1pareto.solver.working_terms import Layout
 
 Array = np.ndarray
@@ -46,6 +47,7 @@ class Optimum(NamedTuple):
     y: Array
     norm: float
     has_comb: bool  # whether its screen found that it, or a faint part of it, builds a smooth shape from spikes
+    is_rough: bool  # whether round-off has stopped it short of the gap
 
 
 def suits(problem: Problem, x: Vector) -> bool:
@@ -81,24 +83,25 @@ def optima(
     screen, growth = Screen() if tight else screen, _LOOSE_GROWTH if is_loose(problem) else _GROWTH
     record.charge(problem)
     iterations, norms, spent, solved = xp.read(record.iterations), xp.read(point.norm), np.zeros(len(point.x)), {}
-    layout = Layout(problem)
-    may_thin = layout.is_flat and not screen.gives_up  # the first rounds would mislead the tests for a comb
+    layout, far = Layout(problem), xp.read(_is_far(problem, record))
     for item in items:
-        budget, x = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations[item]), point.x[item]
-        if screen.always_crowding:
-            budget.measure_crowding()
-        intake = Intake(layout, x, problem.eps)
-        size = len(layout.numbers(intake.first)[0])
-        whole = budget.affords(size, size, 0 if layout.is_flat else size)
-        if not (whole or (may_thin and size > CELLS and budget.affords(CELLS, CELLS, 0))):
+        x = point.x[item]
+        if not (ways := affordable(problem, layout, x, iterations[item], far[item], screen)):
             continue
         one = problem if len(point.x) == 1 else problem.take(problem.kernels, np.array([item]))
-        ready = innermost(one.products).is_cut and (whole or intake.thin_out(one))
-        if ready and (found := _optimum(one, layout, x, intake, budget, growth * norms[item], screen)):
-            solved[item] = found
+        for intake, budget in ways if innermost(one.products).is_cut else ():
+            if intake.suits(one) and (found := _optimum(one, layout, x, intake, budget, growth * norms[item], screen)):
+                solved[item] = found
+                if not found.is_rough:
+                    break
         spent[item] = one.products.spent()
     record.products = record.products + xp.from_host(spent)
     return solved
+
+
+def _is_far(problem: Problem, record: Record) -> Mask:
+    """Whether the steps have yet to gain half the digits of their proof."""
+    return (record.excess > 0) | (record.verdict(problem).gap > problem.form.gap_tol**0.5)
 
 
 def certified(problem: Problem, record: Record, point: Point, found: dict[int, Optimum]) -> Point:
@@ -118,19 +121,14 @@ def _optimum(
     that builds a smooth shape from a comb of spikes is left too, if the screen gives up at those.
     """
     form, precision, places = problem.form, as_real(start).dtype, layout.numbers(intake.first)[0]
-    if budget.fill is not None:
-        budget.fill = sparse_fill(problem, places)
-    columns = Columns(problem, layout, budget.fill is not None)
-    if columns.paired:
-        budget.pair_columns()
-    method = (Pivots if layout.is_flat else Newton)(problem, columns, budget)
+    columns, method = tools(problem, layout, intake, budget)
     w = np.ones(layout.count, precision) if problem.gauge.weights is None else problem.gauge.weights[0]
     given = as_real(start)[places].astype(float)
-    x = np.zeros(len(places)) if layout.is_flat else given
+    x = given.copy() if method.starts_warm else np.zeros(len(places))
     if not _extend(columns, intake.first, x, budget) or ((smooth := screen.start(columns, given)) and screen.gives_up):
         return None
     while True:
-        if (r := method.advance(x, w[columns.index])) is None or (screen.gives_up and is_comb(columns, x)):
+        if (r := method.advance(x, w[columns.index])) is None or (screen.each and screen.each(columns, x)):
             return None
         y = r.astype(precision).view(problem.b.dtype)
         correlations = layout.moduli(problem.products.adjoint(y[None])[0]) / w
@@ -147,10 +145,11 @@ def _optimum(
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    return Optimum(whole, y, norm, smooth or screen.end(columns, x, as_real(start)[columns.places].astype(float)))
+    has_comb = smooth or screen.end(columns, x, as_real(start)[columns.places].astype(float))
+    return Optimum(whole, y, norm, has_comb, method.is_rough)
 
 
-def _extend(columns: Columns, new: Array, x: Array, budget: Budget) -> bool:
+def _extend(columns: Columns | LocalGram, new: Array, x: Array, budget: Budget) -> bool:
     """Add the `new` terms and pay for a round, if the budget allows. x has their places already."""
     sizes = len(x), len(x) - len(columns.places), int(np.count_nonzero(x))
     if not (budget.affords(*sizes) and columns.add(new, budget.room(len(x)))):

@@ -18,6 +18,14 @@ _HELD, _HELD_SPARSE, _HELD_GRAM = 24, 48, 64  # bytes for each entry of the colu
 _FULLER = 3  # times what was expected: sparse columns beyond that end an attempt
 _BOLD, _RESERVE = 2.0, 0.5  # times the iterations' cost: all that Newton's method gets, and what it keeps for its end
 
+# Under a local operator.
+_CREDIT, _DEBIT = 300, 100  # iterations that an attempt gets more if the steps are far from their end, or else fewer
+_FIRST_SHARE = 1 / 3  # of that allowance: the most for the products of the first set
+_HELD_LOCAL = 32  # bytes for each entry of the Gram matrix, as it grows
+_FULLEST = 0.4  # of the entries of x: a larger set is no longer sparse, and its blocks all interact
+_ROUNDS = 8  # that are usual
+_PROMISING, _RESTORED = 0.3, 0.7  # the error from which digits count, and the share of the allowance that each restores
+
 # Costs, in about nanoseconds.
 _STEP_CALLS, _COLUMN_CALLS, _ROUND_CALLS, _GRAM_CALLS = 1e5, 2e4, 2e5, 5e5  # of Python
 _COPY, _GRAM = 4.0, 0.04  # of a round for each entry of the columns, and of a product and a sum in BLAS
@@ -25,6 +33,7 @@ _SPARSE, _OVERLAP = 2.0, 24  # a sparse product and sum, and the columns that sh
 _PASS = 1.0  # a product, for each entry of x and b
 _READ, _FACTOR = 0.6, 0.2  # an active-set step for each entry of the columns, and a factor for each of mk²
 _NEWTON_CALLS, _NEWTON_PASSES = 1.7e6, 10.0  # a step of Newton's method: its Python, and for each entry of a matrix
+_LOCAL_CALLS, _LOCAL_PASSES = 1e6, 6  # a round under a local operator: its Python, and its products or the like
 _SHARING = 6  # items, beyond which a dense product is bound by arithmetic
 
 
@@ -126,3 +135,39 @@ class NewtonBudget(Budget):
     def _needed(self, size: int, added: int, support: int) -> float:
         later = self._reserve + 3 * self._round(size, added // 8, support // 4) if 8 * added > size else 0
         return self._round(size, added, support) + later
+
+
+class LocalBudget(Budget):
+    """For columns that share their products, or probes, and of which only a sparse Gram matrix is held."""
+
+    def __init__(self, problem: Problem, layout: Layout, iterations: float, far: bool) -> None:
+        super().__init__(problem, layout, iterations + (_CREDIT if far else -_DEBIT))
+        self.columns_left, self._allowance, self._milestone = _FULLEST * layout.size, self.left, _PROMISING
+
+    def _held(self, size: int) -> float:
+        return _HELD_SPARSE * size
+
+    def room(self, size: int) -> float:
+        """The entries that the Gram matrix may have."""
+        return (self.memory - self._held(size)) / _HELD_LOCAL
+
+    def _round(self, size: int, added: int, support: int) -> float:
+        return _LOCAL_CALLS + _LOCAL_PASSES * self.product
+
+    def _needed(self, size: int, added: int, support: int) -> float:
+        return self._round(size, added, support) * (_ROUNDS if added == size else 1)
+
+    def affords_probes(self, count: float, first: bool) -> bool:
+        return 2 * self.column * count < (_FIRST_SHARE if first else 1) * self.left
+
+    def pay(self, cost: float) -> None:
+        self.left -= cost
+
+    def pay_growth(self, searched: float, entries: float, probes: int) -> None:
+        """For new rows, which took a search of so many places, in a matrix that now has so many entries."""
+        self.pay(2 * _PASS * searched + _COPY * entries + 2 * self.column * probes)
+
+    def reward(self, error: float) -> None:
+        """An attempt that gains digits seldom fails, so each digit restores a part of the allowance."""
+        if error < self._milestone:
+            self.left, self._milestone = max(self.left, _RESTORED * self._allowance), error / 10

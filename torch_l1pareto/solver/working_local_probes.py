@@ -1,0 +1,61 @@
+"""Whether an operator is local, in that its columns overlap only if their entries of x are near, and their overlaps."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from torch_l1pareto.linop.adapters import is_transparent
+from torch_l1pareto.solver.products import NUMPY, Products
+
+Array = np.ndarray
+
+_LOCAL = 4  # windows: what x must have room for
+_FAINT = 1e-11  # of a column's square: an overlap that is ignored even in double precision
+
+
+class Probes:
+    """AᴴA under one item's operator, for a real x. The `products` count its products."""
+
+    def __init__(self, products: Products) -> None:
+        self._counted = self._products = products
+        self.shape = products.A.in_shape
+        self.window = np.ones(len(self.shape), np.int64)  # the sides of the box around an entry that holds its overlaps
+
+    @property
+    def error(self) -> float:
+        """The share of a column's square by which an overlap may be off."""
+        return max(_FAINT, 4 * float(np.finfo(NUMPY[self._products.x_dtype]).eps))
+
+    def response(self, index: Array) -> Array:
+        """To ones at these entries."""
+        x = np.zeros((1, math.prod(self.shape)), NUMPY[self._products.x_dtype])
+        x[0, index] = 1
+        response = self._products.adjoint(self._products.forward(x))[0]
+        self._counted.count += self._products.spent() if self._products is not self._counted else 0
+        return response
+
+    def find_window(self, index: Array) -> bool:
+        """Judge it by three of these entries. Returns whether it is small.
+
+        Single precision blurs the overlaps of a wide pulse, so a built-in operator is probed in double from here on.
+        """
+        samples, single = index[[len(index) // 2, 0, -1]], self._products
+        if single.x_dtype == torch.float32 and is_transparent(single.A):
+            if not self._widen(samples[0]):
+                return False
+            dtype = torch.promote_types(single.y_dtype, torch.float64)
+            self._products = single.replace(x_dtype=torch.float64, y_dtype=dtype, count=0).through(single.A)
+        return all(map(self._widen, samples))
+
+    def _widen(self, entry: Array) -> bool:
+        shape, sizes = np.array(self.shape), np.abs(self.response(entry))
+        near = sizes > self.error * sizes[entry]
+        if not 0 < _LOCAL * np.count_nonzero(near) <= len(near):
+            return False
+        apart = abs(np.argwhere(near.reshape(shape)) - np.unravel_index(entry, shape))
+        reach = np.minimum(apart, shape - apart).max(0)  # a circular blur wraps around
+        self.window = np.maximum(self.window, np.minimum(2 * reach + 1, shape))
+        return bool(_LOCAL * self.window.prod() <= shape.prod())
