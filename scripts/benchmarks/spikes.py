@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import starmap
 from statistics import geometric_mean
 from typing import Any
 
@@ -17,6 +18,9 @@ from scipy.sparse.linalg import LinearOperator
 
 import torch_l1pareto as l1
 from torch_l1pareto import operators as ops
+
+# A name, our operator, the peer's two products, and the number of spikes.
+Case = tuple[str, l1.LinearOp, Callable[..., Any], Callable[..., Any], int]
 
 _NOISE = 0.003  # of ‖Ax‖
 _TIGHT = 1e-5  # a gap that asks for the minimiser
@@ -54,15 +58,18 @@ def numpy_sum(shape: tuple[int, ...], x: np.ndarray, step: int = 1) -> np.ndarra
     return x.ravel()[::step]
 
 
-def cases() -> Iterator[tuple[str, l1.LinearOp, Callable[..., Any], Callable[..., Any], int]]:
-    """A name, our operator, the peer's two products, and the number of spikes."""
-    for name, shape, pulse, count in pulses():
-        A = ops.Convolution(shape, pulse if len(shape) == 1 else np.outer(pulse, pulse), "zero")
-        yield name, A, partial(blur, shape, pulse), partial(blur, shape, pulse), count
+def convolution(name: str, shape: tuple[int, ...], pulse: np.ndarray, count: int) -> Case:
+    A = ops.Convolution(shape, pulse if len(shape) == 1 else np.outer(pulse, pulse), "zero")
+    return name, A, partial(blur, shape, pulse), partial(blur, shape, pulse), count
+
+
+def cases() -> Iterator[Case]:
+    yield from starmap(convolution, pulses())
     for shape in (3000,), (64, 64):
         ours, peers = partial(running_sum, len(shape)), partial(numpy_sum, shape)
         A = l1.FunctionOp(ours, partial(ours, backwards=True), shape, shape)
         yield "Running sum", A, peers, partial(peers, step=-1), 20
+    yield convolution("Gaussian, std 2", (256, 256), np.exp(-(np.arange(-8.0, 9) ** 2) / 8), 1000)
 
 
 def cost_and_error(seconds: float, x: np.ndarray, truth: np.ndarray) -> list[str]:
