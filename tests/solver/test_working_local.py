@@ -11,7 +11,7 @@ import torch
 from scipy.optimize import nnls
 
 import torch_l1pareto as l1
-from tests.solver.oracles import FORMS
+from tests.solver.oracles import FORMS, cone_solution
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels.numba_local import descend
 from torch_l1pareto.solver import last_resort, working_local, working_set, working_set_budget, working_start
@@ -63,15 +63,9 @@ def test_a_train_is_a_cone_solvers(form, positive, begun):
     parameter = {"bpdn": sigma, "lasso": 38.0, "penalized": 0.003}[form]
     sol = FORMS[form](A, b, parameter, norm=(l1.NonNegativeL1 if positive else l1.L1)(weights), **TIGHT)
     assert len(begun) == 1 and sol.iterations == 100 and sol.gap < 1e-8
-    x = cp.Variable(1500, nonneg=positive)
-    norm, miss = weights.numpy() @ cp.abs(x), sp.csr_array(A.to_dense(dtype=b.dtype).numpy()) @ x - b.numpy()
-    objective, constraints = {
-        "bpdn": (norm, [cp.norm(miss) <= parameter]),
-        "lasso": (cp.norm(miss), [norm <= parameter]),
-        "penalized": (cp.sum_squares(miss) / 2 + parameter * norm, []),
-    }[form]
-    cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
-    torch.testing.assert_close(sol.x, torch.from_numpy(x.value), atol=0.005, rtol=0)
+    cone = (lambda x: (weights.numpy() @ x, [x >= 0])) if positive else (lambda x: (weights.numpy() @ cp.abs(x), []))
+    expected = cone_solution(form, A.to_dense(dtype=b.dtype), b, parameter, cone)
+    torch.testing.assert_close(sol.x, expected, atol=0.005, rtol=0)
 
 
 def camera(dtype):
