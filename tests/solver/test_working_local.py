@@ -153,9 +153,10 @@ def test_the_sweeps_solve_a_gram_matrix_that_is_larger_than_a_block(positive):
     rng = np.random.default_rng(0)
     M = rng.standard_normal((600, 200))
     b, price, x = M @ rng.uniform(-0.2, 1, 200), rng.uniform(5, 10, 200), np.zeros(200)
-    G, g = sp.csr_array(M.T @ M), M.T @ b
-    descend((G.indptr, G.indices, G.data), G.diagonal(), price, positive, x, g, 1e-10, 1e-11, 1e10)
+    G, g, moves = sp.csr_array(M.T @ M), M.T @ b, np.zeros(200)
+    descend((G.indptr, G.indices, G.data), G.diagonal(), price, positive, (x, moves, g), 1e-10, 1e-11, 1e10)
     np.testing.assert_allclose(g, M.T @ (b - M @ x), atol=1e-9)
+    np.testing.assert_allclose(moves, x, atol=1e-13)
     # With the signs known, the price is a shift of b.
     signs = np.where(x != 0, np.sign(x), 1 if positive else np.sign(g))
     expected = nnls(M * signs, b - np.linalg.pinv(M.T) @ (signs * price))[0] * signs
@@ -203,7 +204,21 @@ def test_a_rough_answer_gives_way_to_an_exact_one(begun, monkeypatch):
     monkeypatch.setattr(working_local, "_ROUGH", np.inf)
     monkeypatch.setattr(working_set, "_FIRST", 900)
     A, _, b, _ = train(1000, count=10)
-    assert l1.penalized(A, b, 0.001, gap_tol=1e-8, max_iter=900).converged and begun[-1].is_rough
+    assert l1.penalized(A, b, 0.001, gap_tol=1e-8, max_iter=900).converged and begun[-1]._error > 1e-3
+
+
+@pytest.mark.parametrize(("n", "noise", "gap"), [(500, 3e-6, 1e-7), (20_000, 3e-6, 1e-5), (4000, 0.01, 1e-12)])
+def test_a_lasso_gets_the_digits_that_its_gap_needs(n, noise, gap):
+    A, x, b, _ = train(n, 4, n // 50, noise)
+    sol = l1.lasso(A, b, x.sum(), gap_tol=gap, max_iter=300)
+    bound = ((b * sol.dual).sum() - x.sum() * A.H(sol.dual).abs().max()) / sol.dual.norm()
+    assert (b - A(sol.x)).norm() * (1 - gap) <= bound + 1e-14 * b.norm()
+
+
+def test_a_matrix_is_not_copied_for_its_probes(begun):
+    blur, _, b, sigma = train(2000, count=40, dtype=torch.float32)
+    A = 1.0 * ops.Matrix(sp.csr_array(blur.to_dense().numpy()))
+    assert l1.bpdn(A, b, sigma, **TIGHT).converged and begun[-1]._columns.error > 1e-7
 
 
 def hidden(A):

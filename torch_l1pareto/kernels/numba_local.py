@@ -134,9 +134,9 @@ def _minimize(x: Array, g: Array, price: Array, members: Array, factor: Any, wor
 
 
 @helper
-def _visit(j: int, G: Any, squares: Array, price: Array, x: Array, g: Array, damping: float, room: Any) -> float:
-    """Move entry j and its block, and update g. Returns the work done, which is infinite if G has no factor."""
-    (starts, others, values), (members, moving, positions, before, factor, work) = G, room
+def _visit(j: int, G: Any, squares: Array, price: Array, state: Any, damping: float, room: Any) -> float:
+    """Move entry j and its block. Returns the work done, which is infinite if G has no factor."""
+    (starts, others, values), (x, moves, g), (members, moving, positions, before, factor, work) = G, state, room
     k = _block(j, G, squares, x, members)
     for a in range(k):
         positions[members[a]], moving[a], before[a] = a, members[a], x[members[a]]
@@ -147,7 +147,8 @@ def _visit(j: int, G: Any, squares: Array, price: Array, x: Array, g: Array, dam
     done = k**3 / 12 + (10 + 2 * dropped) * k**2
     for a in range(k):
         i = members[a]
-        positions[i], move = -1, x[i] - before[a]
+        positions[i], move = -1, x[i] - before[a] if dropped or x[i] == 0 else work[4, a]
+        moves[i] += move
         for p in range(starts[i], starts[i + 1]):
             g[others[p]] -= move * values[p]
         done += 3 * (starts[i + 1] - starts[i])
@@ -156,14 +157,15 @@ def _visit(j: int, G: Any, squares: Array, price: Array, x: Array, g: Array, dam
 
 @serial
 def descend(
-    G: Any, squares: Array, price: Array, positive: bool, x: Array, g: Array, tolerance: float, damping: float,
-    most: float,
-) -> float:  # fmt: skip
-    """Lower ½‖b − Ax‖² + Σ price·|x| in place, given g = Aᴴr and the diagonal `squares`. Returns the work done.
+    G: Any, squares: Array, price: Array, positive: bool, state: Any, tolerance: float, damping: float, most: float
+) -> float:
+    """Lower ½‖b − Ax‖² + Σ price·|x|, given the diagonal `squares`. Returns the work done.
 
+    The `state` is changed in place: x, the sum of its moves, which keeps digits that x loses, and g = Aᴴr.
     Each entry whose violation is over the `tolerance` moves together with its neighbours in the support, to their joint
     optimum. That ends early once the work, in about nanoseconds, is over the `most`.
     """
+    x, _, g = state
     factor = np.empty((_BLOCK, 0)), np.empty((_BLOCK, _BLOCK)), False
     lists = np.empty(_BLOCK, np.int64), np.empty(_BLOCK, np.int64), np.empty(len(x), np.int64)
     room, violations, done = (*lists, np.empty(_BLOCK), factor, np.zeros((5, _BLOCK))), np.empty(len(x)), 0.0
@@ -178,5 +180,5 @@ def descend(
         for j, violation in enumerate(violations):
             due = violation > least and done < most
             if due and _violation(x[j], g[j], price[j], positive) > max(least, _MENDED * violation):
-                done += _visit(j, G, squares, price, x, g, damping, room)
+                done += _visit(j, G, squares, price, state, damping, room)
     return done

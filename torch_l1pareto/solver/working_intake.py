@@ -64,6 +64,8 @@ class Intake:
 class LocalIntake(Intake):
     """Under a local operator any number of entries can come in at once, but only where the correlation peaks."""
 
+    probes: Probes  # of the item's operator, once `suits` has seen that
+
     def suits(self, problem: Problem) -> bool:
         """Whether a few products show that the item's operator is local."""
         self.probes = Probes(innermost(problem.products))

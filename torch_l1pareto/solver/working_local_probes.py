@@ -8,12 +8,20 @@ import numpy as np
 import torch
 
 from torch_l1pareto.linop.adapters import is_transparent
+from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.solver.products import NUMPY, Products
 
 Array = np.ndarray
 
 _LOCAL = 4  # windows: what x must have room for
+_LIGHT = 2  # times the entries of x and b
 _FAINT = 1e-11  # of a column's square: an overlap that is ignored even in double precision
+
+
+def _is_light(A: LinearOp) -> bool:
+    """Whether A is built in, and holds too little for a copy in double precision to matter."""
+    vectors = math.prod(A.in_shape) + math.prod(A.out_shape)
+    return is_transparent(A) and sum(tensor.numel() for tensor in A._tensors()) <= _LIGHT * vectors
 
 
 class Probes:
@@ -40,10 +48,10 @@ class Probes:
     def find_window(self, index: Array) -> bool:
         """Judge it by three of these entries. Returns whether it is small.
 
-        Single precision blurs the overlaps of a wide pulse, so a built-in operator is probed in double from here on.
+        Single precision blurs the overlaps of a wide pulse, so a light operator is probed in double from here on.
         """
         samples, single = index[[len(index) // 2, 0, -1]], self._products
-        if single.x_dtype == torch.float32 and is_transparent(single.A):
+        if single.x_dtype == torch.float32 and _is_light(single.A):
             if not self._widen(samples[0]):
                 return False
             dtype = torch.promote_types(single.y_dtype, torch.float64)

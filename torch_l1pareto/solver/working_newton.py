@@ -115,7 +115,7 @@ class Newton:
     The residual follows the moves of x. Fresh round-off in b − Ax would blur the dual point that a faint one is.
     """
 
-    starts_warm, is_rough = True, False
+    starts_warm = True
 
     def __init__(self, problem: Problem, columns: Columns, budget: Budget) -> None:
         form, xp = problem.form, problem.kernels.xp

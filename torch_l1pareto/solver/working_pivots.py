@@ -28,7 +28,7 @@ def pivot_within(
 class Pivots:
     """Each round solves the problem on the present columns. The first starts from zero."""
 
-    starts_warm, finished, is_rough = False, True, False
+    starts_warm, finished = False, True
 
     def __init__(self, problem: Problem, columns: Columns, budget: Budget) -> None:
         self._problem, self._columns, self._budget, self._floor = problem, columns, budget, math.inf

@@ -47,7 +47,6 @@ class Optimum(NamedTuple):
     y: Array
     norm: float
     has_comb: bool  # whether its screen found that it, or a faint part of it, builds a smooth shape from spikes
-    is_rough: bool  # whether round-off has stopped it short of the gap
 
 
 def suits(problem: Problem, x: Vector) -> bool:
@@ -92,7 +91,7 @@ def optima(
         for intake, budget in ways if innermost(one.products).is_cut else ():
             if intake.suits(one) and (found := _optimum(one, layout, x, intake, budget, growth * norms[item], screen)):
                 solved[item] = found
-                if not found.is_rough:
+                if intake is ways[-1][0] or _is_proved(one, found):
                     break
         spent[item] = one.products.spent()
     record.products = record.products + xp.from_host(spent)
@@ -102,6 +101,16 @@ def optima(
 def _is_far(problem: Problem, record: Record) -> Mask:
     """Whether the steps have yet to gain half the digits of their proof."""
     return (record.excess > 0) | (record.verdict(problem).gap > problem.form.gap_tol**0.5)
+
+
+def _is_proved(problem: Problem, found: Optimum) -> bool:
+    """For one item, by fresh products. Round-off can stop one way short of the gap, and not the next."""
+    kernels, products, form, x, y = problem.kernels, problem.products, problem.form, found.x[None], found.y[None]
+    r_norm = kernels.combine_measured((1.0, problem.b), (-1.0, products.forward(x)))[1] ** 0.5
+    excess, objective = form.rank(problem.gauge.value(x), r_norm)
+    y_norm2, along_b = kernels.measure(y, problem.b)
+    bound = form.bound(along_b, y_norm2**0.5, problem.gauge.dual(products.adjoint(y)))[0]
+    return bool((excess == 0) & form.settled(r_norm, form.gap(objective, bound)))
 
 
 def certified(problem: Problem, record: Record, point: Point, found: dict[int, Optimum]) -> Point:
@@ -145,8 +154,7 @@ def _optimum(
         return None
     outside = isinstance(form, Lasso) and norm > form.parameter
     as_real(whole)[columns.places] = x * (form.parameter / norm) if outside else x
-    has_comb = smooth or screen.end(columns, x, as_real(start)[columns.places].astype(float))
-    return Optimum(whole, y, norm, has_comb, method.is_rough)
+    return Optimum(whole, y, norm, smooth or screen.end(columns, x, as_real(start)[columns.places].astype(float)))
 
 
 def _extend(columns: Columns | LocalGram, new: Array, x: Array, budget: Budget) -> bool:

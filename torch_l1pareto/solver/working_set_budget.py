@@ -21,7 +21,7 @@ _BOLD, _RESERVE = 2.0, 0.5  # times the iterations' cost: all that Newton's meth
 # Under a local operator.
 _CREDIT, _DEBIT = 300, 100  # iterations that an attempt gets more if the steps are far from their end, or else fewer
 _FIRST_SHARE = 1 / 3  # of that allowance: the most for the products of the first set
-_HELD_LOCAL = 32  # bytes for each entry of the Gram matrix, as it grows
+_HELD_LOCAL, _HELD_COLUMN = 32, 48  # bytes for each entry of the Gram matrix as it grows, and for each column
 _FULLEST = 0.4  # of the entries of x: a larger set is no longer sparse, and its blocks all interact
 _ROUNDS = 8  # that are usual
 _PROMISING, _RESTORED = 0.3, 0.7  # the error from which digits count, and the share of the allowance that each restores
@@ -145,7 +145,7 @@ class LocalBudget(Budget):
         self.columns_left, self._allowance, self._milestone = _FULLEST * layout.size, self.left, _PROMISING
 
     def _held(self, size: int) -> float:
-        return _HELD_SPARSE * size
+        return _HELD_COLUMN * size
 
     def room(self, size: int) -> float:
         """The entries that the Gram matrix may have."""
