@@ -120,6 +120,6 @@ class LocalGram:
         return np.abs(x)
 
     def echo_overlaps(self, x: Array) -> Any:
-        """xᵢxⱼ aᵢ·aⱼ over the support."""
+        """xᵢxⱼ aᵢ·aⱼ over the support, in CSR."""
         used = np.flatnonzero(x)
-        return self.matrix[used][:, used] * x[used] * x[used, None]
+        return (self.matrix[used][:, used] * x[used] * x[used, None]).tocsr()
