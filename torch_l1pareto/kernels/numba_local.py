@@ -112,7 +112,10 @@ def _factor(G: Any, members: Array, positions: Array, L: Array, k: int, damping:
 
 @helper
 def _minimize(x: Array, g: Array, price: Array, members: Array, factor: Any, work: Array, k: int) -> int:
-    """Go to the optimum over the block with its signs, dropping entries that reach zero. Returns how many are left."""
+    """Go to the optimum over the block with its signs, dropping entries that reach zero. Returns how many are left.
+
+    The last move stays in `work[4]`. If nothing was dropped, it is the whole move, in more digits than x shows.
+    """
     values, s, u, move, L = work[0], work[1], work[2], work[4], factor[1]
     for a in range(k):
         i = members[a]

@@ -12,7 +12,7 @@ import torch
 from torch_l1pareto.solver import gram
 from torch_l1pareto.solver.explicit import columns_of, innermost, is_explicit
 from torch_l1pareto.solver.problem import Problem
-from torch_l1pareto.solver.products import NUMPY
+from torch_l1pareto.solver.products import NUMPY, Products
 from torch_l1pareto.solver.working_terms import Layout
 
 Array = np.ndarray
@@ -25,9 +25,8 @@ def as_real(y: Array) -> Array:
     return y.view(y.real.dtype)
 
 
-def zero_x(problem: Problem) -> Array:
+def zero_x(products: Products) -> Array:
     """A fresh x for one item, as the operator may keep what it is given."""
-    products = innermost(problem.products)
     return np.zeros((1, math.prod(products.A.in_shape)), NUMPY[products.x_dtype])
 
 
@@ -39,7 +38,7 @@ def scales_of(problem: Problem, layout: Layout) -> Array:
 
 def _is_complex_linear(problem: Problem) -> bool:
     """Whether x is complex and A(ix) = iAx, which an operator that conjugates, or has a real range, does not meet."""
-    products, x = innermost(problem.products), zero_x(problem)
+    x = zero_x(products := innermost(problem.products))
     if not (np.iscomplexobj(x) and np.iscomplexobj(problem.b)):
         return False
     as_real(x)[:] = np.random.default_rng(0).standard_normal(2 * x.size)
@@ -52,9 +51,10 @@ def columns_at(problem: Problem, places: Array, paired: bool = False) -> Iterato
 
     If they are `paired`, every second is for an imaginary part, and is i times the one before.
     """
+    products = innermost(problem.products)
     for j in places[:: 1 + paired]:
-        as_real(unit := zero_x(problem))[0, j] = 1
-        yield as_real(column := innermost(problem.products).forward(unit))[0]
+        as_real(unit := zero_x(products))[0, j] = 1
+        yield as_real(column := products.forward(unit))[0]
         if paired:
             yield as_real(1j * column)[0]
 

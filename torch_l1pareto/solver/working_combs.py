@@ -32,7 +32,7 @@ def _has_phases(columns: Columns | LocalGram) -> TypeGuard[Columns]:
 
 def _is_comb(columns: Columns, x: Array) -> bool:
     """The pile-up of real entries is ‖Σ xⱼaⱼ‖² over Σ ‖xⱼaⱼ‖²."""
-    if not columns.layout.is_flat:
+    if _has_phases(columns):
         return _crowding(columns, x, _FAINT) > _CROWDED
     echoes = columns.echoes(x)
     return bool(np.square(echoes.sum(0)).sum() > _PILED * (echoes * echoes).sum())

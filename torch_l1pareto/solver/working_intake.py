@@ -28,16 +28,16 @@ _ALIKE = 0.8  # the least cosine between those, for a smooth one
 
 
 class Intake:
-    """For one item, whose gradient steps have got to x. The set starts from the `first` terms."""
+    """For one item, whose gradient steps have got to terms of these `moduli`. The set starts from the `first`."""
 
-    def __init__(self, layout: Layout, x: Array, eps: float) -> None:
-        self._width, self._eps, self._moduli = layout.width, eps, layout.moduli(x)
+    def __init__(self, layout: Layout, moduli: Array, first: Array, eps: float, too_many: bool = False) -> None:
+        self._width, self._eps, self._moduli = layout.width, eps, moduli
         self._grid: Shape | None = None  # the shape of x, if the set is thin
-        self.first, self.too_many = _bulk(self._moduli), False
+        self.first, self._too_many = first, too_many
 
     def suits(self, problem: Problem) -> bool:
         """Whether the item's own problem can start from the first terms, or from fewer if they are `too_many`."""
-        return not self.too_many or self.thin_out(problem)
+        return not self._too_many or self.thin_out(problem)
 
     def thin_out(self, problem: Problem) -> bool:
         """Keep a set of real entries thin, if two products show that the item's operator is smooth."""
@@ -80,7 +80,8 @@ class LocalIntake(Intake):
         return wanted
 
 
-def _bulk(moduli: Array) -> Array:
+def bulk(moduli: Array) -> Array:
+    """The largest terms, which make up nearly all of the norm."""
     nonzero = np.flatnonzero(moduli)
     sizes = moduli[nonzero]
     ordered = np.sort(sizes)

@@ -112,9 +112,9 @@ class LocalGram:
 
     def combination(self, x: Array) -> Array:
         """Σ xⱼaⱼ in real numbers, by a product."""
-        whole = zero_x(self._problem)
+        whole = zero_x(products := innermost(self._problem.products))
         whole[0, self.index] = x * self._scales[self.index]
-        return as_real(innermost(self._problem.products).forward(whole))[0]
+        return as_real(products.forward(whole))[0]
 
     def moduli(self, x: Array) -> Array:
         return np.abs(x)

@@ -10,6 +10,7 @@ import torch
 from torch_l1pareto.linop.adapters import is_transparent
 from torch_l1pareto.linop.base import LinearOp
 from torch_l1pareto.solver.products import NUMPY, Products
+from torch_l1pareto.solver.working_columns import zero_x
 
 Array = np.ndarray
 
@@ -39,7 +40,7 @@ class Probes:
 
     def response(self, index: Array) -> Array:
         """To ones at these entries."""
-        x = np.zeros((1, math.prod(self.shape)), NUMPY[self._products.x_dtype])
+        x = zero_x(self._products)
         x[0, index] = 1
         response = self._products.adjoint(self._products.forward(x))[0]
         self._counted.count += self._products.spent() if self._products is not self._counted else 0

@@ -133,7 +133,7 @@ def _optimum(
     columns, method = tools(problem, layout, intake, budget)
     w = np.ones(layout.count, precision) if problem.gauge.weights is None else problem.gauge.weights[0]
     given = as_real(start)[places].astype(float)
-    x = given.copy() if method.starts_warm else np.zeros(len(places))
+    x = given if method.starts_warm else np.zeros(len(places))
     if not _extend(columns, intake.first, x, budget) or ((smooth := screen.start(columns, given)) and screen.gives_up):
         return None
     while True:

@@ -8,7 +8,7 @@ from torch_l1pareto.solver.explicit import innermost, is_explicit
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.working_columns import Columns, sparse_fill
 from torch_l1pareto.solver.working_combs import Screen
-from torch_l1pareto.solver.working_intake import CELLS, Intake, LocalIntake
+from torch_l1pareto.solver.working_intake import CELLS, Intake, LocalIntake, bulk
 from torch_l1pareto.solver.working_local import LocalSteps
 from torch_l1pareto.solver.working_local_gram import LocalGram
 from torch_l1pareto.solver.working_newton import Newton
@@ -23,19 +23,20 @@ Way = tuple[Intake, Budget]
 def affordable(problem: Problem, layout: Layout, x: Array, iterations: float, far: bool, screen: Screen) -> list[Way]:
     """For an item that has got to x, and may still be `far` from a proof. The cheapest way is first."""
     ways: list[Way] = []
-    intake = Intake(layout, x, problem.eps)
-    size = len(layout.numbers(intake.first)[0])
+    first = bulk(moduli := layout.moduli(x))
+    size = len(layout.numbers(first)[0])
     # The tests for a comb would be misled by the first rounds of a thin set, and miss the small shapes in a large x.
     unscreened = layout.is_flat and not screen.gives_up
-    local = LocalBudget(problem, layout, iterations, far)
-    if unscreened and local.affords(size, size, 0) and not is_explicit(innermost(problem.products).A, problem.b):
-        ways.append((LocalIntake(layout, x, problem.eps), local))
+    if unscreened and not is_explicit(innermost(problem.products).A, problem.b):
+        local = LocalBudget(problem, layout, iterations, far)
+        if local.affords(size, size, 0):
+            ways.append((LocalIntake(layout, moduli, first, problem.eps), local))
     budget = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations)
     if screen.always_crowding:
         budget.measure_crowding()
-    intake.too_many = not budget.affords(size, size, 0 if layout.is_flat else size)
-    if not intake.too_many or (unscreened and size > CELLS and budget.affords(CELLS, CELLS, 0)):
-        ways.append((intake, budget))
+    too_many = not budget.affords(size, size, 0 if layout.is_flat else size)
+    if not too_many or (unscreened and size > CELLS and budget.affords(CELLS, CELLS, 0)):
+        ways.append((Intake(layout, moduli, first, problem.eps, too_many), budget))
     return ways
 
 
