@@ -1,11 +1,8 @@
-"""The Gram matrix of a working set under a local operator, which is sparse.
-
-Columns that are far apart share a probe: AᴴA of the sum of their unit vectors holds all their rows side by side. So the
-number of products depends on how crowded the set is, and not on its size, as in estimating a sparse Jacobian.
-"""
+"""The Gram matrix of a working set under a local operator, which is sparse, and grows with the set."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +10,7 @@ import numpy as np
 from torch_l1pareto.solver.explicit import innermost
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.working_columns import as_real, scales_of, zero_x
+from torch_l1pareto.solver.working_local_overlaps import overlaps
 from torch_l1pareto.solver.working_local_probes import Probes
 from torch_l1pareto.solver.working_set_budget import LocalBudget
 from torch_l1pareto.solver.working_terms import Layout
@@ -45,66 +43,20 @@ class LocalGram:
         if not len(new):
             return True
         old, index = len(self.index), np.append(self.index, new)
-        if (pattern := self._pattern(index, new, room)) is None or (sets := self._sets(index, *pattern)) is None:
+        room = (room - self.matrix.nnz) / (2 if old else 1)  # new rows are also new columns
+        affords = partial(self._budget.affords_probes, first=not old)
+        if (found := overlaps(self._probes, index, old, room, affords)) is None:
             return False
-        starts, others = pattern
-        rows = csr_array((self._read(index, sets, starts, others), others, starts), shape=(len(new), len(index)))
+        (rows, probes), scales = found, self._scales[index].astype(float)
+        if (scales != 1).any():
+            rows.data *= scales[old:].repeat(np.diff(rows.indptr)) * scales[rows.indices]
         if old:
             border = vstack([hstack([csr_array((old, old)), rows[:, :old].T.tocsr()]), rows])
             self.matrix.resize(border.shape)
         self.matrix = self.matrix + border if old else rows  # stacking would hold two copies
         self.index, self.squares = index, np.append(self.squares, rows.diagonal(old))
-        self._budget.pay_growth(len(new) * self._probes.window.prod(), self.matrix.nnz, len(sets))
+        self._budget.pay_growth(len(new) * self._probes.window.prod(), self.matrix.nnz, probes)
         return True
-
-    def _affords(self, probes: float) -> bool:
-        return self._budget.affords_probes(probes, first=not len(self.index))
-
-    def _pattern(self, index: Array, new: Array, room: float) -> tuple[Array, Array] | None:
-        """For each of the `new` entries, the positions in `index` of those in its window, as in CSR."""
-        from torch_l1pareto.kernels.numba_local import count_neighbours, list_neighbours
-
-        shape, window, slots = self._probes.shape, self._probes.window, np.full(self.layout.size, -1, np.int32)
-        if not self._affords(len(new) * window.prod() / len(slots)):  # which even the most evenly spread would need
-            return None
-        slots[index] = np.arange(len(index))
-        slots = np.pad(slots.reshape(shape), np.stack([window // 2, (window - 1) // 2], 1), "wrap")
-        corners = np.ravel_multi_index(np.unravel_index(new, shape), slots.shape)
-        offsets = np.ravel_multi_index(tuple(np.indices(tuple(window)).reshape(len(window), -1)), slots.shape)
-        counts = np.zeros(len(new) + 1, np.int32)
-        count_neighbours(slots.ravel(), corners, offsets, counts[1:])
-        if self.matrix.nnz + (2 if len(self.index) else 1) * counts.sum(dtype=float) >= room:
-            return None
-        starts = counts.cumsum(dtype=np.int32)
-        others = np.empty(starts[-1], np.int32)
-        list_neighbours(slots.ravel(), corners, offsets, others)
-        return starts, others
-
-    def _sets(self, index: Array, starts: Array, others: Array) -> list[Array] | None:
-        """The rows of that pattern, in sets that can each share a probe."""
-        from torch_l1pareto.kernels.numba_local import next_probe
-
-        sets, waiting = [], np.arange(len(starts) - 1)
-        while len(waiting):
-            count = next_probe(starts, others, waiting, np.zeros(len(index), bool))
-            sets.append(waiting[:count])
-            waiting = waiting[count:]
-            if not self._affords(len(sets)):
-                return None
-        return sets
-
-    def _read(self, index: Array, sets: list[Array], starts: Array, others: Array) -> Array:
-        """The values of that pattern."""
-        from torch_l1pareto.kernels.numba_local import read_rows
-
-        values, new, scales = np.empty(len(others)), index[len(self.index) :], self._scales[index].astype(float)
-        for rows in sets:
-            read_rows(starts, others, values, rows, index, self._probes.response(new[rows]))
-        own = np.arange(len(self.index), len(index), dtype=np.int32).repeat(np.diff(starts))
-        values[own == others] *= 1 + self.error
-        if (scales != 1).any():
-            values *= scales[own] * scales[others]
-        return values
 
     def keep(self, kept: Array) -> Array:
         """An entry costs more to bring back than to hold, so all stay."""

@@ -1,4 +1,4 @@
-"""Whether an operator is local, in that its columns overlap only if their entries of x are near, and their overlaps."""
+"""Whether an operator is local, in that its columns overlap only if their entries of x are near."""
 
 from __future__ import annotations
 
@@ -19,31 +19,31 @@ _LIGHT = 2  # times the entries of x and b
 _FAINT = 1e-11  # of a column's square: an overlap that is ignored even in double precision
 
 
-def _is_light(A: LinearOp) -> bool:
+def is_light(A: LinearOp) -> bool:
     """Whether A is built in, and holds too little for a copy in double precision to matter."""
     vectors = math.prod(A.in_shape) + math.prod(A.out_shape)
     return is_transparent(A) and sum(tensor.numel() for tensor in A._tensors()) <= _LIGHT * vectors
 
 
 class Probes:
-    """AᴴA under one item's operator, for a real x. The `products` count its products."""
+    """AᴴA under one item's operator, for a real x. The given `products` count its products."""
 
     def __init__(self, products: Products) -> None:
-        self._counted = self._products = products
+        self._counted = self.products = products  # in double precision, if `find_window` changes to that
         self.shape = products.A.in_shape
         self.window = np.ones(len(self.shape), np.int64)  # the sides of the box around an entry that holds its overlaps
 
     @property
     def error(self) -> float:
         """The share of a column's square by which an overlap may be off."""
-        return max(_FAINT, 4 * float(np.finfo(NUMPY[self._products.x_dtype]).eps))
+        return max(_FAINT, 4 * float(np.finfo(NUMPY[self.products.x_dtype]).eps))
 
     def response(self, index: Array) -> Array:
         """To ones at these entries."""
-        x = zero_x(self._products)
+        x = zero_x(self.products)
         x[0, index] = 1
-        response = self._products.adjoint(self._products.forward(x))[0]
-        self._counted.count += self._products.spent() if self._products is not self._counted else 0
+        response = self.products.adjoint(self.products.forward(x))[0]
+        self._counted.count += self.products.spent() if self.products is not self._counted else 0
         return response
 
     def find_window(self, index: Array) -> bool:
@@ -51,12 +51,12 @@ class Probes:
 
         Single precision blurs the overlaps of a wide pulse, so a light operator is probed in double from here on.
         """
-        samples, single = index[[len(index) // 2, 0, -1]], self._products
-        if single.x_dtype == torch.float32 and _is_light(single.A):
+        samples, single = index[[len(index) // 2, 0, -1]], self.products
+        if single.x_dtype == torch.float32 and is_light(single.A):
             if not self._widen(samples[0]):
                 return False
             dtype = torch.promote_types(single.y_dtype, torch.float64)
-            self._products = single.replace(x_dtype=torch.float64, y_dtype=dtype, count=0).through(single.A)
+            self.products = single.replace(x_dtype=torch.float64, y_dtype=dtype, count=0).through(single.A)
         return all(map(self._widen, samples))
 
     def _widen(self, entry: Array) -> bool:
