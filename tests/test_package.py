@@ -33,8 +33,8 @@ LAYERS = [
     "kernels linop",
     "norms operators",
     "solver",
-    "autograd _backward _conjugate _doubt _factored _narrowing _orthogonal _projected _sensitivity "
-    "_settling _support _tightening _transforms",
+    "autograd _backward _banded _conjugate _doubt _factored _linear _local _narrowing _orthogonal _projected "
+    "_sensitivity _settling _support _tightening _transforms",
     "api analysis projection",
     "nn pareto compat _compat_parts",
     "problems mri io",

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._doubt import HIGH_GAIN, Checks
-from torch_l1pareto._sensitivity import Data, Gradients, Point, length, solve_backward
+from torch_l1pareto._sensitivity import Data, Gradients, Point, solve_backward
 from torch_l1pareto._settling import settle
-from torch_l1pareto._support import column_norms
+from torch_l1pareto._support import column_norms, length
 from torch_l1pareto._tightening import tight_survey, tightened
 from torch_l1pareto.kernels.choice import kernels_for
 from torch_l1pareto.kernels.mode import iterating

@@ -7,13 +7,11 @@ counts only if that is the minimiser.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torch_l1pareto._factored import supports
-from torch_l1pareto._support import Conditions, unit_of
+from torch_l1pareto._support import NEAR, Conditions, Exact, Given, Solved, unit_of
 from torch_l1pareto.norms import NonNegativeL1
 from torch_l1pareto.solver.forms import Form, Lasso, Penalized
 from torch_l1pareto.solver.request import Request
@@ -23,30 +21,7 @@ _HELD, _BUDGET = 32, 2**28  # bytes for each entry of a support's columns, and f
 # A singular value of unit columns is taken for zero under so many units of round-off, or under the floor. Without a λ,
 # no sign would show a mistake.
 _LOST, _LOST_IN_A_FIT, _FLOOR = 4, 300, 1e-12
-_NEAR = 0.03  # of ‖x‖: how far the optimum may be, as the products that carry gradients on are made at x
 _ROUNDOFF = 4  # units of it in an entry of Aᴴr
-
-
-class Given(NamedTuple):
-    """For each item, the problem, its solution and the gradients that arrived at it."""
-
-    b: Tensor
-    parameter: Tensor
-    fitted: Tensor  # whether Ax = b
-    r_bar: Tensor
-    x: Tensor
-    s: Tensor  # the signed weights
-    x_bar: Tensor  # with the share of ‖x‖
-
-
-class Solved(NamedTuple):
-    """The unknowns of the backward system, and what they were found for."""
-
-    p: Tensor
-    Ap: Tensor
-    q: Tensor
-    lam: Tensor
-    bound: Tensor  # whether a constraint on ‖x‖ or ‖r‖ holds the solution in place
 
 
 def _dot(u: Tensor, v: Tensor) -> Tensor:
@@ -83,7 +58,7 @@ def _solve_items(
     sides = torch.stack([u - lam * v, through_x - through_r - q * v], 2)
     (move, p), (change, Ap) = torch.linalg.solve_triangular(R, sides, upper=True).unbind(2), (Q @ sides).unbind(2)
     signs_hold = ((x + move) * s.sign() > 0) | ~used | (lam == 0)
-    near = move.abs().sum(1) < _NEAR * x.abs().sum(1)
+    near = move.abs().sum(1) < NEAR * x.abs().sum(1)
     lost = (torch.where(lam[:, 0] > 0, _LOST, _LOST_IN_A_FIT) * eps).clamp(min=_FLOOR)
     return Solved(p, Ap, q, lam, bound), r - change, signs_hold.all(1) & near & (_least_singular(R, used) > lost)
 
@@ -100,7 +75,7 @@ def _none_enters(request: Request, system: Conditions, y: Tensor, limits: Tensor
 def solve_orthogonal(
     request: Request, system: Conditions, given: Given, weights: Tensor, columns: Tensor, among: Tensor,
     budget: float | None,
-) -> tuple[Solved, Tensor]:  # fmt: skip
+) -> Exact:  # fmt: skip
     """The solution, and for which items it holds: those `among` some, whose support is confirmed as the minimiser's."""
     m, sizes, eps = given.b.shape[1], system.scale.count_nonzero(1), torch.finfo(given.x.dtype).eps
     among = among & (sizes > 0) & (sizes <= min(m, _MOST, min(budget or _BUDGET, _BUDGET) // (_HELD * m)))

@@ -9,27 +9,21 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l1pareto._conjugate import Outcome
-from torch_l1pareto._doubt import HIGH_GAIN, Checks, assess
-from torch_l1pareto._factored import can_factor, has_columns, solve_factored
-from torch_l1pareto._narrowing import solve_on_support
-from torch_l1pareto._orthogonal import Given, Solved, solve_orthogonal
-from torch_l1pareto._support import Conditions, unit_of
-from torch_l1pareto.kernels.interface import Kernels, Vector
-from torch_l1pareto.kernels.numbers import Numbers
+from torch_l1pareto._doubt import Checks
+from torch_l1pareto._linear import Trust, solve_linear
+from torch_l1pareto._support import Conditions, Given, Posed, inner, length, unit_of
+from torch_l1pareto.kernels.interface import Kernels
 from torch_l1pareto.norms import NonNegativeL1
-from torch_l1pareto.solver.forms import EXACT, Bpdn, Lasso, Penalized, exact_gap
+from torch_l1pareto.solver.forms import EXACT, Bpdn, Lasso, Penalized
 from torch_l1pareto.solver.options import Options
 from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.request import Request
 from torch_l1pareto.solver.solution import Status
 from torch_l1pareto.solver.terms import Terms
 
-_TOLERANCE = 20  # the backward solve's relative residual, in units of `tol`: about the accuracy of x itself
 _ALIGNED = 0.99  # the least cosine between x and Aᴴr in a term at which they count as one direction
 _NOISE = 10  # in an exact fit, an entry that adds less than this many tolerated residuals to Ax is left over
 
@@ -66,16 +60,6 @@ class Gradients(NamedTuple):
     g: Tensor  # at Aᴴr for a fixed r; this is p
     parameter: Tensor
     weights: Tensor
-
-
-def _inner(kernels: Kernels, u: Tensor, v: Tensor) -> Tensor:
-    """Re⟨u, v⟩ as a column, in double precision where the device has it."""
-    return kernels.xp.to_tensor(kernels.measure(kernels.from_tensor(u), kernels.from_tensor(v))[1]).unsqueeze(1)
-
-
-def length(kernels: Kernels, u: Tensor) -> Tensor:
-    """‖u‖ as a column."""
-    return _inner(kernels, u, u).sqrt().to(u.real.dtype)
 
 
 def slack(options: Options, b_norm: Tensor) -> Tensor:
@@ -135,7 +119,7 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
         free, never = moduli * data.columns > eps * b_norm, torch.zeros_like(b_norm, dtype=torch.bool)
         return _Face(u * terms.spread(free), moduli, free, data.parameter, never, never)
 
-    work, zero = _inner(kernels, Ax, point.r), slack(options, b_norm)  # the first is λ‖x‖
+    work, zero = inner(kernels, Ax, point.r), slack(options, b_norm)  # the first is λ‖x‖
     lam = torch.where(work > 0, work / point.tau, point.lam).to(moduli.dtype)
     fitted = length(kernels, point.r) <= 2 * zero
     free = moduli * data.columns > torch.where(fitted, _NOISE * zero, eps * b_norm)
@@ -143,64 +127,10 @@ def _face(request: Request, options: Options, kernels: Kernels, terms: Terms, po
     if request.form is Lasso:
         # One of the room in the ball and λ is zero. Both are relative here, so the smaller is the one.
         room = 1 - point.tau / data.parameter
-        bound = bound & (room < (work / _inner(kernels, Ax, Ax)).clamp(min=0))
+        bound = bound & (room < (work / inner(kernels, Ax, Ax)).clamp(min=0))
         if not isinstance(request.norm, NonNegativeL1):
             free = free | (~bound & (room > 100 * eps) & (point.tau > 0))
     return _Face(u * terms.spread(free), moduli, free, torch.where(bound, lam, 0), bound, fitted)
-
-
-def _least_squares(
-    system: Conditions, rhs: Vector, tol: float, max_iter: int, limit: Numbers, flat: float
-) -> tuple[Outcome, Tensor | bool]:
-    """By a factor for the items that have one, and by iterating for the rest. Also which a factor found dependent."""
-    if not can_factor(system):
-        return solve_on_support(system, rhs, tol, flat, max_iter, limit), False
-    kernels = system.kernels
-    known, regular, dependent = solve_factored(system, kernels.to_tensor(rhs), flat)
-    remaining = kernels.combine((kernels.xp.from_tensor((~regular).double()), rhs))
-    outcome = solve_on_support(system, remaining, tol, flat, max_iter, limit)
-    return outcome.replace(z=kernels.combine((1.0, outcome.z), (1.0, kernels.from_tensor(known)))), dependent
-
-
-class _Found(NamedTuple):
-    p: Tensor
-    Ap: Tensor
-    q: Tensor
-    z: Tensor  # the scaled system's own solution, for a right-hand side of length one
-    size: Tensor  # the length of its true one
-    failure: np.ndarray  # the relative residual, where the iterations ran out
-    rough: Tensor | None  # for a dense matrix, whether a factor or a residual shows nearly dependent columns
-
-
-def _solve_system(
-    system: Conditions, products: Products, g_bar: Tensor, options: Options, limit: Tensor, exact: Tensor
-) -> _Found:
-    kernels, xp = system.kernels, system.kernels.xp
-    rhs = kernels.to_tensor(system.transform(kernels.from_tensor(g_bar)))
-    unit = unit_of(rhs)
-    rhs = rhs * (1 / unit)
-    size = length(kernels, rhs).clamp(min=torch.finfo(unit.dtype).tiny)
-    rhs, size, eps = kernels.from_tensor(rhs * (1 / size)), size * unit, torch.finfo(unit.dtype).eps
-
-    tol = max(min(_TOLERANCE * options.tol, 0.01), 10 * eps)
-    flat = max(min(options.tol, 1e-3), 1000 * eps)  # the solve did not determine x along flatter directions either
-    projected, limits = system.project(rhs)[0], (tol, options.max_iter, xp.from_tensor(limit))
-    outcome, dependent = _least_squares(system, projected, *limits, flat)
-    z = outcome.z
-    if xp.on_host and flat > (finest := exact_gap(eps)):
-        # An exact x is determined along those too. The finer solve counts only if it ends with no residual.
-        again = xp.from_tensor(exact.double()) * (outcome.residual2 > tol**2) * outcome.solved
-        if xp.maybe(again > 0):
-            finer = _least_squares(system, kernels.combine((again, projected)), *limits, finest)[0]
-            z = kernels.select((again > 0) & (finer.residual2 <= tol**2), finer.z, z)
-    p = system.transform(system.project(z)[0])
-    Ap = products.forward(p)
-    left = kernels.combine((1.0, rhs), (-1.0, system.transform(products.adjoint(Ap))))
-    q = xp.to_tensor(system.project(left)[2]).to(unit.dtype).unsqueeze(1)
-    failure = xp.read(xp.where(outcome.solved > 0, 0.0, outcome.residual2**0.5))
-    unscaled = kernels.to_tensor(p) * size, kernels.to_tensor(Ap) * size, q * size
-    rough = torch.from_numpy(xp.read(outcome.residual2 > tol**2)) | dependent if has_columns(system) else None
-    return _Found(*unscaled, kernels.to_tensor(z), size, failure, rough)
 
 
 def solve_backward(
@@ -220,27 +150,15 @@ def solve_backward(
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
     g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    exact = _is_exact(request, point, system, bound)
-    found = _solve_system(system, products, g_bar, options, limit.flatten(), exact.flatten())
-    solved, converged = Solved(*found[:3], lam, bound), point.status == Status.CONVERGED
-    movable = converged & ~exact & (bound | (request.form is Penalized))
-    checks = Checks(found.failure, *assess(terms, found.z, free, point.gap, movable))
-    rough = None if found.rough is None else found.rough | torch.from_numpy(checks.gain > HIGH_GAIN)
-    if rough is not None and (among := rough & (converged & limit.isinf()).flatten()).any():
-        given = Given(data.b, data.parameter, fitted, r_bar, point.x, s, point.x_bar + point.tau_bar * s)
-        better, holds = solve_orthogonal(request, system, given, w, data.columns, among, options.max_memory)
-        solved = Solved(*(new.where(holds.unsqueeze(1), old) for new, old in zip(better, solved, strict=True)))
-        gain = (better.p / found.size / system.scale).where(free, 0).norm(dim=1)
-        checks = checks.cleared(holds.numpy(), gain.numpy())
+    given = Given(data.b, data.parameter, fitted, r_bar, point.x, s, point.x_bar + point.tau_bar * s)
+    posed = Posed(system, products, given, g_bar, w, data.columns, free, lam, bound)
+    trust = Trust(point.status == Status.CONVERGED, _is_exact(request, point, system, bound), point.gap, limit)
+    (p, Ap, q, lam, bound), checks = solve_linear(request, options, posed, trust)
 
-    p, Ap, q, lam, bound = solved
     along = terms.inner(u, p)
     r_bar, w_bar = r_bar + Ap, point.tau_bar * moduli - lam * along
     if request.form is Bpdn:
-        q, lam = (
-            torch.where(bound, q, 0),
-            torch.where(bound, lam, 1),
-        )  # q/λ goes as b's scale to the −2, and may not fit
+        q, lam = q.where(bound, 0), lam.where(bound, 1)  # q/λ goes as b's scale to the −2, and may not fit
         return Gradients(r_bar + q * (r / lam), p, -q * (rnorm / lam), w_bar), checks
     if request.form is Lasso:
         return Gradients(r_bar, p, q, w_bar - q * moduli), checks

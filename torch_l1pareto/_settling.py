@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._doubt import FEW, tight_gap
-from torch_l1pareto._sensitivity import Data, Point, length, slack
+from torch_l1pareto._sensitivity import Data, Point, slack
+from torch_l1pareto._support import length
 from torch_l1pareto._tightening import spare_steps
 from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.linop.state import map_tensors

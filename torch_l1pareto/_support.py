@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_l1pareto.kernels.interface import Vector
+from torch_l1pareto.kernels.interface import Kernels, Vector
 from torch_l1pareto.kernels.numbers import Numbers
 from torch_l1pareto.solver.columns import has_outsized
 from torch_l1pareto.solver.items import PerItem
@@ -13,6 +15,17 @@ from torch_l1pareto.solver.products import Products
 from torch_l1pareto.solver.terms import Terms
 
 _SPREAD = (0.25, 2.0)  # the few probes scatter equal columns over this range
+NEAR = 0.03  # of ‖x‖: how far the optimum may be, as the products that carry gradients on are made at x
+
+
+def inner(kernels: Kernels, u: Tensor, v: Tensor) -> Tensor:
+    """Re⟨u, v⟩ as a column, in double precision where the device has it."""
+    return kernels.xp.to_tensor(kernels.measure(kernels.from_tensor(u), kernels.from_tensor(v))[1]).unsqueeze(1)
+
+
+def length(kernels: Kernels, u: Tensor) -> Tensor:
+    """‖u‖ as a column."""
+    return inner(kernels, u, u).sqrt().to(u.real.dtype)
 
 
 def unit_of(rows: Tensor) -> Tensor:
@@ -93,3 +106,42 @@ class Conditions(PerItem):
             Kv, bent = self._add_tangential(Kv, v, self.bending, measured=True)
             energy = energy + bent
         return *self.project(Kv)[:2], energy
+
+
+class Given(NamedTuple):
+    """For each item, the problem, its solution and the gradients that arrived at it."""
+
+    b: Tensor
+    parameter: Tensor
+    fitted: Tensor  # whether Ax = b
+    r_bar: Tensor
+    x: Tensor
+    s: Tensor  # the signed weights
+    x_bar: Tensor  # with the share of ‖x‖
+
+
+class Posed(NamedTuple):
+    """The backward system, with what any of its solvers needs."""
+
+    system: Conditions
+    products: Products  # those of the `system` may do without the rows that a mask zeroes
+    given: Given
+    g_bar: Tensor  # the right-hand side
+    weights: Tensor
+    columns: Tensor  # their norms
+    free: Tensor
+    lam: Tensor
+    bound: Tensor
+
+
+class Solved(NamedTuple):
+    """The unknowns of the backward system, and what they were found for."""
+
+    p: Tensor
+    Ap: Tensor
+    q: Tensor
+    lam: Tensor
+    bound: Tensor  # whether a constraint on ‖x‖ or ‖r‖ holds the solution in place
+
+
+Exact = tuple[Solved, Tensor]  # a factor's solution, and for which items it holds

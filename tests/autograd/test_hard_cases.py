@@ -21,7 +21,7 @@ from tests.autograd.problems import (
     parameter_for,
     sparse_problem,
 )
-from torch_l1pareto import _backward, _sensitivity
+from torch_l1pareto import _backward, _linear
 from torch_l1pareto import operators as ops
 from torch_l1pareto.kernels.numbers import TensorNumbers
 from torch_l1pareto.kernels.torch_kernels import TorchKernels
@@ -392,8 +392,8 @@ def test_neighbouring_spikes_have_their_gradient_in_single_precision(dense, with
 
 
 def test_duplicate_groups_get_no_finer_solve_in_single_precision(monkeypatch):
-    solves, solve = [], _sensitivity._least_squares
-    monkeypatch.setattr(_sensitivity, "_least_squares", lambda *a: solves.append(1) or solve(*a))
+    solves, solve = [], _linear._least_squares
+    monkeypatch.setattr(_linear, "_least_squares", lambda *a: solves.append(1) or solve(*a))
     A, x = torch.randn(40, 60).repeat(1, 2) / 40**0.5, torch.randn(100, 120) * (torch.rand(100, 120) < 0.04)
     b = (x @ A.T + 0.01 * torch.randn(100, 40)).requires_grad_()
     sol = l1.penalized(A, b, 0.05, norm=l1.GroupL1(groups=torch.arange(120) // 2))

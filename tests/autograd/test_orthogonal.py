@@ -38,7 +38,7 @@ def confirmed(monkeypatch):
         found.extend(holds[arguments[5]].tolist())
         return solved, holds
 
-    monkeypatch.setattr("torch_l1pareto._sensitivity.solve_orthogonal", noting)
+    monkeypatch.setattr("torch_l1pareto._linear.solve_orthogonal", noting)
     return found
 
 
