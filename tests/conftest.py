@@ -10,6 +10,7 @@ from numba.core.runtime import _nrt_python
 
 from torch_l1pareto.kernels import team, threads
 from torch_l1pareto.linop.planned import PlannedOp
+from torch_l1pareto.solver import working_local, working_start
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -96,6 +97,20 @@ def iterative(monkeypatch, gradient_first, no_factors):
 def no_working_set(monkeypatch):
     """For tests of the gradient steps that this finish would cut short."""
     monkeypatch.setattr("torch_l1pareto.solver.working_set_budget._MOST", 0)
+
+
+@pytest.fixture
+def begun(monkeypatch):
+    """The methods of the attempts at that finish that were local."""
+    methods, make = [], working_local.LocalSteps
+    monkeypatch.setattr(working_start, "LocalSteps", lambda *a: methods.append(make(*a)) or methods[-1])
+    return methods
+
+
+@pytest.fixture
+def no_local_finish(monkeypatch):
+    """Have that finish gather the columns of a blur, as it does those of an operator that is not local."""
+    monkeypatch.setattr("torch_l1pareto.solver.working_set_budget._FULLEST", 0)
 
 
 @pytest.fixture

@@ -89,7 +89,7 @@ def test_every_input_has_its_derivative(form, norm, dtype, confirmed):
         return (sol.x * x_bar).sum() + (sol.residual * r_bar).sum() + 10 * (sol.tau + sol.residual_norm)
 
     for position, found in enumerate(gradients(loss, *inputs)):
-        step = (1e-7 * inputs[position].abs().max() / found.norm() * found).double()
+        step = (1e-8 * inputs[position].abs().max() / found.norm() * found).double()
         moved = [[t.double() + (h * step if i == position else 0) for i, t in enumerate(inputs)] for h in (1, -1)]
         change = (loss(*moved[0], 1e-9) - loss(*moved[1], 1e-9)) / 2
         assert float((found * step).sum()) == pytest.approx(float(change), rel=0.01)

@@ -1,4 +1,4 @@
-"""The working-set finish under local operators: long trains of spikes and fields of stars, at a tight gap."""
+"""The working-set finish under local operators: long trains of spikes and fields of stars."""
 
 from functools import partial
 from types import SimpleNamespace
@@ -18,14 +18,6 @@ from torch_l1pareto.solver import last_resort, working_local, working_set, worki
 
 TIGHT = {"gap_tol": 1e-5}
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-
-
-@pytest.fixture
-def begun(monkeypatch):
-    """The methods of the attempts that were local."""
-    methods, make = [], working_local.LocalSteps
-    monkeypatch.setattr(working_start, "LocalSteps", lambda *a: methods.append(make(*a)) or methods[-1])
-    return methods
 
 
 def pulse(std, dtype=torch.float64):
@@ -98,6 +90,14 @@ def test_fields_are_proved(field, dtype, begun):
     assert_minimiser(A, b, sigma, sol, positive=True)
 
 
+def test_a_convolution_needs_few_probes(begun):
+    A = ops.Convolution((160, 160), torch.outer(pulse(2), pulse(2)), "circular")
+    _, b, sigma = measured(A, 200)
+    sol = l1.bpdn(A, b, sigma, **TIGHT)
+    assert begun and sol.iterations == 100 and sol.n_products < 300
+    assert_minimiser(A, b, sigma, sol)
+
+
 def test_products_do_not_grow_with_the_signal():
     for n in 3000, 30_000:
         A, _, b, sigma = train(n, count=n // 50)
@@ -128,10 +128,14 @@ def test_a_real_x_under_a_complex_pulse(dtype, begun):
     assert begun
 
 
-@pytest.mark.parametrize("boundary", ["zero", "circular"])
+@pytest.mark.parametrize("boundary", ["zero", "circular", "uneven"])
 @pytest.mark.parametrize("shape", [(2000,), (3, 600), (40, 50)])
 def test_the_gram_matrix_is_the_operators(shape, boundary, monkeypatch):
-    A = ops.Convolution(shape, torch.rand([3, 5][-len(shape) :], dtype=torch.float64) + 0.1, boundary)
+    A = ops.Convolution(
+        shape, torch.rand([3, 5][-len(shape) :], dtype=torch.float64) + 0.1, boundary.replace("uneven", "zero")
+    )
+    if boundary == "uneven":  # which a stencil would almost fit
+        A = ops.Diagonal(1 + 1e-4 * (torch.rand(shape) < 0.05).double()) @ A
     M, b, grams = A.to_dense(dtype=torch.float64), measured(A, 9)[1], []
 
     def fill(problem, layout, start, intake, budget, *_):
@@ -239,7 +243,7 @@ def test_rounds_that_gain_nothing_end(begun, monkeypatch):
 
 
 def test_an_attempt_that_gains_digits_outlasts_its_allowance(begun, monkeypatch):
-    monkeypatch.setattr(working_set_budget, "_CREDIT", 40)
+    monkeypatch.setattr(working_set_budget, "_CREDIT", -10)
     A = ops.Blur.gaussian((160, 160), 1.0)
     _, b, sigma = measured(A, 1000, 0.01)
     solve = partial(l1.bpdn, A, b, sigma, max_iter=100, on_failure="ignore", **TIGHT)
@@ -286,13 +290,6 @@ def test_a_sigma_out_of_reach_leaves_the_steps_alone(begun, request):
     A, _, b, sigma = train()
     tried, plain = beside_plain_steps(request, A, b, 0.8 * sigma, norm=l1.NonNegativeL1(), max_iter=310, **TIGHT)
     assert len(begun) == 2 and tried.x.equal(plain.x)
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_the_default_gaps_do_not_get_it(form, begun):
-    A, _, b, sigma = train()
-    FORMS[form](A, b, {"bpdn": sigma, "lasso": 78.0, "penalized": 0.003}[form], max_iter=310, on_failure="ignore")
-    assert not begun
 
 
 @pytest.mark.parametrize("shape", [0, 1])

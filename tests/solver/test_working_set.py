@@ -40,7 +40,7 @@ def test_spikes_are_a_cone_solvers(form, positive):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("noise", [0, 0.001])
-def test_a_long_signal_is_proved_through_the_gram_matrix(dtype, noise, monkeypatch):
+def test_a_long_signal_is_proved_through_the_gram_matrix(dtype, noise, no_local_finish, monkeypatch):
     compressed, compress = [], gram.Compressed
     monkeypatch.setattr(gram, "Compressed", lambda *a: compressed.append(1) or compress(*a))
     A, M, b = spikes(2000, 30, noise=noise, dtype=dtype)
@@ -57,7 +57,7 @@ def stars(dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("by_fft", [False, True])
-def test_stars_are_finished_on_sparse_columns(dtype, by_fft):
+def test_stars_are_finished_on_sparse_columns(dtype, by_fft, no_local_finish):
     A, x = stars(dtype)
     if by_fft:  # whose zeros are round-off
         point = torch.zeros_like(x)
@@ -73,7 +73,7 @@ def test_stars_are_finished_on_sparse_columns(dtype, by_fft):
     assert (b * y).sum() - sigma * y.norm() >= (1 - 1e-4) * sol.x.sum() * A.H(y).max()
 
 
-def test_columns_that_are_sparse_only_where_sampled_end_the_attempt(monkeypatch, request):
+def test_columns_that_are_sparse_only_where_sampled_end_the_attempt(no_local_finish, monkeypatch, request):
     monkeypatch.setattr(working_start, "sparse_fill", lambda problem, index: 2)
     blur, x = stars(torch.float64)
     solve = partial(l1.bp, blur, blur(x), norm=l1.NonNegativeL1(), gap_tol=1e-4, max_iter=310, on_failure="ignore")

@@ -30,13 +30,13 @@ def count_neighbours(slots: Array, centres: Array, offsets: Array, counts: Array
 
 
 @serial
-def list_neighbours(slots: Array, centres: Array, offsets: Array, others: Array) -> None:
-    """Those slots, centre by centre."""
+def list_neighbours(slots: Array, centres: Array, offsets: Array, stencil: Array, others: Array, values: Array) -> None:
+    """Those slots, centre by centre, each with the entry of the `stencil` for its offset."""
     count = 0
     for centre in centres:
-        for offset in offsets:
+        for k, offset in enumerate(offsets):
             if slots[centre + offset] >= 0:
-                others[count] = slots[centre + offset]
+                others[count], values[count] = slots[centre + offset], stencil[k]
                 count += 1
 
 

@@ -132,13 +132,18 @@ class Columns:
         """Those of the terms, given a number for each row."""
         return np.sqrt(np.bincount(self.owners, x * x, len(self.index)))
 
-    def echoes(self, x: Array) -> Any:
+    def _echoes(self, x: Array) -> Any:
         """xⱼaⱼ for the real entries that are not zero, as rows."""
         return self.rows[np.flatnonzero(x)].astype(float) * x[x != 0, None]
 
+    def energies(self, x: Array) -> tuple[float, float]:
+        """The square of their sum, and the sum of their squares."""
+        echoes = self._echoes(x)
+        return float(np.square(echoes.sum(0)).sum()), float((echoes * echoes).sum())
+
     def echo_overlaps(self, x: Array) -> Any:
         """Their Gram matrix, which is sparse if they are."""
-        echoes = self.echoes(x)
+        echoes = self._echoes(x)
         return echoes @ echoes.T
 
     @property

@@ -12,8 +12,11 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 import torch
 
+from torch_l1pareto.solver.forms import Bpdn
+from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.working_columns import Columns
 from torch_l1pareto.solver.working_local_gram import LocalGram
+from torch_l1pareto.solver.working_local_probes import Probes
 
 Array = np.ndarray
 
@@ -24,21 +27,39 @@ _MIDWAY = 0.04  # of the norm: so much is lost between teeth only if shapes are 
 _KEPT = 0.9  # of its blur: a term that keeps less is no tooth
 _TALL = 2  # times its blur: what a term has beyond that makes x spikier
 _TOOTH = 0.1  # of its neighbour: a smaller one is noise
+_LEVEL = 0.05  # of its top: what all of a plateau reaches
+_BLURRED, _NARROWEST = 0.5, 3  # its least side, in resolution cells and in entries: a blurred spike can fill less
+_CLEAR = 3  # times the noise in one measurement
 
 
 def _has_phases(columns: Columns | LocalGram) -> TypeGuard[Columns]:
     return not columns.layout.is_flat
 
 
-def _is_comb(columns: Columns, x: Array) -> bool:
+def has_plateau(problem: Problem, moduli: Array, probes: Probes, cells: float) -> bool:
+    """Whether the x of the gradient steps is about level in any box with a diagonal of so many resolution cells.
+
+    BPDN's steps leave a dust of tiny entries, so there the box's echo must also stand out from the noise.
+    """
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    share = max(cells / max(int(sum(probes.window > 1)), 1) ** 0.5, _BLURRED)
+    sides = np.maximum(np.ceil(share * probes.lobe).astype(int), np.minimum(probes.window, _NARROWEST))
+    grid, form = problem.products.original(moduli[None]).reshape(probes.shape), problem.form
+    noise = problem.kernels.xp.read(form.parameter).item() / problem.b.size**0.5 if isinstance(form, Bpdn) else 0
+    clear = (floor := minimum_filter(grid, sides)) > _CLEAR * noise / (sides.prod() * probes.column_norm)
+    return bool(clear.any() and (floor > _LEVEL * maximum_filter(grid, sides))[clear].any())
+
+
+def _is_comb(columns: Columns | LocalGram, x: Array) -> bool:
     """The pile-up of real entries is ‖Σ xⱼaⱼ‖² over Σ ‖xⱼaⱼ‖²."""
     if _has_phases(columns):
         return _crowding(columns, x, _FAINT) > _CROWDED
-    echoes = columns.echoes(x)
-    return bool(np.square(echoes.sum(0)).sum() > _PILED * (echoes * echoes).sum())
+    together, apart = columns.energies(x)
+    return together > _PILED * apart
 
 
-def _is_shape(columns: Columns, blur: Array) -> bool:
+def _is_shape(columns: Columns | LocalGram, blur: Array) -> bool:
     """Under a band limit, the teeth of its comb would hardly overlap."""
     return _crowding(columns, blur, 1) > _CROWDED
 
@@ -60,8 +81,11 @@ def _hides_comb(columns: Columns | LocalGram, x: Array, blur: Array) -> bool:
     return _most(overlaps, diags_array(overlaps.diagonal(), format="csr"), _FAINTEST) > _PILED
 
 
-def _may_be_comb(columns: Columns, x: Array, blur: Array) -> bool:
-    return _crowding(columns, x, _FAINTEST) > _CROWDED or _midway(columns, x, blur) > _MIDWAY
+def _may_be_comb(columns: Columns | LocalGram, x: Array, blur: Array) -> bool:
+    """A local set holds all of the blur, whose rims would pass for splitting. It was tested for plateaus instead."""
+    if _crowding(columns, x, _FAINTEST) > _CROWDED:
+        return True
+    return isinstance(columns, Columns) and _midway(columns, x, blur) > _MIDWAY
 
 
 class Screen(NamedTuple):
@@ -71,6 +95,7 @@ class Screen(NamedTuple):
     end: Callable[[Any, Array, Array], bool] = lambda *_: False
     each: Callable[[Any, Array], bool] | None = None
     always_crowding: bool = False  # for real entries too, which takes their Gram matrix
+    plateau: float | None = None  # resolution cells: an x that is level across so many gets no local finish
 
     @property
     def gives_up(self) -> bool:
@@ -78,13 +103,17 @@ class Screen(NamedTuple):
         return self.each is not None
 
 
-USUAL = Screen(_is_shape_with_phases, each=_is_comb)
-WARY = Screen(_is_shape, _may_be_comb, _is_comb, always_crowding=True)  # gradient steps may yet prove a smooth x
+USUAL = Screen(_is_shape_with_phases, each=_is_comb, plateau=1)
+# Gradient steps may yet prove a smooth x.
+WARY = Screen(_is_shape, _may_be_comb, _is_comb, always_crowding=True, plateau=0.5)
 LAST = Screen(_is_shape_with_phases, _hides_comb)  # they have failed to
 
 
-def _overlaps(columns: Columns, x: Array, chosen: Array) -> tuple[Array, Array]:
+def _overlaps(columns: Columns | LocalGram, x: Array, chosen: Array) -> tuple[Any, Array]:
     """For the `chosen` terms: the cosines between their columns, at any phase, and the lengths of their echoes."""
+    if isinstance(columns, LocalGram):
+        norms = np.sqrt(columns.squares)
+        return abs(columns.echo_overlaps(chosen / norms)), (norms * abs(x))[chosen]
     used = np.flatnonzero(chosen[columns.owners])
     terms, owners = map(torch.from_numpy, np.unique(columns.owners[used], return_inverse=True))
     index, values = torch.from_numpy(used), torch.from_numpy(x[used])
@@ -101,14 +130,14 @@ def _overlaps(columns: Columns, x: Array, chosen: Array) -> tuple[Array, Array]:
     return blocks / np.outer(*[blocks.diagonal() ** 0.5] * 2), lengths
 
 
-def _crowding(columns: Columns, x: Array, faintest: float) -> float:
+def _crowding(columns: Columns | LocalGram, x: Array, faintest: float) -> float:
     """Σ cᵢⱼeᵢeⱼ over Σ cᵢⱼ⁴eᵢeⱼ, for cosines c and echoes of length e. No sign or phase keeps that from adding up.
 
     A spike that is split between two near twins counts as one, and many unlike columns count as a crowd.
     """
     cosines, lengths = _overlaps(columns, x, columns.moduli(x) > 0)
-    products = np.outer(lengths, lengths)
-    return _most(cosines * products, np.square(np.square(cosines)) * products, faintest)
+    above, squares = cosines * lengths * lengths[:, None], cosines * cosines
+    return _most(above, above * squares * cosines, faintest)
 
 
 def _most(above: Any, below: Any, faintest: float) -> float:
@@ -116,15 +145,16 @@ def _most(above: Any, below: Any, faintest: float) -> float:
     if faintest == 1:
         return float(above.sum() / below.sum())
     order = above.diagonal().argsort()
-    first, second = (_corner_sums(M[order][:, order]) for M in (above, below))
+    first, second = (_corner_sums(M, order) for M in (above, below))
     shares = np.sqrt(above.diagonal()[order]).cumsum()
     return float((first / second)[shares >= faintest * shares[-1:]].max(initial=1))
 
 
-def _corner_sums(M: Any) -> Array:
-    """Those of the leading squares of a symmetric matrix, which may be sparse."""
+def _corner_sums(M: Any, order: Array) -> Array:
+    """Those of the leading squares of a symmetric matrix in this order. It may be sparse."""
     from scipy.sparse import tril
 
+    M = (M if isinstance(M, Array) else M.tocsr())[order][:, order]
     lower = np.tril(M, -1) if isinstance(M, Array) else tril(M, -1)
     return np.cumsum(2 * lower.sum(1) + M.diagonal())
 

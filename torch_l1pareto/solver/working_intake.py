@@ -15,6 +15,7 @@ from torch_l1pareto.linop.convert import Shape
 from torch_l1pareto.solver.explicit import innermost
 from torch_l1pareto.solver.problem import Problem
 from torch_l1pareto.solver.working_columns import columns_at
+from torch_l1pareto.solver.working_combs import has_plateau
 from torch_l1pareto.solver.working_local_probes import Probes
 from torch_l1pareto.solver.working_terms import Layout
 
@@ -66,10 +67,16 @@ class LocalIntake(Intake):
 
     probes: Probes  # of the item's operator, once `suits` has seen that
 
+    def __init__(self, layout: Layout, moduli: Array, first: Array, eps: float, plateau: float | None) -> None:
+        super().__init__(layout, moduli, first, eps)
+        self._plateau = plateau
+
     def suits(self, problem: Problem) -> bool:
-        """Whether a few products show that the item's operator is local."""
-        self.probes = Probes(innermost(problem.products))
-        return self.probes.find_window(self.first)
+        """Whether a few products show that the item's operator is local, and x has no shape that is to be kept."""
+        self.probes = probes = Probes(innermost(problem.products))
+        if not probes.find_window(self.first):
+            return False
+        return self._plateau is None or not has_plateau(problem, self._moduli, probes, self._plateau)
 
     def wanted(self, correlations: Array, index: Array, x: Array) -> Array:
         wanted = self._beyond(correlations, index)

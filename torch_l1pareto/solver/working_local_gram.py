@@ -71,6 +71,10 @@ class LocalGram:
     def moduli(self, x: Array) -> Array:
         return np.abs(x)
 
+    def energies(self, x: Array) -> tuple[float, float]:
+        """‖Σ xⱼaⱼ‖² and Σ ‖xⱼaⱼ‖²."""
+        return float((x * (self.matrix @ x)).sum()), float((x * x * self.squares).sum())
+
     def echo_overlaps(self, x: Array) -> Any:
         """xᵢxⱼ aᵢ·aⱼ over the support, in CSR."""
         used = np.flatnonzero(x)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,23 +27,43 @@ def is_light(A: LinearOp) -> bool:
     return is_transparent(A) and sum(tensor.numel() for tensor in A._tensors()) <= _LIGHT * vectors
 
 
+def _lobe(sizes: Array, centre: tuple[Any, ...]) -> list[int]:
+    """Along each axis, the width of the peak at half its height."""
+    widths = []
+    for axis, place in enumerate(centre):
+        line = sizes[(*centre[:axis], slice(None), *centre[axis + 1 :])]
+        low = np.flatnonzero(np.roll(line, -place) < line[place] / 2)
+        widths.append(int(low[0] + len(line) - 1 - low[-1]) if len(low) else len(line))
+    return widths
+
+
 class Probes:
     """AᴴA under one item's operator, for a real x. The given `products` count its products."""
 
     def __init__(self, products: Products) -> None:
         self._counted = self.products = products  # in double precision, if `find_window` changes to that
-        self.shape = products.A.in_shape
+        self.shape, self.count = products.A.in_shape, 0
         self.window = np.ones(len(self.shape), np.int64)  # the sides of the box around an entry that holds its overlaps
+        self.lobe = self.window  # and of that over which they stay above half, which is a resolution cell
+        self.column_norm = 0.0  # the largest that was seen
 
     @property
     def error(self) -> float:
         """The share of a column's square by which an overlap may be off."""
         return max(_FAINT, 4 * float(np.finfo(NUMPY[self.products.x_dtype]).eps))
 
-    def response(self, index: Array) -> Array:
-        """To ones at these entries."""
-        x = zero_x(self.products)
-        x[0, index] = 1
+    @cached_property
+    def stencil(self) -> Array:
+        """The overlaps of the entry in the middle of x, over its window."""
+        middle = np.array(self.shape) // 2
+        response = self.response(np.ravel_multi_index(tuple(middle), self.shape)).reshape(self.shape)
+        box = tuple(map(slice, first := middle - self.window // 2, first + self.window))
+        return response[box].astype(float).ravel()
+
+    def response(self, index: Array | np.intp, values: Array | float = 1) -> Array:
+        """To these values at these entries."""
+        x, self.count = zero_x(self.products), self.count + 1
+        x[0, index] = values
         response = self.products.adjoint(self.products.forward(x))[0]
         self._counted.count += self.products.spent() if self.products is not self._counted else 0
         return response
@@ -64,7 +86,9 @@ class Probes:
         near = sizes > self.error * sizes[entry]
         if not 0 < _LOCAL * np.count_nonzero(near) <= len(near):
             return False
-        apart = abs(np.argwhere(near.reshape(shape)) - np.unravel_index(entry, shape))
+        apart = abs(np.argwhere(near.reshape(shape)) - (centre := np.unravel_index(entry, shape)))
         reach = np.minimum(apart, shape - apart).max(0)  # a circular blur wraps around
         self.window = np.maximum(self.window, np.minimum(2 * reach + 1, shape))
+        self.lobe = np.maximum(self.lobe, _lobe(sizes.reshape(shape), centre))
+        self.column_norm = max(self.column_norm, float(sizes[entry]) ** 0.5)
         return bool(_LOCAL * self.window.prod() <= shape.prod())

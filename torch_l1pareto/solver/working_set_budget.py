@@ -22,6 +22,7 @@ _BOLD, _RESERVE = 2.0, 0.5  # times the iterations' cost: all that Newton's meth
 _CREDIT, _DEBIT = 300, 100  # iterations that an attempt gets more if the steps are far from their end, or else fewer
 _FIRST_SHARE = 1 / 3  # of that allowance: the most for the products of the first set
 _HELD_LOCAL, _HELD_COLUMN = 32, 48  # bytes for each entry of the Gram matrix as it grows, and for each column
+_HELD_CROWDING = 128  # bytes for each such entry, if the test for crowding is to copy it
 _FULLEST = 0.4  # of the entries of x: a larger set is no longer sparse, and its blocks all interact
 _ROUNDS = 8  # that are usual
 _PROMISING, _RESTORED = 0.3, 0.7  # the error from which digits count, and the share of the allowance that each restores
@@ -140,16 +141,17 @@ class NewtonBudget(Budget):
 class LocalBudget(Budget):
     """For columns that share their products, or probes, and of which only a sparse Gram matrix is held."""
 
-    def __init__(self, problem: Problem, layout: Layout, iterations: float, far: bool) -> None:
+    def __init__(self, problem: Problem, layout: Layout, iterations: float, far: bool, crowding: bool) -> None:
         super().__init__(problem, layout, iterations + (_CREDIT if far else -_DEBIT))
         self.columns_left, self._allowance, self._milestone = _FULLEST * layout.size, self.left, _PROMISING
+        self._each = _HELD_CROWDING if crowding else _HELD_LOCAL
 
     def _held(self, size: int) -> float:
         return _HELD_COLUMN * size
 
     def room(self, size: int) -> float:
         """The entries that the Gram matrix may have."""
-        return (self.memory - self._held(size)) / _HELD_LOCAL
+        return (self.memory - self._held(size)) / self._each
 
     def _round(self, size: int, added: int, support: int) -> float:
         return _LOCAL_CALLS + _LOCAL_PASSES * self.product

@@ -25,17 +25,16 @@ def affordable(problem: Problem, layout: Layout, x: Array, iterations: float, fa
     ways: list[Way] = []
     first = bulk(moduli := layout.moduli(x))
     size = len(layout.numbers(first)[0])
-    # The tests for a comb would be misled by the first rounds of a thin set, and miss the small shapes in a large x.
-    unscreened = layout.is_flat and not screen.gives_up
-    if unscreened and not is_explicit(innermost(problem.products).A, problem.b):
-        local = LocalBudget(problem, layout, iterations, far)
+    if layout.is_flat and not is_explicit(innermost(problem.products).A, problem.b):
+        local = LocalBudget(problem, layout, iterations, far, screen.always_crowding)
         if local.affords(size, size, 0):
-            ways.append((LocalIntake(layout, moduli, first, problem.eps), local))
+            ways.append((LocalIntake(layout, moduli, first, problem.eps, screen.plateau), local))
     budget = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations)
     if screen.always_crowding:
         budget.measure_crowding()
     too_many = not budget.affords(size, size, 0 if layout.is_flat else size)
-    if not too_many or (unscreened and size > CELLS and budget.affords(CELLS, CELLS, 0)):
+    may_thin = layout.is_flat and not screen.gives_up  # the first rounds would mislead the tests for a comb
+    if not too_many or (may_thin and size > CELLS and budget.affords(CELLS, CELLS, 0)):
         ways.append((Intake(layout, moduli, first, problem.eps, too_many), budget))
     return ways
 
