@@ -24,7 +24,7 @@ from torch_l1pareto.solver.working_local_probes import Probes, is_light
 Array = np.ndarray
 
 _BUDGET, _HELD = 2**28, 48  # bytes: for all, and for each entry of the Gram matrix beside its band
-_FEWEST, _PROBES = 10, 1000  # half of the fewest probes that are usual, and the most
+_FEWEST, _PROBES = 20, 1000  # steps that cost half as much as the least factor, and the most probes
 _FACTORS = 4  # the most, as entries are dropped
 _ROUNDOFF, _SLACK = 100, 1e-7  # units of it in Aᴴb, and the share of λ, by which a correlation may exceed λ
 _REFINEMENTS, _REFINED = 6, 1e-5  # the most, and the relative change that ends them

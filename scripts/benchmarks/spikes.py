@@ -76,11 +76,20 @@ def cost_and_error(seconds: float, x: np.ndarray, truth: np.ndarray) -> list[str
     return [f"{1e3 * seconds:,.0f}", f"{np.linalg.norm(x - truth) / np.linalg.norm(truth):.2f}"]
 
 
+def penalized_times(A: l1.LinearOp, b: torch.Tensor, lam: float) -> list[str]:
+    """Those of that form at its defaults, and of its backward pass."""
+    b = b.clone().requires_grad_()
+    forward, solution = best_time(partial(l1.penalized, A, b, lam, on_failure="ignore"), 1)
+    x_bar = torch.randn(A.in_shape, dtype=solution.x.dtype, generator=torch.Generator().manual_seed(0)).to(b.device)
+    backward = best_time(partial(torch.autograd.grad, solution.x, b, x_bar, retain_graph=True), 1)[0]
+    return [f"{1e3 * forward:,.0f}" + ("" if solution.converged else ", unproved"), f"{1e3 * backward:,.0f}"]
+
+
 def main() -> None:
     device, rng, speedups = parser(__doc__).parse_args().device, np.random.default_rng(0), []
     logging.disable()  # the peer's remarks on its line search
     columns = "spgl1, ms", "Its error", "Ours, ms", "Our error", "Tight, ms", "Tight error"
-    header("Operator", "Samples", "Spikes", *columns)
+    header("Operator", "Samples", "Spikes", *columns, "Penalized, ms", "Its backward, ms")
     for name, A, product, adjoint, count in cases():
         n = int(np.prod(shape := A.in_shape))
         truth, noise = rng.permutation(np.r_[0.5 + rng.random(count), np.zeros(n - count)]), rng.standard_normal(n)
@@ -88,7 +97,7 @@ def main() -> None:
             truth, noise = truth * np.exp(2j * np.pi * rng.random(n)), noise + 1j * rng.standard_normal(n)
         sigma = _NOISE * np.linalg.norm(product(truth))
         b = product(truth) + sigma * noise / np.linalg.norm(noise)
-        solve = partial(l1.bpdn, A.to(device), torch.from_numpy(b).view(shape).to(device), sigma)
+        solve = partial(l1.bpdn, A.to(device), data := torch.from_numpy(b).view(shape).to(device), sigma)
         reference = LinearOperator((n, n), product, adjoint, dtype=b.dtype)
         peer = partial(spgl1.spg_bpdn, reference, b, sigma, iter_lim=_PEER_LIMIT)
         require(solve().converged & solve(gap_tol=_TIGHT).converged, "no proof")
@@ -98,6 +107,7 @@ def main() -> None:
         for seconds, solution in solves:
             require(solution.tau <= 1.01 * abs(peer_x).sum(), "our one-norm is above the peer's")
             cells += cost_and_error(seconds, solution.x.cpu().numpy().ravel(), truth)
+        cells += penalized_times(A.to(device), data, solves[1][1].lam.item())
         speedups.append([peer_seconds / seconds for seconds, _ in solves])
         row(name, " x ".join(f"{size:,}" for size in shape), count, *cells)
     for gap, values in zip(("default", "tight"), zip(*speedups, strict=True), strict=True):
