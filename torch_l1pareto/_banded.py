@@ -17,7 +17,9 @@ class Band:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         self._lower, self.size = tril(matrix), matrix.shape[0]
-        self._places = min(np.arange(self.size), reverse_cuthill_mckee(matrix, True).argsort(), key=self._width_at)
+        self._places = min(
+            np.arange(self.size), reverse_cuthill_mckee(self._lower.tocsr()).argsort(), key=self._width_at
+        )
         self.width, self.kept = self._width_at(self._places), np.zeros(self.size, bool)
 
     def _width_at(self, places: Array) -> int:

@@ -24,11 +24,16 @@ from torch_l1pareto.solver.working_local_probes import Probes, is_light
 Array = np.ndarray
 
 _BUDGET, _HELD = 2**28, 48  # bytes: for all, and for each entry of the Gram matrix beside its band
-_FEWEST, _PROBES = 20, 1000  # steps that cost half as much as the least factor, and the most probes
+_PROBES = 1000  # the most
+_FAINT = 4  # times the error of the probes: an overlap that counts as zero
 _FACTORS = 4  # the most, as entries are dropped
 _ROUNDOFF, _SLACK = 100, 1e-7  # units of it in Aᴴb, and the share of λ, by which a correlation may exceed λ
 _REFINEMENTS, _REFINED = 6, 1e-5  # the most, and the relative change that ends them
-_CALLS, _STEP_CALLS, _PASSES = 1e6, 1e5, 6  # in about nanoseconds: Python here and in a step, and a step for each entry
+
+# Half of what a factor costs.
+_FEWEST, _NEIGHBOUR = 20, 3  # steps for its products: in any case, and for each entry in an average window
+_CALLS, _FLOP = 1e6, 0.02  # about nanoseconds: of Python, and for each of kw², with k entries in a band of width w
+_STEP_CALLS, _PASSES = 1e5, 6  # beside those of a step: of Python, and for each entry of x
 
 
 def _probes(posed: Posed, item: int) -> tuple[Probes, Array] | None:
@@ -47,7 +52,10 @@ def patience(posed: Posed, among: Tensor) -> float | None:
     if (found := _probes(posed, int(among.nonzero()[0]))) is None:
         return None
     probes, index = found
-    return float(_FEWEST + len(index) * probes.window.prod() / n + _CALLS / (_STEP_CALLS / items + _PASSES * n))
+    density = len(index) / n
+    width = density * np.ravel_multi_index(tuple(probes.window // 2), probes.shape)
+    factor = (_CALLS + _FLOP * len(index) * width**2) / (_STEP_CALLS / items + _PASSES * n)
+    return float(_FEWEST + _NEIGHBOUR * density * probes.window.prod() + factor)
 
 
 def _dot(u: Array, v: Array) -> float:
@@ -120,8 +128,12 @@ def _support(request: Request, posed: Posed, item: int, budget: float) -> _Suppo
     probes, index = suited
     if (found := overlaps(probes, index, 0, budget / _HELD, lambda count: count <= _PROBES)) is None:
         return None
-    band = Band(found[0])
-    fits = _HELD * found[0].nnz + 8 * band.size * band.width <= budget
+    gram, entries = found[0], found[0].nnz
+    faint = _FAINT * probes.error * np.median(gram.diagonal())
+    gram.data[abs(gram.data) < faint] = 0  # a window wraps around even if A does not, which would widen the band
+    gram.eliminate_zeros()
+    band = Band(gram)
+    fits = _HELD * entries + 8 * band.size * band.width <= budget
     return _Support(request, probes.products, index, band) if fits else None
 
 

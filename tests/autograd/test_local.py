@@ -198,7 +198,22 @@ def test_columns_that_are_unlike_need_no_factor(confirmed):
     assert not confirmed and distance(found, expected(A, x, x_bar)) < 3e-3
 
 
+def test_a_mild_blur_over_many_stars_needs_no_factor(confirmed):
+    A = ops.Blur.gaussian((128, 128), 1.0)
+    b = measured(A, 1000, 0.03)[1]
+    assert gradient_at_b(lambda b: l1.penalized(A, b, 3e-3, **TIGHT), b, torch.randn_like(b))[1].any() and not confirmed
+
+
+def test_the_band_does_not_wrap_around_with_the_window(monkeypatch):
+    bands = []
+    monkeypatch.setattr(_local, "Band", lambda gram: bands.append(Band(gram)) or bands[-1])
+    b = measured(A := FIELDS["stars"][0](torch.float64), 100)[1]
+    gradient_at_b(lambda b: l1.penalized(A, b, 0.003, **TIGHT), b, torch.randn_like(b))
+    assert bands[0].width < 0.25 * bands[0].size  # a column reaches 16 of the 90 rows
+
+
 def test_the_factor_keeps_to_max_memory(confirmed, monkeypatch):
+    monkeypatch.setattr(_local, "_NEIGHBOUR", 0)
     A, peaks, solve = ops.Blur.gaussian((128, 128), 1.5), [], _local._solve_item
     b = measured(A, 300)[1]
     start = l1.penalized(A, b, 3e-5, **TIGHT).x

@@ -51,6 +51,26 @@ def test_bpdn_sees_a_shape_that_is_narrower_than_the_blur(begun):
     assert not sky("bpdn", blob((200, 200), 1.2) / 6, noise=3e-3)[0](max_iter=300).converged and not begun
 
 
+def test_bpdn_does_not_split_lines_that_are_too_narrow_for_a_plateau(begun, request):
+    A, x = ops.Blur.gaussian((4000,), 8.0), 1.0 * (torch.arange(4000) % 400 == 100).double()
+    x += sum(blob((4000,), 3).roll(shift) for shift in (-700, 700)) / 7.5
+    e = 1e-4 * torch.randn_like(x)
+    solve = partial(l1.bpdn, A, A(x) + e, e.norm(), max_iter=310, on_failure="ignore")
+    tried = solve()
+    request.getfixturevalue("no_working_set")
+    assert begun[-1].finished and tried.x.equal(solve().x)
+
+
+def test_a_galaxy_is_seen_in_one_of_three_channels_with_crosstalk(begun):
+    kernel = torch.tensor([0.02, 1, 0.02]).double()[:, None, None] * torch.outer(pulse(2), pulse(2))
+    A, x = ops.Convolution((3, 100, 100), kernel, "zero"), 1.0 * (torch.rand(3, 100, 100) < 0.003).double()
+    solve = partial(l1.penalized, A, lam=0.01, max_iter=300, on_failure="ignore")
+    x[1] += (galaxy := blob((100, 100), 4) / 36)
+    assert not solve(A(x)).converged and not begun
+    x[1] -= galaxy
+    assert solve(A(x)).converged and begun
+
+
 @pytest.mark.parametrize(
     ("form", "width", "level", "refused"),
     [("bpdn", 9, 0.1, False), ("bpdn", 10, 0.1, True), ("bpdn", 40, 1e-6, False)]

@@ -43,8 +43,9 @@ def has_plateau(problem: Problem, moduli: Array, probes: Probes, cells: float) -
     """
     from scipy.ndimage import maximum_filter, minimum_filter
 
-    share = max(cells / max(int(sum(probes.window > 1)), 1) ** 0.5, _BLURRED)
-    sides = np.maximum(np.ceil(share * probes.lobe).astype(int), np.minimum(probes.window, _NARROWEST))
+    blurred = probes.lobe > 1 if probes.lobe.max() > 1 else probes.window > 1  # not channels with a little crosstalk
+    share = max(cells / max(int(blurred.sum()), 1) ** 0.5, _BLURRED)
+    sides = np.where(blurred, np.maximum(np.ceil(share * probes.lobe).astype(int), _NARROWEST), 1)
     grid, form = problem.products.original(moduli[None]).reshape(probes.shape), problem.form
     noise = problem.kernels.xp.read(form.parameter).item() / problem.b.size**0.5 if isinstance(form, Bpdn) else 0
     clear = (floor := minimum_filter(grid, sides)) > _CLEAR * noise / (sides.prod() * probes.column_norm)
@@ -82,10 +83,9 @@ def _hides_comb(columns: Columns | LocalGram, x: Array, blur: Array) -> bool:
 
 
 def _may_be_comb(columns: Columns | LocalGram, x: Array, blur: Array) -> bool:
-    """A local set holds all of the blur, whose rims would pass for splitting. It was tested for plateaus instead."""
-    if _crowding(columns, x, _FAINTEST) > _CROWDED:
-        return True
-    return isinstance(columns, Columns) and _midway(columns, x, blur) > _MIDWAY
+    if isinstance(columns, LocalGram):  # which still holds the rims of the blur; they would pass for splitting
+        blur = blur * columns.useful
+    return _crowding(columns, x, _FAINTEST) > _CROWDED or _midway(columns, x, blur) > _MIDWAY
 
 
 class Screen(NamedTuple):
@@ -159,20 +159,28 @@ def _corner_sums(M: Any, order: Array) -> Array:
     return np.cumsum(2 * lower.sum(1) + M.diagonal())
 
 
-def _midway(columns: Columns, x: Array, blur: Array) -> float:
+def _midway(columns: Columns | LocalGram, x: Array, blur: Array) -> float:
     """What the blur loses in the middle third between two teeth of x, as a share of x.
 
     A blurred spike gathers towards its centre, and even a narrow shape away from it. Distances are of unit columns.
     """
+    from scipy.sparse import coo_array
+
     after, before = columns.moduli(x), columns.moduli(blur)
     chosen = after + before > 0
     after, before = after[chosen], before[chosen]
     teeth = np.flatnonzero(after > _KEPT * before)
     if not len(teeth):
         return 0
-    squares = 1 - _overlaps(columns, x, chosen)[0][:, teeth]  # of the distances to each tooth, halved
-    nearest = teeth[squares.argmin(1)]
-    # A second tooth must be nearer than it is to the nearest, and under twice as far as that.
-    within = np.minimum(squares[nearest], 2**2 * squares.min(1, keepdims=True))
-    between = (squares < within) & (after[teeth] > _TOOTH * after[nearest, None])
-    return float((before - after)[between.any(1)].sum() / after.sum())
+    cosines = _overlaps(columns, x, chosen)[0]
+    pairs = coo_array(cosines[:, teeth])  # of an entry and a tooth
+    entry, tooth, squares = pairs.row, teeth[pairs.col], 1 - pairs.data  # of their distances, halved
+    least, nearest = np.ones(len(after)), np.full(len(after), teeth[-1])
+    np.minimum.at(least, entry, squares)
+    np.minimum.at(nearest, entry[closest := squares == least[entry]], tooth[closest])
+    # A second tooth must be under twice as far as the nearest, and nearer than it is to that.
+    if not (second := (squares < 2**2 * least[entry]) & (after[tooth] > _TOOTH * after[nearest[entry]])).any():
+        return 0
+    entry, tooth, squares = entry[second], tooth[second], squares[second]
+    between = np.unique(entry[squares < 1 - cosines[nearest[entry], tooth]])
+    return float((before - after)[between].sum() / after.sum())

@@ -30,6 +30,7 @@ class LocalGram:
         self._problem, self.layout, self._probes, self._budget = problem, layout, probes, budget
         self._scales, self.error = scales_of(problem, layout), probes.error
         self.index, self.squares = np.empty(0, np.int64), np.empty(0)
+        self.useful = np.empty(0, bool)
         self.matrix: Any = csr_array((0, 0))
 
     @property
@@ -59,7 +60,8 @@ class LocalGram:
         return True
 
     def keep(self, kept: Array) -> Array:
-        """An entry costs more to bring back than to hold, so all stay."""
+        """An entry costs more to bring back than to hold, so all stay. Those that were asked for are `useful`."""
+        self.useful = np.bincount(kept, minlength=len(self.index)) > 0
         return np.arange(len(self.index))
 
     def combination(self, x: Array) -> Array:
