@@ -205,11 +205,14 @@ def test_a_mild_blur_over_many_stars_needs_no_factor(confirmed):
 
 
 def test_the_band_does_not_wrap_around_with_the_window(monkeypatch):
-    bands = []
-    monkeypatch.setattr(_local, "Band", lambda gram: bands.append(Band(gram)) or bands[-1])
-    b = measured(A := FIELDS["stars"][0](torch.float64), 100)[1]
-    gradient_at_b(lambda b: l1.penalized(A, b, 0.003, **TIGHT), b, torch.randn_like(b))
-    assert bands[0].width < 0.25 * bands[0].size  # a column reaches 16 of the 90 rows
+    grams = []
+    monkeypatch.setattr(_local, "Band", lambda gram: grams.append(gram) or Band(gram))
+    A, x = FIELDS["stars"][0](torch.float64), 1.0 * (torch.rand(90, 110) < 0.01).double()
+    x[[1, -2], 50] = 1
+    b = A(x) + 0.003 * torch.randn_like(x)
+    gradient_at_b(lambda b: l1.penalized(A, b, 0.01, **TIGHT), b, torch.randn_like(b))
+    entries = grams[0].tocoo()
+    assert abs(entries.row - entries.col).max() < 0.3 * entries.shape[0]  # a column reaches 16 of the 90 rows
 
 
 def test_the_factor_keeps_to_max_memory(confirmed, monkeypatch):

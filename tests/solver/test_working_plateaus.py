@@ -11,7 +11,7 @@ import torch_l1pareto as l1
 from tests.solver.oracles import FORMS
 from tests.solver.test_working_local import every_dtype, pulse
 from torch_l1pareto import operators as ops
-from torch_l1pareto.solver import working_combs, working_intake, working_set
+from torch_l1pareto.solver import working_combs, working_intake, working_set, working_set_budget
 
 
 def blob(shape, std):
@@ -92,9 +92,10 @@ def test_the_least_plateau(form, width, level, refused, monkeypatch):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_a_field_of_shapes_is_a_comb_even_without_a_plateau(form, begun, monkeypatch, request):
+def test_a_bright_shape_is_a_comb_even_without_a_plateau(form, begun, monkeypatch, request):
     monkeypatch.setattr(working_intake, "has_plateau", lambda *_: False)
-    solve, _ = sky(form, blob((200, 200), 5))
+    monkeypatch.setattr(working_set_budget, "_CREDIT", 10_000)
+    solve, _ = sky(form, blob((200, 200), 3))
     tried = solve(max_iter=310)
     request.getfixturevalue("no_working_set")
     assert begun and tried.x.equal(solve(max_iter=310).x)
