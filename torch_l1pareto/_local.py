@@ -59,7 +59,8 @@ def patience(posed: Posed, among: Tensor) -> float | None:
 
 
 def _dot(u: Array, v: Array) -> float:
-    return float((u * v).sum())  # BLAS would leave threads spinning
+    """A NumPy number, by which dividing never raises. BLAS would leave threads spinning."""
+    return (u * v).sum()  # type: ignore[no-any-return]
 
 
 def _share(part: Array, whole: Array) -> float:
