@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._banded import Band
-from torch_l1pareto._support import NEAR, Exact, Posed, Solved
+from torch_l1pareto._support import NEAR, Exact, Posed, Solved, factor_budget
 from torch_l1pareto.norms import NonNegativeL1
 from torch_l1pareto.solver.forms import Lasso, Penalized
 from torch_l1pareto.solver.products import Products
@@ -23,7 +23,7 @@ from torch_l1pareto.solver.working_local_probes import Probes, is_light
 
 Array = np.ndarray
 
-_BUDGET, _HELD = 2**28, 48  # bytes: for all, and for each entry of the Gram matrix beside its band
+_HELD = 48  # bytes for each entry of the Gram matrix beside its band
 _PROBES = 1000  # the most
 _FAINT = 4  # times the error of the probes: an overlap that counts as zero
 _FACTORS = 4  # the most, as entries are dropped
@@ -163,5 +163,5 @@ def solve_local(request: Request, posed: Posed, among: Tensor, tol: float, budge
     solved, holds = Solved(p, Ap, q, lam, posed.bound), torch.zeros_like(among)
     with np.errstate(all="ignore"):
         for item in among.nonzero()[:, 0].tolist():
-            holds[item] = _solve_item(request, posed, item, tol, min(budget or _BUDGET, _BUDGET), solved)
+            holds[item] = _solve_item(request, posed, item, tol, factor_budget(budget), solved)
     return solved, holds

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torch_l1pareto._factored import supports
-from torch_l1pareto._support import NEAR, Conditions, Exact, Given, Solved, unit_of
+from torch_l1pareto._support import NEAR, Conditions, Exact, Given, Solved, factor_budget, unit_of
 from torch_l1pareto.norms import NonNegativeL1
 from torch_l1pareto.solver.forms import Form, Lasso, Penalized
 from torch_l1pareto.solver.request import Request
 
 _MOST = 512  # entries of a support
-_HELD, _BUDGET = 32, 2**28  # bytes for each entry of a support's columns, and for all of them
+_HELD = 32  # bytes for each entry of a support's columns
 # A singular value of unit columns is taken for zero under so many units of round-off, or under the floor. Without a λ,
 # no sign would show a mistake.
 _LOST, _LOST_IN_A_FIT, _FLOOR = 4, 300, 1e-12
@@ -78,7 +78,7 @@ def solve_orthogonal(
 ) -> Exact:  # fmt: skip
     """The solution, and for which items it holds: those `among` some, whose support is confirmed as the minimiser's."""
     m, sizes, eps = given.b.shape[1], system.scale.count_nonzero(1), torch.finfo(given.x.dtype).eps
-    among = among & (sizes > 0) & (sizes <= min(m, _MOST, min(budget or _BUDGET, _BUDGET) // (_HELD * m)))
+    among = among & (sizes > 0) & (sizes <= min(m, _MOST, factor_budget(budget) // (_HELD * m)))
     like = given.x, given.b, given.parameter, given.parameter, given.fitted
     solved, y, holds = Solved(*map(torch.zeros_like, like)), torch.zeros_like(given.b), torch.zeros_like(among)
     for part, index, scale, rows in supports(system, among, ordered=True):

@@ -149,8 +149,9 @@ def solve_backward(
     system = Conditions(gram, terms, _axes(products, terms, u, r), free, data.columns, curvature, s * bound)
 
     r_bar = point.r_bar + r * torch.where(fitted | (rnorm == 0), 0, point.rnorm_bar / rnorm)
-    g_bar = point.x_bar + point.tau_bar * s - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
-    given = Given(data.b, data.parameter, fitted, r_bar, point.x, s, point.x_bar + point.tau_bar * s)
+    x_bar = point.x_bar + point.tau_bar * s
+    g_bar = x_bar - kernels.to_tensor(products.adjoint(kernels.from_tensor(r_bar)))
+    given = Given(data.b, data.parameter, fitted, r_bar, point.x, s, x_bar)
     posed = Posed(system, products, given, g_bar, w, data.columns, free, lam, bound)
     trust = Trust(point.status == Status.CONVERGED, _is_exact(request, point, system, bound), point.gap, limit)
     (p, Ap, q, lam, bound), checks = solve_linear(request, options, posed, trust)

@@ -16,6 +16,11 @@ from torch_l1pareto.solver.terms import Terms
 
 _SPREAD = (0.25, 2.0)  # the few probes scatter equal columns over this range
 NEAR = 0.03  # of ‖x‖: how far the optimum may be, as the products that carry gradients on are made at x
+_BUDGET = 2**28  # bytes that a factor may hold
+
+
+def factor_budget(max_memory: float | None) -> float:
+    return min(max_memory or _BUDGET, _BUDGET)
 
 
 def inner(kernels: Kernels, u: Tensor, v: Tensor) -> Tensor:

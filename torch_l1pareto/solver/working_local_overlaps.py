@@ -32,13 +32,13 @@ def overlaps(probes: Probes, index: Array, old: int, room: float, affords: Affor
         return None
     if (rows := _shifted(probes, index, new, room)) is None:
         return None
-    before, starts, others = probes.count, rows.indptr, rows.indices
+    starts, others = rows.indptr, rows.indices
     if (sets := _sets(index, starts, others, _unlike(probes, index, rows), affords)) is None:
         return None
     for sharing in sets:
         read_rows(starts, others, rows.data, sharing, index, probes.response(new[sharing]))
     rows.data[np.arange(old, len(index), dtype=np.int32).repeat(np.diff(starts)) == others] *= 1 + probes.error
-    return rows, probes.count - before
+    return rows, len(sets) + 1  # and the random one
 
 
 def _shifted(probes: Probes, index: Array, new: Array, room: float) -> Any:

@@ -42,7 +42,7 @@ class Probes:
 
     def __init__(self, products: Products) -> None:
         self._counted = self.products = products  # in double precision, if `find_window` changes to that
-        self.shape, self.count = products.A.in_shape, 0
+        self.shape = products.A.in_shape
         self.window = np.ones(len(self.shape), np.int64)  # the sides of the box around an entry that holds its overlaps
         self.lobe = self.window  # and of that over which they stay above half, which is a resolution cell
         self.column_norm = 0.0  # the largest that was seen
@@ -62,7 +62,7 @@ class Probes:
 
     def response(self, index: Array | np.intp, values: Array | float = 1) -> Array:
         """To these values at these entries."""
-        x, self.count = zero_x(self.products), self.count + 1
+        x = zero_x(self.products)
         x[0, index] = values
         response = self.products.adjoint(self.products.forward(x))[0]
         self._counted.count += self.products.spent() if self.products is not self._counted else 0

@@ -141,17 +141,16 @@ class NewtonBudget(Budget):
 class LocalBudget(Budget):
     """For columns that share their products, or probes, and of which only a sparse Gram matrix is held."""
 
-    def __init__(self, problem: Problem, layout: Layout, iterations: float, far: bool, crowding: bool) -> None:
+    def __init__(self, problem: Problem, layout: Layout, iterations: float, far: bool) -> None:
         super().__init__(problem, layout, iterations + (_CREDIT if far else -_DEBIT))
         self.columns_left, self._allowance, self._milestone = _FULLEST * layout.size, self.left, _PROMISING
-        self._each = _HELD_CROWDING if crowding else _HELD_LOCAL
 
     def _held(self, size: int) -> float:
         return _HELD_COLUMN * size
 
     def room(self, size: int) -> float:
         """The entries that the Gram matrix may have."""
-        return (self.memory - self._held(size)) / self._each
+        return (self.memory - self._held(size)) / (_HELD_CROWDING if self._squares else _HELD_LOCAL)
 
     def _round(self, size: int, added: int, support: int) -> float:
         return _LOCAL_CALLS + _LOCAL_PASSES * self.product

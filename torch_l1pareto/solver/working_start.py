@@ -26,7 +26,9 @@ def affordable(problem: Problem, layout: Layout, x: Array, iterations: float, fa
     first = bulk(moduli := layout.moduli(x))
     size = len(layout.numbers(first)[0])
     if layout.is_flat and not is_explicit(innermost(problem.products).A, problem.b):
-        local = LocalBudget(problem, layout, iterations, far, screen.always_crowding)
+        local = LocalBudget(problem, layout, iterations, far)
+        if screen.always_crowding:
+            local.measure_crowding()
         if local.affords(size, size, 0):
             ways.append((LocalIntake(layout, moduli, first, problem.eps, screen.plateau), local))
     budget = (Budget if layout.is_flat else NewtonBudget)(problem, layout, iterations)
